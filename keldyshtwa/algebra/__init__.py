@@ -1,0 +1,1 @@
+"""Polynomials in site variables under indexed sums: the normal form of every stage."""

@@ -1,0 +1,245 @@
+"""Sums of terms, with commutative arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import sympy as sp
+
+from . import coefficients
+from .coefficients import ROUNDING, Number, OffDiagonal, indices_in, split, sympy_number, times
+from .monomials import (
+    Label,
+    Site,
+    Term,
+    Variable,
+    by_site,
+    canonical,
+    coincide,
+    multiply,
+    renamed,
+    shifted,
+)
+from .symbols import Index
+
+MAX_TERMS = 2_000_000
+DERIVATIVE = "∂"
+
+
+def check_size(count: int) -> None:
+    if count > MAX_TERMS:
+        raise ValueError(
+            f"This expansion has {count:,} terms or more; the limit is {MAX_TERMS:,}. Keep the "
+            "model in indexed form (kt.indices, kt.Sum), where the work does not grow with N."
+        )
+
+
+def order(term: Term) -> int:
+    """How many derivatives, or response fields, a term holds."""
+    return sum(power for variable, power in term.monomial if variable.name[0] == DERIVATIVE)
+
+
+class Polynomial:
+    """An immutable sum of canonical terms. Equal functions of the sites have equal terms."""
+
+    def __init__(self, terms: Iterable[tuple[Number, Term]] = (), *, ready: bool = False) -> None:
+        self.terms: dict[Term, Number] = {}
+        total = self.terms
+        if not ready:
+            terms = (
+                (a * b, final)
+                for a, term in terms
+                for b, final in (canonical(term) if term.bound else ((1, term),))
+            )
+        for number, term in terms:
+            if term not in total:
+                if number:
+                    total[term] = number
+                continue
+            value = total[term] + number
+            if not value or (isinstance(value, float) and abs(value) < ROUNDING * abs(number)):
+                del total[term]
+            else:
+                total[term] = value
+
+    @staticmethod
+    def constant(value: Any) -> Polynomial:
+        parts = split(sp.sympify(value))
+        return Polynomial(((n, Term((), frozenset(), atom)) for n, atom in parts), ready=True)
+
+    @staticmethod
+    def variable(family: str, label: Label, name: str, power: int = 1) -> Polynomial:
+        made = multiply([(Variable(family, label, name), power)])
+        return Polynomial(((n, Term((), monomial, sp.S.One)) for n, monomial in made), ready=True)
+
+    @staticmethod
+    def sum(parts: Iterable[Polynomial]) -> Polynomial:
+        return Polynomial((item for part in parts for item in part), ready=True)
+
+    def __iter__(self) -> Iterator[tuple[Number, Term]]:
+        return ((number, term) for term, number in self.terms.items())
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Polynomial) and self.terms == other.terms
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(frozenset(self.terms.items()))
+
+    def __repr__(self) -> str:
+        return f"Polynomial({self.terms})"
+
+    def __add__(self, other: Any) -> Polynomial:
+        return Polynomial.sum((self, _coerce(other)))
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Polynomial:
+        return Polynomial(((-number, term) for number, term in self), ready=True)
+
+    def __sub__(self, other: Any) -> Polynomial:
+        return self + -_coerce(other)
+
+    def __rsub__(self, other: Any) -> Polynomial:
+        return -self + other
+
+    def __mul__(self, other: Any) -> Polynomial:
+        other = _coerce(other)
+        check_size(len(self) * len(other))
+        return Polynomial(
+            (a * b * c * d * e, Term(left.bound + right.bound, monomial, atom))
+            for a, left in self
+            for b, term in other
+            for c, right in (
+                shifted(term, len(left.bound)) if left.bound and term.bound else ((1, term),)
+            )
+            for d, monomial in multiply((*left.monomial, *right.monomial))
+            for e, atom in times(left.atom, right.atom)
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Polynomial:
+        return self * (1 / sp.sympify(other))
+
+    def __pow__(self, exponent: int) -> Polynomial:
+        """A power. A negative one needs a single term, as sin θ or e^{iφ} is."""
+        if exponent < 0:
+            [(number, term)] = self
+            inverse = frozenset((variable, -power) for variable, power in term.monomial)
+            scale = 1 / (sympy_number(number) * term.atom)
+            return (Polynomial([(1, Term((), inverse, sp.S.One))]) * scale) ** -exponent
+        result = Polynomial.constant(1)
+        for _ in range(exponent):
+            result = result * self
+        return result
+
+    def select(self, keep: Callable[[Term], bool]) -> Polynomial:
+        return Polynomial(((number, term) for number, term in self if keep(term)), ready=True)
+
+    def of_order(self, *orders: int) -> Polynomial:
+        return self.select(lambda term: order(term) in orders)
+
+    def map_atoms(self, change: Callable[[sp.Expr], sp.Expr]) -> Polynomial:
+        changed = {atom: split(change(atom)) for atom in self.atoms}
+        return Polynomial(
+            (a * b, term._replace(atom=atom)) for a, term in self for b, atom in changed[term.atom]
+        )
+
+    def conjugate(self) -> Polynomial:
+        """The complex conjugate. Every variable is real, except the phase e^{iφ}."""
+
+        def mirrored(term: Term) -> Term:
+            powers = ((v, -power if v.name == "phase" else power) for v, power in term.monomial)
+            return term._replace(monomial=frozenset(powers))
+
+        flipped = Polynomial(((number, mirrored(term)) for number, term in self), ready=True)
+        return flipped.map_atoms(coefficients.conjugate)
+
+    def relabel(self, mapping: Mapping[Index, Label]) -> Polynomial:
+        """Replace free indices."""
+        return Polynomial(
+            (a * b, new) for a, term in self for b, new in renamed(term, mapping, term.bound)
+        )
+
+    def summed(self, over: Iterable[Index], *, distinct: bool = False) -> Polynomial:
+        """The sum over free indices; with `distinct`, only where no two of them are equal."""
+        over = tuple(over)
+        summand = self
+        for first, second in combinations(over, 2) if distinct else ():
+            summand = summand.without_coincidence(first, second)
+        return Polynomial((n, term._replace(bound=term.bound + over)) for n, term in summand)
+
+    def without_coincidence(self, first: Index, second: Index) -> Polynomial:
+        def guarded(factor: sp.Expr) -> sp.Expr:
+            plain = isinstance(factor, sp.Indexed | sp.conjugate | sp.KroneckerDelta)
+            both = {first, second} <= indices_in(factor)
+            return OffDiagonal(factor, first, second) if both and not plain else factor
+
+        safe = self.map_atoms(lambda atom: sp.Mul(*map(guarded, sp.Mul.make_args(atom))))
+        return safe * (1 - coincide(first, second))
+
+    def derivative(self, wanted: Variable) -> Polynomial:
+        """The partial derivative by one variable, whose label may be a free index."""
+        return Polynomial(
+            (number * power * a * b, Term(term.bound, monomial, atom))
+            for number, term in self
+            for variable, power in term.monomial
+            if variable.name == wanted.name and variable.family == wanted.family
+            for a, atom in times(term.atom, coincide(variable.label, wanted.label))
+            for b, monomial in multiply((*term.monomial, (variable, -1)))
+        )
+
+    @cached_property
+    def atoms(self) -> frozenset[sp.Expr]:
+        return frozenset(term.atom for term in self.terms)
+
+    @cached_property
+    def sites(self) -> frozenset[Site]:
+        return frozenset(site for term in self.terms for site in by_site(term.monomial))
+
+    @cached_property
+    def indices(self) -> frozenset[Index]:
+        """Every index that appears, summed or free."""
+        labels = {label for _, label in self.sites if isinstance(label, Index)}
+        return frozenset(labels.union(*map(indices_in, self.atoms)))
+
+    @cached_property
+    def free(self) -> tuple[Index, ...]:
+        """The indices that are not summed, in alphabetical order."""
+        bound = {each for term in self.terms for each in term.bound}
+        return tuple(sorted(self.indices - bound, key=lambda each: each.name))
+
+    def simplified(self) -> Polynomial:
+        """Without the terms that cancel only through identities among their coefficients."""
+        groups: dict[tuple[Any, ...], list[tuple[Number, sp.Expr]]] = {}
+        for number, term in self:
+            groups.setdefault(term[:2], []).append((number, term.atom))
+        zero = {key for key, parts in groups.items() if _cancel(parts)}
+        return self.select(lambda term: term[:2] not in zero) if zero else self
+
+    def unreal(self) -> Polynomial:
+        """P − P̄, less the terms in which arrays may still cancel once they have values."""
+        defect = self - self.conjugate()
+        undecided = {term.monomial for term in defect.terms if term.atom.has(sp.Indexed)}
+        return defect.select(lambda term: term.monomial not in undecided).simplified()
+
+
+def _cancel(parts: list[tuple[Number, sp.Expr]]) -> bool:
+    exact = all(coefficients.is_plain(a) and not isinstance(n, float) for n, a in parts)
+    if exact or len(parts) == 1:
+        return False
+    return coefficients.vanishes([sympy_number(number) * atom for number, atom in parts])
+
+
+def _coerce(value: Any) -> Polynomial:
+    return value if isinstance(value, Polynomial) else Polynomial.constant(value)

@@ -1,0 +1,178 @@
+"""Coupling matrices of common geometries."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .coupling import Coupling, check_dense
+from .kernels import Diagonal, LowRank, Ordered
+from .spectrum import outer
+
+
+def _count(value: Any, argument: str) -> int:
+    if not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"{argument}: expected a positive integer, got {value!r}.")
+    return int(value)
+
+
+def _rate(gamma: Any) -> float:
+    if np.ndim(gamma) or not np.isfinite(float(gamma)) or gamma < 0:
+        raise ValueError(f"gamma: expected one non-negative rate, got {gamma!r}.")
+    return float(gamma)
+
+
+def _positions(positions: Any, dimensions: Sequence[int]) -> np.ndarray:
+    points = np.asarray(positions, dtype=float)
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or not len(points) or points.shape[1] not in dimensions:
+        raise ValueError(
+            f"positions: expected shape (sites,) or (sites, d) with d in {tuple(dimensions)}, "
+            f"got {np.shape(positions)}."
+        )
+    if not np.isfinite(points).all():
+        raise ValueError("positions: some coordinates are NaN or infinite.")
+    return points
+
+
+def _separations(points: np.ndarray, box: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """Difference vectors and distances, with 1 on the diagonal of the distances."""
+    check_dense((len(points), len(points)), "Couplings between all pairs")
+    vectors = points[:, None] - points[None]
+    if box is not None:
+        vectors -= box * np.round(vectors / box)
+    distances = np.linalg.norm(vectors, axis=-1) + np.eye(len(points))
+    if not distances.all():
+        first, second = np.argwhere(distances == 0)[0]
+        raise ValueError(
+            f"positions: sites {first} and {second} are at one place, where the coupling "
+            "diverges. Move them apart, or use a collective jump for the small-volume limit."
+        )
+    return vectors, distances
+
+
+def graph(
+    edges: Iterable[Sequence[Any]], *, sites: int | None = None, strength: float = 1.0
+) -> scipy.sparse.csr_array:
+    """The symmetric matrix of a list of edges (m, n) or (m, n, weight). Repeated edges add up."""
+    rows, columns, weights = [], [], []
+    for edge in edges:
+        if len(edge) not in (2, 3) or any(k != int(k) or k < 0 for k in edge[:2]):
+            raise ValueError(f"edges: expected (m, n) or (m, n, weight), got {edge!r}.")
+        if edge[0] == edge[1]:
+            raise ValueError(f"edges: {edge!r} joins a site to itself. Leave it out.")
+        rows.append(int(edge[0]))
+        columns.append(int(edge[1]))
+        weights.append(float(edge[2]) if len(edge) == 3 else 1.0)
+    needed = max(rows + columns, default=0) + 1
+    count = needed if sites is None else _count(sites, "sites")
+    if count < needed:
+        raise ValueError(f"sites: the edges name site {needed - 1}, so {count} sites are too few.")
+    half = scipy.sparse.csr_array((weights, (rows, columns)), shape=(count, count))
+    return strength * (half + half.T)
+
+
+def lattice(
+    shape: Sequence[int], *, periodic: bool | Sequence[bool] = False, strength: float = 1.0
+) -> scipy.sparse.csr_array:
+    """Nearest neighbours on a hypercubic lattice, with sites numbered in row-major order.
+
+    Each bond stands twice, at (m, n) and (n, m). `periodic` may be given per axis; an axis
+    of length two has one bond either way.
+    """
+    lengths = [_count(length, "shape") for length in np.atleast_1d(shape)]
+    sites = np.arange(np.prod(lengths)).reshape(lengths)
+    half = scipy.sparse.csr_array((sites.size, sites.size))
+    for axis, closed in enumerate(np.broadcast_to(periodic, len(lengths))):
+        line = np.moveaxis(sites, axis, 0)
+        bonds = len(line) if closed and len(line) > 2 else len(line) - 1
+        ends = line[:bonds].ravel(), np.roll(line, -1, axis=0)[:bonds].ravel()
+        half = half + scipy.sparse.csr_array((np.ones(len(ends[0])), ends), shape=half.shape)
+    return strength * (half + half.T)
+
+
+def chain(sites: int, *, periodic: bool = False, strength: float = 1.0) -> scipy.sparse.csr_array:
+    """Nearest neighbours on a line or a ring."""
+    return lattice([_count(sites, "sites")], periodic=periodic, strength=strength)
+
+
+def power_law(
+    positions: Any, *, exponent: float, strength: float = 1.0, box: Any = None
+) -> np.ndarray:
+    """strength / distance**exponent, zero on the diagonal.
+
+    `box` gives the period along each axis; distances are then those to the nearest image.
+    """
+    _, distances = _separations(_positions(positions, (1, 2, 3)), box)
+    return strength * (1 - np.eye(len(distances))) / distances**exponent
+
+
+def uniform(sites: int, *, strength: float = 1.0, diagonal: float | None = None) -> Coupling:
+    """Every entry equal to `strength`, or to `diagonal` on the diagonal. O(N) per product."""
+    ones = np.ones((1, _count(sites, "sites")))
+    extra = () if diagonal is None else (Diagonal(ones[0] * (diagonal - strength)),)
+    return Coupling((int(sites), int(sites)), (LowRank(strength * ones, ones), *extra))
+
+
+def low_rank(vectors: Any, *, weights: Any = 1.0) -> Coupling:
+    """Σ_r weights[r] v_r v_r†, for the columns v_r of `vectors`. O(N · rank) per product."""
+    columns = np.asarray(vectors) * 1.0
+    columns = columns[:, None] if columns.ndim == 1 else columns
+    if columns.ndim != 2 or np.shape(weights) not in ((), columns.shape[1:]):
+        raise ValueError(
+            f"vectors, weights: expected shapes (sites, rank) and (rank,), got "
+            f"{np.shape(vectors)} and {np.shape(weights)}."
+        )
+    return outer(columns * np.asarray(weights), columns)
+
+
+def free_space(
+    positions: Any, *, gamma: float = 1.0, polarization: Any = (0, 0, 1)
+) -> tuple[np.ndarray, np.ndarray]:
+    """(Γ_mn, J_mn) of identical dipoles in vacuum, for H = Σ_{m≠n} J_mn σ⁺_m σ⁻_n.
+
+    Positions are in wavelengths. `polarization` may be complex, and is normalised.
+    """
+    points, gamma = _positions(positions, (1, 2, 3)), _rate(gamma)
+    dipole = np.asarray(polarization, dtype=complex)
+    if dipole.shape != (3,) or not 0 < np.linalg.norm(dipole) < np.inf:
+        raise ValueError(f"polarization: expected a non-zero 3-vector, got {polarization!r}.")
+    vectors, distances = _separations(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+    along = np.abs(vectors @ dipole / distances / np.linalg.norm(dipole)) ** 2
+    phase = 2 * np.pi * distances
+    green = np.exp(1j * phase) * (
+        (1 - along) / phase + (1 - 3 * along) * (1j / phase**2 - 1 / phase**3)
+    )
+    apart = 1 - np.eye(len(points))
+    return gamma * (1.5 * green.imag * apart + 1 - apart), -0.75 * gamma * green.real * apart
+
+
+def waveguide(
+    positions: Any, *, gamma: float = 1.0, chirality: float = 0.0
+) -> tuple[Coupling, Coupling]:
+    """(Γ_mn, J_mn) of atoms on a waveguide, for H = Σ_{m≠n} J_mn σ⁺_m σ⁻_n. O(N) per product.
+
+    Positions are in wavelengths, in any order; of two at one place, the first listed is
+    upstream. An atom emits at the rate `gamma`, a fraction (1 + chirality)/2 of it towards
+    larger positions. For chirality 0, J − iΓ/2 = −i (gamma/2) exp(2πi |z_m − z_n|).
+    """
+    places, gamma = _positions(positions, (1,))[:, 0], _rate(gamma)
+    if not -1 <= chirality <= 1:
+        raise ValueError(f"chirality: expected a number from -1 to 1, got {chirality!r}.")
+    order = np.argsort(places, kind="stable").astype(np.int32)
+    shuffle = (order, np.argsort(order).astype(np.int32)) if (np.diff(order) < 0).any() else ()
+    waves = np.array([np.cos(2 * np.pi * places), np.sin(2 * np.pi * places)])
+    turned = np.array([waves[1], -waves[0]])
+
+    # Σ_r waves[r, m] waves[r, n] = cos k(z_m − z_n); with `turned` on the left it is the sine.
+    def signed(left: np.ndarray) -> Ordered:
+        return Ordered(left[:, order], waves[:, order], *(shuffle or (None, None)))
+
+    shape, one_way = (len(places), len(places)), gamma * chirality
+    rates = (LowRank(gamma * waves, waves),), (LowRank(one_way * turned, waves),) * bool(chirality)
+    shifts = (signed(gamma / 2 * turned),), (signed(-one_way / 2 * waves),) * bool(chirality)
+    return Coupling(shape, *rates), Coupling(shape, *shifts)

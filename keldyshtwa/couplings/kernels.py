@@ -1,0 +1,182 @@
+"""Real matrices in the storage that makes their product with a vector cheap.
+
+A kernel acts on an array of shape (sites, trajectories). `xp` is NumPy or jax.numpy: kernels
+are named tuples of arrays, so they pass through `jax.jit` without this module importing JAX.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+Array = Any
+_SMALL = 4
+_BLOCK = 32
+
+
+class Dense(NamedTuple):
+    matrix: Array
+
+    def apply(self, x: Array, xp: Any) -> Array:
+        if self.matrix.shape[1] <= _SMALL:
+            return sum(self.matrix[:, k, None] * x[k] for k in range(self.matrix.shape[1]))
+        return self.matrix @ x
+
+    def transposed(self) -> Dense:
+        return Dense(self.matrix.T)
+
+    def scaled(self, factor: Any) -> Dense:
+        return Dense(self.matrix * factor)
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+
+class Sparse(NamedTuple):
+    """Each row's neighbours, padded to a common number, and the overflow of longer rows."""
+
+    neighbours: Array  # (width, rows)
+    weights: Array  # (width, rows)
+    rows: Array
+    columns: Array
+    values: Array
+
+    @staticmethod
+    def of(matrix: Any) -> Sparse:
+        entries = scipy.sparse.csr_array(matrix)
+        entries.sum_duplicates()
+        count, lengths = entries.shape[0], np.diff(entries.indptr)
+        width = int(min(lengths.max(), np.ceil(2 * lengths.mean()), 32))
+        rows = np.repeat(np.arange(count, dtype=np.int32), lengths)
+        place = np.arange(entries.nnz) - entries.indptr[rows]
+        neighbours, weights = np.zeros((width, count), np.int32), np.zeros((width, count))
+        fits, columns = place < width, entries.indices.astype(np.int32)
+        neighbours[place[fits], rows[fits]] = columns[fits]
+        weights[place[fits], rows[fits]] = entries.data[fits]
+        return Sparse(neighbours, weights, rows[~fits], columns[~fits], entries.data[~fits])
+
+    def apply(self, x: Array, xp: Any) -> Array:
+        def take(rows: Array) -> Array:
+            return x[rows] if xp is np else x.at[rows].get(mode="promise_in_bounds")
+
+        total = xp.zeros((self.weights.shape[1], x.shape[1]), x.dtype)
+        for neighbour, weight in zip(self.neighbours, self.weights, strict=True):
+            total = total + weight[:, None] * take(neighbour)
+        if len(self.rows):
+            total = scatter(total, self.rows, self.values[:, None] * take(self.columns), xp)
+        return total
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        width, count = self.neighbours.shape
+        rows = np.concatenate([np.tile(np.arange(count), width), self.rows])
+        columns = np.concatenate([self.neighbours.ravel(), self.columns])
+        values = np.concatenate([self.weights.ravel(), self.values])
+        kept = values != 0
+        return scipy.sparse.csr_array((values[kept], (rows[kept], columns[kept])), (count, count))
+
+    def transposed(self) -> Sparse:
+        return Sparse.of(self.to_scipy().T)
+
+    def scaled(self, factor: Any) -> Sparse:
+        return self._replace(weights=self.weights * factor, values=self.values * factor)
+
+    def diagonal(self) -> Array:
+        return self.to_scipy().diagonal()
+
+
+class Diagonal(NamedTuple):
+    entries: Array
+
+    def apply(self, x: Array, xp: Any) -> Array:
+        return self.entries[:, None] * x
+
+    def transposed(self) -> Diagonal:
+        return self
+
+    def scaled(self, factor: Any) -> Diagonal:
+        return Diagonal(self.entries * factor)
+
+    def diagonal(self) -> Array:
+        return self.entries
+
+
+class LowRank(NamedTuple):
+    """Σ_r left[r, m] right[r, n]."""
+
+    left: Array
+    right: Array
+
+    def apply(self, x: Array, xp: Any) -> Array:
+        amplitudes = self.right @ x
+        if len(self.left) <= _SMALL:
+            return sum(u[:, None] * a for u, a in zip(self.left, amplitudes, strict=True))
+        return self.left.T @ amplitudes
+
+    def transposed(self) -> LowRank:
+        return LowRank(self.right, self.left)
+
+    def scaled(self, factor: Any) -> LowRank:
+        return LowRank(self.left * factor, self.right)
+
+    def diagonal(self) -> Array:
+        return (self.left * self.right).sum(0)
+
+
+class Ordered(NamedTuple):
+    """sign(m − n) Σ_r left[r, m] right[r, n], where m and n are places along a line.
+
+    `order` lists the sites along the line and `place` is its inverse; both are None if the
+    sites are in order already. `left` and `right` are stored in the order of the line.
+    """
+
+    left: Array
+    right: Array
+    order: Array | None
+    place: Array | None
+
+    def apply(self, x: Array, xp: Any) -> Array:
+        x = x if self.order is None else x[self.order]
+        count, batch = x.shape
+        blocks = -(-count // _BLOCK)
+        padding = blocks * _BLOCK - count
+        left, right = (
+            xp.pad(u, ((0, 0), (0, padding))).reshape(-1, blocks, _BLOCK)
+            for u in (self.left, self.right)
+        )
+        x = xp.pad(x, ((0, padding), (0, 0))).reshape(blocks, _BLOCK, batch)
+        # Within a block the product is a small dense one; between blocks, a running sum.
+        sign = np.sign(np.subtract.outer(np.arange(_BLOCK), np.arange(_BLOCK))).astype(np.int8)
+        inside = xp.einsum("rbm,rbn->bmn", left, right) * sign
+        totals = xp.einsum("rbn,bnk->rbk", right, x)
+        running = xp.cumsum(totals, axis=1)
+        between = 2 * running - totals - running[:, -1:]
+        total = inside @ x + sum(u[..., None] * s[:, None] for u, s in zip(left, between, strict=True))
+        total = total.reshape(-1, batch)[:count]
+        return total if self.place is None else total[self.place]
+
+    def transposed(self) -> Ordered:
+        return self._replace(left=-self.right, right=self.left)
+
+    def scaled(self, factor: Any) -> Ordered:
+        return self._replace(left=self.left * factor)
+
+    def diagonal(self) -> Array:
+        return np.zeros(self.left.shape[1])
+
+
+Kernel = Dense | Sparse | Diagonal | LowRank | Ordered
+
+
+def scatter(target: Array, where: Any, values: Array, xp: Any) -> Array:
+    """target[where] += values, with repeated places added up."""
+    if xp is not np:
+        return target.at[where].add(values)
+    target = np.array(target)
+    np.add.at(target, where, values)
+    return target
+
+
+def apply_all(kernels: tuple[Kernel, ...], x: Array, xp: Any) -> Array:
+    return sum(kernel.apply(x, xp) for kernel in kernels)

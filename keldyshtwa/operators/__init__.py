@@ -1,0 +1,1 @@
+"""Operators on spins and modes, and the models written with them."""

@@ -1,0 +1,262 @@
+"""Dissipative channels: a jump operator with a rate, a rate per site or a rate matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ..algebra.coefficients import as_scalar, conjugate, indices_in, look_up, split
+from ..algebra.monomials import Term, by_site, coincide
+from ..algebra.polynomial import Polynomial, check_size
+from ..algebra.symbols import Defined, Index, digest, index, t
+from ..algebra.tables import Table, expand, size_of, with_sizes
+from ..couplings.coupling import Coupling, as_coupling
+from ..printing.formulas import labelled
+from .operator import Operator, as_operator
+from .products import SPIN
+
+_SYMBOLIC_MATRIX_LIMIT = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    """Numbers that were given in the model itself: a vector, or a matrix of any storage."""
+
+    value: np.ndarray | Coupling
+
+    def entry(self, where: Sequence[sp.Expr]) -> sp.Expr | None:
+        if not all(each.is_Integer for each in where):
+            return None
+        dense = self.value.toarray() if isinstance(self.value, Coupling) else self.value
+        return as_scalar(dense[tuple(map(int, where))])
+
+
+@dataclass(frozen=True)
+class RateMatrix:
+    """The entry of a rate matrix as an expression in its row and column."""
+
+    element: sp.Expr
+    row: Index
+    column: Index
+
+    def symbol(self, role: str) -> Defined:
+        """Its smallest eigenvalue ("least"), or a factor G with GG† = Γ ("factor", "excess")."""
+        size = self.row.size
+        if size.is_Integer and size <= _SYMBOLIC_MATRIX_LIMIT:
+            cells = product(map(sp.Integer, range(size)), repeat=2)
+            content = [look_up(self.element.xreplace({self.row: m, self.column: n})) for m, n in cells]
+            key = digest([sorted((str(n), digest(a)) for n, a in split(c)) for c in content])
+        else:
+            names = {self.row: index("_row", size), self.column: index("_column", size)}
+            key = digest(self.element.xreplace(names), size)
+        tag = Spectral(self, role)
+        if role == "least":
+            return Defined("gamma_min", tag, role + key, nonnegative=True)
+        return Defined("U", tag, role + key)
+
+
+@dataclass(frozen=True)
+class Spectral:
+    """A quantity of a rate matrix that is known once the parameters have values."""
+
+    matrix: RateMatrix
+    role: str
+
+    def entry(self, where: Sequence[sp.Expr]) -> None:
+        return None
+
+    def resized(self, sizes: Mapping[sp.Symbol, sp.Expr]) -> Defined:
+        old = self.matrix
+        row, column = (index(i.name, i.size.xreplace(sizes)) for i in (old.row, old.column))
+        element = with_sizes(old.element, sizes).xreplace({old.row: row, old.column: column})
+        return RateMatrix(element, row, column).symbol(self.role)
+
+
+@dataclass(frozen=True)
+class Dissipator:
+    """Σ rate · (L ρ L† − ½{L†L, ρ}), summed over `indices`.
+
+    For a rate matrix, `adjoint` stands at the row index and `jump` at the column index.
+    """
+
+    jump: Polynomial
+    adjoint: Polynomial
+    rate: sp.Expr
+    indices: tuple[Index, ...]
+    matrix: RateMatrix | None = None
+    scale: sp.Expr = sp.S.One
+    excess: bool = False
+
+    def total(self, summand: Polynomial) -> Polynomial:
+        return (summand * self.rate).summed(self.indices)
+
+    def local_part(self) -> Dissipator:
+        """The multiple γ of the unit matrix, with γ the smallest eigenvalue."""
+        assert self.matrix is not None
+        rate = self.scale * self.matrix.symbol("least")
+        return Dissipator(self.jump, self.jump.conjugate(), rate, (self.matrix.column,))
+
+    def collective_part(self) -> Dissipator:
+        assert self.matrix is not None
+        rate = self.rate - self.local_part().rate * coincide(*self.indices)
+        return Dissipator(self.jump, self.adjoint, rate, self.indices, self.matrix, self.scale, True)
+
+    @property
+    def has_spins(self) -> bool:
+        return any(family == SPIN for family, _ in self.jump.sites)
+
+    @property
+    def spreads_linearly(self) -> bool:
+        """Whether the channel is linear in modes and joins several: its noise is then exact."""
+        linear = all(sum(power for _, power in term.monomial) <= 1 for term in self.jump.terms)
+        return linear and not self.has_spins and (self.matrix is not None or not self.single_site)
+
+    @property
+    def single_site(self) -> bool:
+        """Whether the jump acts on one site, for each value of its free indices."""
+        chosen: dict[Any, set[Any]] = {}
+        for term in self.jump.terms:
+            sites = by_site(term.monomial)
+            if any(label in term.bound for _, label in sites):
+                return False
+            chosen.setdefault(_selector(term), set()).update(sites)
+        always = chosen.get(frozenset(), set())
+        return all(len(sites | always) <= 1 for sites in chosen.values())
+
+
+def _selector(term: Term) -> frozenset[sp.Expr]:
+    factors = sp.Mul.make_args(term.atom)
+    return frozenset(f for f in factors if isinstance(f, sp.KroneckerDelta) and f.args[0].is_Integer)
+
+
+def _table(rate: Any, argument: str) -> tuple[sp.IndexedBase, tuple[int, ...]]:
+    """A rate given as numbers or as a nested list of expressions, as an array symbol."""
+    if isinstance(rate, Coupling) or hasattr(rate, "tocsr"):
+        coupling = as_coupling(rate, argument)
+        label = Defined("Gamma", Constant(coupling), coupling.fingerprint)
+        return sp.IndexedBase(label), coupling.shape
+    array = np.array(rate.tolist() if isinstance(rate, sp.MatrixBase) else rate)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{argument}: expected a scalar, a vector or a matrix, got {rate!r}.")
+    if array.dtype != object:
+        array = array * 1.0
+        facts = {} if np.iscomplexobj(array) else {"real": True}
+        return sp.IndexedBase(Defined("Gamma", Constant(array), digest(array), **facts)), array.shape
+    entries: dict = {}
+    for where, value in np.ndenumerate(array):
+        if (entry := as_scalar(value)) is None:
+            raise TypeError(f"{argument}: the entry {value!r} is no number or SymPy expression.")
+        for number, atom in split(entry):
+            parts = entries.setdefault(where, {})
+            parts[atom] = parts.get(atom, 0) + number
+    return Table(array.shape, entries, hollow=False).base("Gamma"), array.shape
+
+
+class Channel:
+    """A jump operator with a rate: Σ_mn Γ_mn (L_n ρ L_m† − ½{L_m† L_n, ρ}).
+
+    `jump` is an operator, usually with a free index, or a list of operators L_0, L_1, ….
+    `rate` is a scalar, a rate per site such as `g[i]`, or a Hermitian, positive semidefinite
+    matrix such as `G[i, j]`, whose first index is the row m. In a formula without such an
+    array, the row is the index that comes first in the alphabet. Arrays, nested lists, sparse
+    matrices and `kt.couplings` objects work as rates too.
+    """
+
+    def __init__(self, jump: Any, *, rate: Any = 1) -> None:
+        if isinstance(jump, list | tuple):
+            self._members = tuple(as_operator(each, "jump")._polynomial for each in jump)
+            if not jump or any(member.free for member in self._members):
+                raise ValueError("jump: a list must hold operators without free indices.")
+            which = index("n", sp.Integer(len(jump)))
+            parts = (member * coincide(k, which) for k, member in enumerate(self._members))
+            polynomial, free = Polynomial.sum(parts), (which,)
+        else:
+            self._members = ()
+            polynomial = as_operator(jump, "jump")._polynomial
+            free = polynomial.free  # type: ignore[assignment]
+        self.jump: Operator = Operator(polynomial)
+        scalar = as_scalar(rate)
+        self.rate: sp.Expr = _indexed(rate, free) if scalar is None else scalar
+        self._dissipator = _dissipator(polynomial, free, self.rate)
+
+    def _written_out(self, sizes: Mapping[sp.Symbol, sp.Expr]) -> Iterator[Channel]:
+        term = self._dissipator
+
+        def at(values: Mapping[Index, int]) -> tuple[Operator, sp.Expr]:
+            rate = look_up(term.rate.xreplace({i: sp.Integer(v) for i, v in values.items()}))
+            jump = expand(term.jump.relabel(values), sizes)
+            return Operator(jump), with_sizes(rate, sizes)
+
+        ranges = [range(size_of(each, sizes)) for each in term.indices]
+        check_size(int(np.prod([len(each) for each in ranges])))
+        if term.matrix is None:
+            for values in product(*ranges):
+                jump, rate = at(dict(zip(term.indices, values, strict=True)))
+                yield Channel(jump, rate=rate)
+            return
+        row, column = term.indices
+        jumps = [at({row: 0, column: n})[0] for n in ranges[1]]
+        if len(jumps) == 1:
+            yield Channel(jumps[0], rate=at({row: 0, column: 0})[1])
+            return
+        entry = term.matrix.element
+        cells = [{row: sp.Integer(m), column: sp.Integer(n)} for m, n in product(*ranges)]
+        entries = [with_sizes(look_up(entry.xreplace(cell)), sizes) for cell in cells]
+        base, _ = _table(sp.Matrix(len(jumps), len(jumps), entries), "rate")
+        pair = (index(name, sp.Integer(len(jumps))) for name in "mn")
+        yield Channel(jumps, rate=with_sizes(term.scale, sizes) * base[tuple(pair)])
+
+    def _label(self, number: int) -> tuple[sp.Expr, sp.Expr]:
+        parts = [sp.Integer(number), *self.jump._polynomial.free]
+        slots = ",".join("#" * (len(parts) - 1))
+        slots = f"({slots})" if slots else ""
+        jump = labelled(f"L_#{slots}", f"L_{{#}}{slots}", *parts)
+        return jump, labelled("rate #", r"\text{rate}_{#}", parts[0])
+
+    def __repr__(self) -> str:
+        return f"Channel({self.jump!r}, rate={self.rate})"
+
+
+def _indexed(rate: Any, free: tuple[Index, ...]) -> sp.Expr:
+    base, shape = _table(rate, "rate")
+    size = free[0].size if len(free) == 1 else None
+    if size is None or len(set(shape)) > 1 or (size.is_Integer and shape[0] != size):
+        raise ValueError(
+            f"rate: an array of shape {shape} needs a jump with one free index over that many "
+            f"sites, or a list of that many jumps; the jump's free indices are {free}."
+        )
+    other = index(free[0].name + "'", size)
+    return base[free[0]] if len(shape) == 1 else base[free[0], other]
+
+
+def _dissipator(jump: Polynomial, free: tuple[Index, ...], rate: sp.Expr) -> Dissipator:
+    if rate.is_number and not (rate.is_real and rate >= 0) or rate.is_negative:
+        raise ValueError(f"rate: expected a non-negative rate, got {rate}. Check its sign.")
+    extra = indices_in(rate) - set(free)
+    if not extra or not jump:
+        return Dissipator(jump, jump.conjugate(), rate, (*free, *extra))
+    pair = sorted(indices_in(rate) | set(free), key=lambda each: each.name)
+    if len(free) != 1 or len(pair) != 2 or pair[0].size != pair[1].size:
+        raise ValueError(
+            f"rate: {rate} has indices that the jump lacks. A rate matrix takes two indices of "
+            "one range and a jump with one free index, as in Channel(sminus(i), rate=G[i, j])."
+        )
+    orders = {each.indices for each in rate.atoms(sp.Indexed) if set(each.indices) == set(pair)}
+    row, column = orders.pop() if len(orders) == 1 else pair
+    if row.size == 1:
+        first = {row: sp.S.Zero, column: sp.S.Zero}
+        return _dissipator(jump.relabel({free[0]: 0}), (), look_up(rate.xreplace(first)))
+    factors = sp.Mul.make_args(rate)
+    scale = sp.Mul(*(f for f in factors if not indices_in(f) and conjugate(f) == f))
+    scale = -scale if scale.could_extract_minus_sign() else scale
+    element = rate / scale
+    if element.has(t):
+        raise ValueError("rate: time may enter a rate matrix only as a factor, as f(t)*G[i, j].")
+    jump = jump.relabel({free[0]: column})
+    adjoint = jump.relabel({column: row}).conjugate()
+    return Dissipator(jump, adjoint, rate, (row, column), RateMatrix(element, row, column), scale)

@@ -1,0 +1,106 @@
+"""An open system: a Hamiltonian and its jumps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from ..algebra.coefficients import radicands
+from ..algebra.polynomial import Polynomial
+from ..algebra.symbols import Index
+from ..algebra.tables import expand, read_sizes
+from ..printing.document import Block, Equation, Printable
+from .channel import Channel, Dissipator, RateMatrix
+from .operator import Operator, as_operator
+from .spelling import operator_terms
+
+Condition = sp.Expr | RateMatrix
+"""An expression that must be non-negative, or a matrix that must be positive semidefinite."""
+
+
+def conditions_of(*polynomials: Polynomial) -> frozenset[Condition]:
+    return frozenset().union(*(radicands(atom) for each in polynomials for atom in each.atoms))
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Model(Printable):
+    """dρ/dt = −i[H, ρ] + Σ (L ρ L† − ½{L†L, ρ}).
+
+    `jumps` holds operators and `Channel`s. An operator with a free index stands for one
+    channel per site. Either argument may be left out.
+    """
+
+    H: Operator
+    jumps: tuple[Operator | Channel, ...]
+
+    def __init__(self, *, H: Any = 0, jumps: Iterable[Any] | Operator | Channel = ()) -> None:
+        listed = [jumps] if isinstance(jumps, Operator | Channel) else jumps or ()
+        read = (j if isinstance(j, Channel) else as_operator(j, "jumps") for j in listed)
+        object.__setattr__(self, "H", as_operator(0 if H is None else H, "H"))
+        object.__setattr__(self, "jumps", tuple(read))
+        _check_hamiltonian(self.H._polynomial)
+
+    @cached_property
+    def _channels(self) -> tuple[Channel, ...]:
+        return tuple(j if isinstance(j, Channel) else Channel(j) for j in self.jumps)
+
+    @property
+    def _dissipators(self) -> list[Dissipator]:
+        return [channel._dissipator for channel in self._channels]
+
+    @property
+    def _polynomials(self) -> list[Polynomial]:
+        return [self.H._polynomial, *(each.jump for each in self._dissipators)]
+
+    @cached_property
+    def _indices(self) -> frozenset[Index]:
+        summed = (each.indices for each in self._dissipators)
+        return frozenset().union(*(each.indices for each in self._polynomials), *summed)
+
+    @cached_property
+    def _conditions(self) -> frozenset[Condition]:
+        found = set(conditions_of(*self._polynomials))
+        for each in self._dissipators:
+            found |= {each.rate} if each.matrix is None else {each.matrix, each.scale}
+        return frozenset(c for c in found if isinstance(c, RateMatrix) or not c.is_number)
+
+    def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> Model:
+        """The same model written site by site, as in `expand(N=3)` or `expand({N: 3})`."""
+        values = read_sizes(self._indices, sizes, named)
+        jumps = [each for channel in self._channels for each in channel._written_out(values)]
+        return Model(H=Operator(expand(self.H._polynomial, values)), jumps=jumps)
+
+    def to_qutip(
+        self, *, params: Mapping[Any, Any] | None = None, cutoff: int | None = None
+    ) -> tuple[Any, list[Any]]:
+        """(H, c_ops) for QuTiP's solvers. Modes come first, by name, then spins by site.
+
+        `cutoff` is the number of Fock states kept for each mode.
+        """
+        from ..numerics.hilbert import to_qutip
+
+        return to_qutip(self, params, cutoff)
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [Equation(sp.Symbol("H"), operator_terms(self.H._polynomial))]
+        for number, channel in enumerate(self._channels, start=1):
+            jump, rate = channel._label(number)
+            blocks.append(Equation(jump, operator_terms(channel.jump._polynomial)))
+            if channel.rate != 1:
+                blocks.append(Equation(rate, [channel.rate]))
+        return blocks
+
+
+def _check_hamiltonian(hamiltonian: Polynomial) -> None:
+    if free := hamiltonian.free:
+        raise ValueError(f"H: the index {free[0]} is not summed. Write kt.Sum(..., {free[0]}).")
+    if defect := hamiltonian.unreal():
+        shown = repr(Operator(defect))
+        raise ValueError(
+            f"H is not Hermitian: H − H† = {shown[:200]}. Add the conjugate terms, as in "
+            "H + H.dag(); put loss in jumps."
+        )

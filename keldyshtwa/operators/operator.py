@@ -1,0 +1,202 @@
+"""Polynomials in Pauli and ladder operators, on numbered sites or under indexed sums."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from ..algebra.coefficients import as_scalar, indices_in
+from ..algebra.polynomial import Polynomial
+from ..algebra.symbols import Index, index
+from ..algebra.tables import expand, read_sizes
+from ..printing.document import Equation, Layout
+from .products import SPIN, mode_family, operator_product
+from .spelling import operator_terms
+
+
+class Operator:
+    """An immutable operator. Build one from `sx`, `sy`, `sz`, `splus`, `sminus` and `boson`.
+
+    It supports +, −, *, division by a scalar, whole powers and ==. Coefficients are numbers
+    or SymPy expressions, which may depend on `kt.t`.
+    """
+
+    _op_priority = 100.0  # SymPy and NumPy scalars on the left defer to us.
+    __array_ufunc__ = None
+
+    def __init__(self, *parts: Polynomial | Operator) -> None:
+        self._parts = parts
+
+    @cached_property
+    def _polynomial(self) -> Polynomial:
+        # Additions are carried out here, at once, so that Python's sum takes linear time.
+        found, waiting = [], [self]
+        while waiting:
+            for part in waiting.pop()._parts:
+                if isinstance(part, Polynomial):
+                    found.append(part)
+                elif "_polynomial" in vars(part):
+                    found.append(part._polynomial)
+                else:
+                    waiting.append(part)
+        self._parts = (Polynomial.sum(found) if len(found) != 1 else found[0],)
+        return self._parts[0]
+
+    def dag(self) -> Operator:
+        """The Hermitian conjugate."""
+        return Operator(self._polynomial.conjugate())
+
+    def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> Operator:
+        """The operator with its sums written out, as in `expand(N=3)` or `expand({N: 3})`."""
+        values = read_sizes(self._polynomial.indices, sizes, named)
+        return Operator(expand(self._polynomial, values))
+
+    def _summed(self, over: tuple[Index, ...], distinct: bool) -> Operator:
+        return Operator(self._polynomial.summed(over, distinct=distinct))
+
+    def __add__(self, other: Any) -> Operator:
+        other = _operand(other)
+        return NotImplemented if other is None else Operator(self, other)
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Operator:
+        return Operator(-self._polynomial)
+
+    def __pos__(self) -> Operator:
+        return self
+
+    def __sub__(self, other: Any) -> Operator:
+        other = _operand(other)
+        return NotImplemented if other is None else self + -other
+
+    def __rsub__(self, other: Any) -> Operator:
+        return (-self).__add__(other)
+
+    def __mul__(self, other: Any) -> Operator:
+        other = _operand(other)
+        if other is None:
+            return NotImplemented
+        return Operator(operator_product(self._polynomial, other._polynomial))
+
+    def __rmul__(self, other: Any) -> Operator:
+        return self.__mul__(other)
+
+    def __truediv__(self, other: Any) -> Operator:
+        scalar = as_scalar(other)
+        return NotImplemented if scalar is None else self * (1 / scalar)
+
+    def __pow__(self, exponent: int) -> Operator:
+        if not isinstance(exponent, numbers.Integral) or exponent < 0:
+            raise ValueError(f"An operator's power must be 0, 1, 2, …; got {exponent!r}.")
+        result = as_operator(1, "base")
+        for _ in range(exponent):
+            result = result * self
+        return result
+
+    def __eq__(self, other: object) -> bool:
+        other = _operand(other)
+        return other is not None and not (self._polynomial - other._polynomial).simplified()
+
+    def __hash__(self) -> int:
+        return hash(frozenset(term.monomial for term in self._polynomial.simplified().terms))
+
+    def _shown(self) -> tuple[Layout, Equation]:
+        equation = Equation(sp.S.Zero, operator_terms(self._polynomial))
+        return Layout([equation]), equation
+
+    def __repr__(self) -> str:
+        layout, equation = self._shown()
+        return " ".join(piece for piece, _ in equation.pieces(layout._text, "−", "[]", " "))
+
+    def latex(self) -> str:
+        """The operator as a LaTeX formula."""
+        layout, equation = self._shown()
+        return " ".join(piece for piece, _ in equation.pieces(layout._latex, "-", "[]", r"\,"))
+
+    def _repr_latex_(self) -> str:
+        return f"${self.latex()}$"
+
+
+def _operand(value: Any) -> Operator | None:
+    if isinstance(value, Operator):
+        return value
+    scalar = as_scalar(value)
+    return None if scalar is None else Operator(Polynomial.constant(scalar))
+
+
+def as_operator(value: Any, argument: str) -> Operator:
+    operator = _operand(value)
+    if operator is None:
+        raise TypeError(
+            f"{argument}: expected an operator built from kt.sx, kt.sminus, kt.boson and the "
+            f"like, or a scalar; got {type(value).__name__}."
+        )
+    return operator
+
+
+def _on_site(family: str, site: Any, **weights: Any) -> Operator:
+    def at(label: int | Index) -> Polynomial:
+        return Polynomial.sum(Polynomial.variable(family, label, n) * w for n, w in weights.items())
+
+    if isinstance(site, numbers.Integral) and not isinstance(site, bool) and site >= 0:
+        return Operator(at(int(site)))
+    if isinstance(site, Index):
+        return Operator(at(site))
+    if isinstance(site, sp.Expr) and len(sizes := {i.size for i in indices_in(site)}) == 1:
+        target = index("_target", sizes.pop())
+        return Operator((at(target) * sp.KroneckerDelta(target, site)).summed([target]))
+    raise ValueError(
+        f"site: expected a non-negative integer, an index from kt.indices, or an expression in "
+        f"one such as (i + 1) % N; got {site!r}."
+    )
+
+
+def sx(site: Any = 0) -> Operator:
+    """The Pauli operator σx. `site` is a number, an index, or an expression such as i + 1."""
+    return _on_site(SPIN, site, x=1)
+
+
+def sy(site: Any = 0) -> Operator:
+    """The Pauli operator σy."""
+    return _on_site(SPIN, site, y=1)
+
+
+def sz(site: Any = 0) -> Operator:
+    """The Pauli operator σz."""
+    return _on_site(SPIN, site, z=1)
+
+
+def splus(site: Any = 0) -> Operator:
+    """σ⁺ = (σx + iσy)/2, which takes down to up."""
+    return _on_site(SPIN, site, x=sp.S.Half, y=sp.I / 2)
+
+
+def sminus(site: Any = 0) -> Operator:
+    """σ⁻ = (σx − iσy)/2, which takes up to down."""
+    return _on_site(SPIN, site, x=sp.S.Half, y=-sp.I / 2)
+
+
+def boson(name: str, site: Any = 0) -> Operator:
+    """The annihilation operator of a mode. Modes of one name are numbered by `site`."""
+    if not (isinstance(name, str) and name.isidentifier()):
+        raise ValueError(f"name: expected a word such as 'a' or 'cavity', got {name!r}.")
+    return _on_site(mode_family(name), site, re=1, im=sp.I)
+
+
+def Sum(summand: Any, *over: Index, distinct: bool = False) -> Any:
+    """The sum of an operator, or of a step weight, over the whole range of each index.
+
+    With `distinct`, terms in which two of the indices coincide are left out.
+    """
+    if not over or not all(isinstance(each, Index) for each in over):
+        raise TypeError(f"Sum: expected one or more indices from kt.indices, got {over!r}.")
+    if len(set(over)) < len(over):
+        raise ValueError(f"Sum: an index is given twice in {over}. Name each once.")
+    if not hasattr(summand, "_summed"):
+        summand = as_operator(summand, "summand")
+    return summand._summed(over, distinct)

@@ -1,0 +1,73 @@
+"""Operators as SymPy expressions for display: σ± where that is shorter, modes normally ordered."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import sympy as sp
+
+from ..algebra.coefficients import leaves, sympy_number
+from ..algebra.monomials import Local, Variable, by_site
+from ..algebra.polynomial import Polynomial
+from ..algebra.sitewise import at_origin, map_sites, substitute
+from ..algebra.symbols import Field
+from ..printing.sums import written
+from .products import SPIN, is_mode, mode_name
+
+
+def _ladder(family: str, name: str) -> Polynomial | None:
+    up, down = (Polynomial.variable(family, 0, sign) for sign in "+-")
+    if family == SPIN:
+        return {"x": up + down, "y": (down - up) * sp.I}.get(name)
+    return {"re": (up + down) / 2, "im": (up - down) * (sp.I / 2)}.get(name)
+
+
+@cache
+def _normal_order(family: str, local: Local) -> Polynomial:
+    """exp(½ ∂_a ∂_a†) turns symmetric order into normal order."""
+    step = at_origin(family, local)
+    if not is_mode(family):
+        return step
+    step, parts = substitute(step, _ladder), []
+    while step:
+        parts.append(step)
+        for sign in "+-":
+            step = step.derivative(Variable(family, 0, sign))
+        step = step / (2 * len(parts))
+    return Polynomial.sum(parts)
+
+
+def normally_ordered(polynomial: Polynomial) -> Polynomial:
+    """Modes in the variables + (a†) and − (a), to be read with every a† on the left."""
+    return map_sites(polynomial, _normal_order)
+
+
+def _letter(family: str, label: object, name: str) -> sp.Expr:
+    stem = f"sigma^{name}" if family == SPIN else mode_name(family) + "dag" * (name == "+")
+    tag = (family, name, "operator", label if isinstance(label, int) else None)
+    return Field(f"{stem}_{label}", tag, commutative=False)
+
+
+def _spell(polynomial: Polynomial) -> list[sp.Expr]:
+    found: dict[sp.Expr, sp.Expr] = {}
+    for number, term in polynomial:
+        word = sp.Mul(
+            *(
+                _letter(family, label, name) ** power
+                for (family, label), local in by_site(term.monomial).items()
+                for name, power in local
+            )
+        )
+        found[word] = found.get(word, 0) + sympy_number(number) * term.atom
+    words = sorted(found, key=lambda word: (len(sp.Mul.make_args(word)), str(word)))
+    return [sp.factor_terms(found[word]) * word for word in words]
+
+
+def operator_terms(polynomial: Polynomial) -> list[sp.Expr]:
+    kinds: dict[frozenset[sp.Expr], list] = {}
+    for number, term in normally_ordered(polynomial):
+        couplings = frozenset(getattr(leaf, "base", leaf) for leaf in leaves(term.atom))
+        kinds.setdefault(couplings, []).append((number, term))
+    parts = (Polynomial(terms, ready=True) for terms in kinds.values())
+    shortest = (min(part, substitute(part, _ladder), key=len) for part in parts)
+    return written(Polynomial.sum(shortest), _spell, apart=True)

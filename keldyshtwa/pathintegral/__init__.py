@@ -1,0 +1,1 @@
+"""The step weight, its action, the Keldysh rotation, truncation and decoupling."""

@@ -1,0 +1,250 @@
+"""The action, its rotation to classical and quantum fields, and its truncation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+from ..algebra.polynomial import Polynomial, order
+from ..operators.products import is_mode
+from ..phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
+from ..phasespace.space import FLAT, Dot, Slot, field_symbol, over_sites
+from ..phasespace.spelling import explicit, in_complex_form, terms_of
+from ..printing.document import Block, Equation, Equations, Group, Printable
+from ..printing.formulas import spelled
+from ..stochastic.reading import read_symbols
+from ..stochastic.record import Record, Recorded
+from ..stochastic.sde import SDE
+from .content import Content, Written
+from .lagrangian import branch_names, read_lagrangian
+
+if TYPE_CHECKING:
+    from .decoupled import DecoupledAction
+
+INTEGRAL = spelled("∫dt", r"\int\! dt")
+_LABELS = {
+    "kinetic": spelled("S₀", "S_0"),
+    "hamiltonian": spelled("S_H", "S_H"),
+    "dissipative": spelled("S_L", "S_L"),
+    "ordering": spelled("S_ordering", r"S_{\mathrm{ordering}}"),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Action(Printable, Recorded):
+    """S = ∫dt lagrangian, with the weight e^{iS} and the prepoint (Itô) rule.
+
+    Write your own in real fields, with `kt.dot` for time derivatives, in one of two ways:
+
+    - `Action(lagrangian, fields=[x], responses=[x_q])`, in response form;
+    - `Action(lagrangian, forward=[x_p], backward=[x_m])`, on two branches. `rotate` then puts
+      x± = x ± x_q/2. Pass `fields` and `responses` too if you want to name x and x_q.
+    """
+
+    _content: Content
+
+    def __init__(
+        self,
+        lagrangian: sp.Expr,
+        *,
+        fields: Any = None,
+        responses: Any = None,
+        forward: Any = None,
+        backward: Any = None,
+    ) -> None:
+        if not isinstance(lagrangian, sp.Expr):
+            raise TypeError(f"lagrangian: expected a SymPy expression, got {lagrangian!r}.")
+        plus, minus, rotated = (), (), lagrangian
+        if forward is not None or backward is not None:
+            plus, minus = read_symbols(forward, "forward"), read_symbols(backward, "backward")
+            if len(plus) != len(minus):
+                raise ValueError("forward, backward: each field needs one symbol on each branch.")
+            default = branch_names(plus, minus)
+            fields, responses = fields or default[0], responses or default[1]
+            if clash := {str(s) for s in lagrangian.free_symbols} & {str(s) for s in (*fields, *responses)}:
+                raise ValueError(
+                    f"fields: the name {clash.pop()} is taken in the Lagrangian. Name the "
+                    "classical and quantum fields with fields= and responses=."
+                )
+        own, quantum = read_symbols(fields, "fields"), read_symbols(responses, "responses")
+        if len(own) != len(quantum) or set(own) & set(quantum) or len(plus) not in (0, len(own)):
+            raise ValueError(
+                f"fields, responses: each field needs one response of its own; got {own} and {quantum}."
+            )
+        for sign, branch in ((1, plus), (-1, minus)):
+            rotated = rotated.xreplace({b: x + sign * q / 2 for b, x, q in zip(branch, own, quantum, strict=False)})
+        written = Written({"whole": lagrangian}, plus, minus)
+        content = read_lagrangian(rotated, own, quantum)
+        vars(self)["_content"] = replace(content, written=(lambda: written) if plus else None)
+
+    @classmethod
+    def _of(cls, content: Content) -> Action:
+        action = object.__new__(cls)
+        vars(action)["_content"] = content
+        return action
+
+    @property
+    def _record(self) -> Record:  # type: ignore[override]
+        return self._content.record
+
+    @cached_property
+    def _written(self) -> Written | None:
+        return self._content.written() if self._content.written else None
+
+    @property
+    def fields(self) -> tuple[sp.Expr, ...]:
+        """The fields that propagate. On two branches, their mean."""
+        return self._content.space.symbols()
+
+    @property
+    def responses(self) -> tuple[sp.Expr, ...]:
+        """The response of each field; after `rotate`, its quantum field."""
+        return self._content.space.symbols(self._content.role)
+
+    @property
+    def branches(self) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]] | None:
+        """(forward fields, backward fields) if `lagrangian` is written in them, else None."""
+        return (self._written.forward, self._written.backward) if self._written else None
+
+    def _terms(self, whole: bool) -> dict[str, list[sp.Expr]]:
+        content, space = self._content, self._content.space
+
+        def lagrangian(part: Polynomial) -> list[sp.Expr]:
+            return terms_of((explicit(part, space) if whole else part) * -sp.I, space, content.role)
+
+        terms = {name: lagrangian(getattr(content, name)) for name in list(_LABELS)[1:]}
+        terms["dissipative"] += [content.remainder] if content.remainder != 0 else []
+        terms = {"kinetic": _kinetic_terms(content), **terms}
+        if self._written and "whole" in self._written.parts:
+            return {"dissipative": self._written.parts["whole"].as_ordered_terms()}
+        for name, part in self._written.parts.items() if self._written else ():
+            terms[name] = part.as_ordered_terms() if part != 0 else []
+        return terms
+
+    @cached_property
+    def _parts(self) -> dict[str, sp.Expr]:
+        terms = self._terms(whole=True)
+        return {name: sp.Add(*terms.get(name, ())) for name in _LABELS}
+
+    @property
+    def kinetic(self) -> sp.Expr:
+        """The Lagrangian of S₀."""
+        return self._parts["kinetic"]
+
+    @property
+    def hamiltonian(self) -> sp.Expr:
+        """The Lagrangian of S_H."""
+        return self._parts["hamiltonian"]
+
+    @property
+    def dissipative(self) -> sp.Expr:
+        """The Lagrangian of S_L. For an action of your own, all that is not in `kinetic`."""
+        return self._parts["dissipative"]
+
+    @property
+    def ordering(self) -> sp.Expr:
+        """The Stratonovich ordering term of the ordinary-product route; otherwise zero."""
+        return self._parts["ordering"]
+
+    @property
+    def lagrangian(self) -> sp.Expr:
+        """The sum of the parts. On two branches it is without the ordering term."""
+        return sp.Add(*self._parts.values()) - (self.ordering if self._written else 0)
+
+    def rotate(self) -> Action:
+        """In classical and quantum fields, chosen so that X₊ − X₋ = q·∂X for a single site."""
+        content = replace(self._content, written=None)
+        if content.kinetic or FLAT in content.space.families:
+            return Action._of(content)
+        kinetic = tuple((family, kinetic_matrix(family)) for family in content.space.families)
+
+        def rotated(part: Polynomial) -> Polynomial:
+            return to_quantum(part, kinetic)
+
+        sources = tuple(source.mapped(rotated) for source in content.sources)
+        return Action._of(replace(content.mapped(rotated), sources=sources, kinetic=kinetic))
+
+    def truncate(self) -> Action:
+        """Keep what a diffusion can represent, and record the rest in `dropped`.
+
+        That drops orders above two, and the second order of S_H, which is indefinite.
+        """
+        content = self.rotate()._content if self._content.written else self._content
+        high = content.total.select(lambda term: order(term) > 2)
+        record, space = content.record, content.space
+        for reason, terms in (
+            ("the second order of the Hamiltonian, which is indefinite", content.hamiltonian.of_order(2)),
+            ("orders above two in the quantum fields", high),
+        ):
+            record = record.dropping(reason, space, to_responses(terms, content.kinetic))
+        if content.remainder != 0:
+            reason = "orders above two in the quantum fields"
+            record = record.dropping(reason, space, sp.I * content.remainder)
+        kept = content.mapped(lambda part: part.of_order(0, 1, 2))
+        hamiltonian = kept.hamiltonian.of_order(0, 1)
+        return Action._of(replace(kept, hamiltonian=hamiltonian, record=record, remainder=sp.S.Zero))
+
+    def decouple(self, *, clip: bool = False) -> DecoupledAction:
+        """Trade the quadratic term for auxiliary fields (Hubbard–Stratonovich), truncating first.
+
+        A kernel that is not positive raises NegativeDiffusionError. With `clip`, its negative
+        eigenvalues are set to zero instead, and a simulation reports how often that happened.
+        """
+        return self._decoupled(clip=clip, strict=True)
+
+    def _decoupled(self, *, clip: bool, strict: bool) -> DecoupledAction:
+        from .decoupled import decouple
+
+        return decouple(self.truncate()._content, clip, strict)
+
+    def complex_form(self) -> Equations:
+        """The rotated action with α, ᾱ, α_q and ᾱ_q for each mode; `.sides["S"]` is its Lagrangian."""
+        content = self.rotate()._content
+        if not any(map(is_mode, content.space.families)):
+            raise ValueError("The complex form is that of bosonic modes, and this action has none.")
+        terms = _kinetic_terms(content, complex_modes=True)
+        terms += terms_of(in_complex_form(content.total) * -sp.I, content.space, "quantum")
+        return Equations([Equation(sp.Symbol("S"), Group(terms, INTEGRAL))], {"S": sp.Add(*terms)})
+
+    def _equations(self) -> list[Block]:
+        terms = {name: part for name, part in self._terms(whole=False).items() if part}
+        if self._content.space.own_fields:
+            return [Equation(sp.Symbol("S"), Group(sum(terms.values(), []), INTEGRAL))]
+        total = Equation(sp.Symbol("S"), [_LABELS[name] for name in terms])
+        return [total, *(Equation(_LABELS[name], Group(terms[name], INTEGRAL)) for name in terms)]
+
+    def _blocks(self) -> list[Block]:
+        return [*self._equations(), *self._record.blocks()]
+
+
+def _kinetic_terms(content: Content, complex_modes: bool = False) -> list[sp.Expr]:
+    """q·Mẋ, site by site."""
+    space, matrices, found = content.space, dict(content.kinetic), []
+    sites: dict[tuple, list[Slot]] = {}
+    for slot in space.slots:
+        sites.setdefault(slot[:2], []).append(slot)
+    for (family, label), slots in sites.items():
+        matrix = matrices.get(family, sp.eye(len(slots)))
+        fields = [space.symbol(slot) for slot in slots]
+        responses = sp.Matrix([space.symbol(slot, content.role) for slot in slots])
+        rates = sp.Matrix([Dot(field) for field in fields])
+        if family != FLAT:
+            matrix = matrix.xreplace({field_symbol(family, k, 0): fields[k] for k in range(2)})
+        if complex_modes and is_mode(family):
+            alpha, quantum = (field_symbol(family, "alpha", label, r) for r in ("field", "quantum"))
+            basis = sp.Matrix([[1, 1], [-sp.I, sp.I]]) / 2
+            responses = basis * sp.Matrix([quantum, sp.conjugate(quantum)])
+            rates = basis * sp.Matrix([Dot(alpha), Dot(sp.conjugate(alpha))])
+        total = sp.expand_mul((responses.T * matrix * rates)[0])
+        found += [over_sites(term, slots[0]) for term in total.as_ordered_terms()]
+    return found
+
+
+def msrjd(sde: SDE) -> Action:
+    """S = ∫dt [x̃·(ẋ − A) + (i/2) x̃·Dx̃]."""
+    sources = () if sde._space.own_fields else sde._sources
+    space = replace(sde._space, own_responses=())
+    return Action._of(Content(space, dissipative=sde._generator, sources=sources, record=sde._record))

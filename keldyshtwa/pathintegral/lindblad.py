@@ -1,0 +1,102 @@
+"""The step weight of a model."""
+
+from __future__ import annotations
+
+from functools import cache, partial
+
+import sympy as sp
+
+from ..algebra.polynomial import Polynomial
+from ..operators.channel import Dissipator
+from ..operators.model import Model
+from ..phasespace.onesided import one_sided, two_sided
+from ..phasespace.rules import Assignment, assign, check_choice
+from ..stochastic.record import Record
+from ..stochastic.sde import SDE
+from . import ordinary
+from .content import Content
+from .stepweight import StepWeight, chain, source_of
+
+
+def _coherent(hamiltonian: Polynomial, rules: str) -> Polynomial:
+    """−i(H₊ − H₋)."""
+    return (one_sided(hamiltonian, "left", rules) - one_sided(hamiltonian, "right", rules)) * -sp.I
+
+
+def _dissipative(channel: Dissipator, rules: str) -> Polynomial:
+    """(L·L†)₊₋ − ½(L†L)₊ − ½(L†L)₋."""
+    loss = [channel.adjoint, channel.jump]
+    drain = (chain(loss, "left", rules) + chain(loss, "right", rules)) / 2
+    return channel.total(two_sided(channel.jump, channel.adjoint, rules) - drain)
+
+
+def _star(parts: Assignment, record: Record) -> Content:
+    space, hamiltonian = parts.space, _coherent(parts.hamiltonian, parts.hamiltonian_rules)
+    if parts.hamiltonian_rules == "collective":
+        missing = _coherent(parts.hamiltonian, "phi") - hamiltonian
+        record = record.dropping("what the collective rules leave out of H", space, missing)
+    terms, sources = [], []
+    for piece in parts.pieces:
+        channel = piece.dissipator
+        terms.append(_dissipative(channel, piece.rules))
+        if piece.rules == "collective" or channel.spreads_linearly:
+            sources.append(source_of(channel))
+        if piece.rules == "collective":
+            reason = f"what the collective rules leave out of {piece.name}"
+            record = record.dropping(reason, space, _dissipative(channel, "phi") - terms[-1])
+    return Content(space, hamiltonian, Polynomial.sum(terms), sources=tuple(sources), record=record)
+
+
+def _ordinary(parts: Assignment, record: Record, ordering: str) -> Content:
+    space, hamiltonian = parts.space, ordinary.coherent(parts.hamiltonian, parts.space)
+    record = record.noting(
+        "The branch symbols are multiplied as numbers and expanded to second order in the "
+        "quantum fields. The noise is one complex field coupled to each jump's symbol, read "
+        + (
+            "as Stratonovich; in Ito form that adds the ordering term."
+            if ordering == "stratonovich"
+            else "literally as Ito, without an ordering term."
+        )
+    )
+    reason = "the exact step weight of {}, less its ordinary-product expansion"
+    missing = _coherent(parts.hamiltonian, "phi") - hamiltonian
+    record = record.dropping(reason.format("H"), space, missing)
+    terms, orderings, sources = [], [], []
+    for piece in parts.pieces:
+        sources.append(source_of(piece.dissipator))
+        terms.append(ordinary.dissipative(piece.dissipator, space))
+        orderings.append(sources[-1].ordering if ordering == "stratonovich" else Polynomial())
+        missing = _dissipative(piece.dissipator, "phi") - terms[-1] - orderings[-1]
+        record = record.dropping(reason.format(piece.name), space, missing)
+    sums = Polynomial.sum(terms), Polynomial.sum(orderings)
+    written = cache(partial(ordinary.branch_action, parts))
+    return Content(space, hamiltonian, *sums, tuple(sources), record, written=written)
+
+
+def _route(model: Model, **options: str) -> SDE:
+    return step_weight(model, **options).action()._decoupled(clip=False, strict=False).sde()
+
+
+def step_weight(
+    model: Model, *, product: str = "star", rules: str = "auto", ordering: str = "stratonovich"
+) -> StepWeight:
+    """ℓ = −i(H₊ − H₋) + Σ [(L·L†)₊₋ − ½(L†L)₊ − ½(L†L)₋].
+
+    product: "star" builds it from one-sided symbols. "ordinary" multiplies the Weyl symbols
+        of the two branches as numbers and expands to second order.
+    rules: for the star product. "phi", "theta" and "covariant" are exact and differ by gauge.
+        "collective" approximates each operator by its symbol plus half its commutator. "auto"
+        takes "phi" for H, single-site jumps and the local part of a rate matrix, and
+        "collective" for the other jumps that involve spins.
+    ordering: for the ordinary product, whether its noise is read as "stratonovich" or "ito".
+    """
+    check_choice(product, "product", ("star", "ordinary"))
+    check_choice(ordering, "ordering", ("stratonovich", "ito"))
+    if product == "star" and ordering == "ito":
+        raise ValueError("ordering: the star product fixes it. Pass product='ordinary' as well.")
+    parts = assign(model, rules)
+    if product == "ordinary":
+        parts = assign(model, "collective")
+    origin = model, partial(_route, product=product, rules=rules, ordering=ordering)
+    record = Record(notes=parts.notes, conditions=model._conditions, origin=origin)
+    return StepWeight(_star(parts, record) if product == "star" else _ordinary(parts, record, ordering))

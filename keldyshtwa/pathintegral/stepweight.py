@@ -1,0 +1,218 @@
+"""The step weight ℓ, and the one-sided symbols from which it is assembled."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import sympy as sp
+
+from ..algebra.coefficients import as_scalar, radicands
+from ..algebra.polynomial import Polynomial
+from ..algebra.symbols import Index
+from ..algebra.tables import expand, read_sizes
+from ..operators.channel import Dissipator
+from ..operators.model import conditions_of
+from ..operators.operator import Operator, as_operator
+from ..operators.products import operator_product
+from ..phasespace.differential import compose
+from ..phasespace.onesided import flow, one_sided, two_sided
+from ..phasespace.rules import RULES, check_choice
+from ..phasespace.space import Space
+from ..phasespace.spelling import expression, terms_of
+from ..printing.document import Block, Equation, Printable
+from ..printing.formulas import spelled
+from ..stochastic.kernel import Source
+from ..stochastic.record import Record, Recorded
+from .action import Action
+from .content import Content
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StepWeight(Printable, Recorded):
+    """ℓ(Ω; x̃): a superoperator acting on Δ, with each derivative ∂ replaced by −i x̃.
+
+    Step weights add, take scalar factors and go under `kt.Sum`. Two are equal if their
+    expressions are.
+    """
+
+    _content: Content
+
+    _op_priority = 100.0
+    __array_ufunc__ = None
+
+    @property
+    def _record(self) -> Record:  # type: ignore[override]
+        return self._content.record
+
+    @cached_property
+    def expr(self) -> sp.Expr:
+        """ℓ as a polynomial in the responses."""
+        return expression(self._content.total, self._content.space)
+
+    @property
+    def fields(self) -> tuple[sp.Expr, ...]:
+        """(θ0, φ0, θ1, φ1, …) for spins, then (Re α, Im α) for each mode."""
+        return self._content.space.symbols()
+
+    @property
+    def responses(self) -> tuple[sp.Expr, ...]:
+        """The response of each field."""
+        return self._content.space.symbols("response")
+
+    def action(self) -> Action:
+        """S = ∫dt (x̃·ẋ − iℓ)."""
+        return Action._of(self._content)
+
+    def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> StepWeight:
+        """The same ℓ site by site, as in `expand(N=3)` or `expand({N: 3})`."""
+        old = self._content
+        labels = {slot.label for slot in old.space.slots if isinstance(slot.label, Index)}
+        values = read_sizes(old.total.indices | labels, sizes, named)
+        new = old.mapped(lambda part: expand(part, values))
+        space = old.space.written_out(values)
+        sources = tuple(each for source in old.sources for each in source.written_out(values))
+        record = old.record.written_out(values, space)
+        return StepWeight(replace(new, space=space, sources=sources, record=record))
+
+    def _summed(self, over: tuple[Index, ...], distinct: bool) -> StepWeight:
+        def summed(part: Polynomial) -> Polynomial:
+            return part.summed(over, distinct=distinct)
+
+        old = self._content
+        sources = tuple(
+            replace(each, channel=replace(each.channel, indices=each.channel.indices + over))
+            for each in (() if distinct else old.sources)
+            if each.channel.matrix is None
+        )
+        record = old.record.mapped(summed, old.space)
+        return StepWeight(replace(old.mapped(summed), sources=sources, record=record))
+
+    def __add__(self, other: Any) -> StepWeight:
+        if (scalar := as_scalar(other)) is not None:
+            other = StepWeight(Content(Space(), dissipative=Polynomial.constant(scalar)))
+        if not isinstance(other, StepWeight):
+            return NotImplemented
+        a, b = self._content, other._content
+        parts = (a.hamiltonian + b.hamiltonian, a.dissipative + b.dissipative, a.ordering + b.ordering)
+        return StepWeight(Content(a.space | b.space, *parts, a.sources + b.sources, a.record | b.record))
+
+    __radd__ = __add__
+
+    def __mul__(self, other: Any) -> StepWeight:
+        if isinstance(other, StepWeight | Operator):
+            raise TypeError(
+                "One-sided symbols compose as differential operators and cannot be multiplied. "
+                "Use kt.left(X * Y) for XYΔ, or kt.sandwich(X, Y) for XΔY."
+            )
+        if (factor := as_scalar(other)) is None:
+            return NotImplemented
+
+        def scaled(part: Polynomial) -> Polynomial:
+            return part * factor
+
+        old, sources = self._content, []
+        for each in old.sources if not factor.could_extract_minus_sign() and not factor.has(sp.I) else ():
+            channel = each.channel
+            channel = replace(channel, rate=channel.rate * factor, scale=channel.scale * factor)
+            sources.append(replace(each, channel=channel))
+        record = old.record.mapped(scaled, old.space)
+        record = replace(record, conditions=record.conditions | radicands(factor))
+        return StepWeight(replace(old.mapped(scaled), sources=tuple(sources), record=record))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> StepWeight:
+        scalar = as_scalar(other)
+        return NotImplemented if scalar is None else self * (1 / scalar)
+
+    def __neg__(self) -> StepWeight:
+        return self * -1
+
+    def __sub__(self, other: Any) -> StepWeight:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> StepWeight:
+        return -self + other
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, StepWeight):
+            return NotImplemented
+        return not (self._content.total - other._content.total).simplified()
+
+    def __hash__(self) -> int:
+        return hash(frozenset(term.monomial for term in self._content.total.simplified().terms))
+
+    def _equations(self) -> list[Block]:
+        content = self._content
+        terms = terms_of(content.hamiltonian + content.dissipative, content.space)
+        if not content.ordering:
+            return [Equation(spelled("ℓ", r"\ell"), terms)]
+        ordering = spelled("ℓ_ordering", r"\ell_{\mathrm{ordering}}")
+        return [
+            Equation(spelled("ℓ", r"\ell"), [*terms, ordering]),
+            Equation(ordering, terms_of(content.ordering, content.space)),
+        ]
+
+    def _blocks(self) -> list[Block]:
+        return [*self._equations(), *self._record.blocks()]
+
+
+def chain(factors: list[Polynomial], side: str, rules: str) -> Polynomial:
+    """The one-sided symbol of a product. Under the collective rules each factor acts in turn."""
+    if rules != "collective":
+        return one_sided(reduce(operator_product, factors), side, rules)
+    symbols = [one_sided(factor, side, rules) for factor in factors]
+    return reduce(compose, symbols[::-1] if side == "left" else symbols)
+
+
+def _read(operators: tuple[Any, ...], rules: str) -> tuple[list[Polynomial], str, Content]:
+    check_choice(rules, "rules", RULES)
+    factors = [as_operator(each, "operator")._polynomial for each in operators]
+    content = Content(Space.of(factors), record=Record(conditions=conditions_of(*factors)))
+    return factors, "phi" if rules == "auto" else rules, content
+
+
+_COLLECTIVE = "what the collective rules leave out of a one-sided symbol"
+
+
+def _one_side(operators: tuple[Any, ...], side: str, rules: str) -> StepWeight:
+    factors, rules, content = _read(operators, rules)
+    own, other = chain(factors, side, rules), chain(factors, "right" if side == "left" else "left", rules)
+    record = content.record
+    if rules == "collective":
+        record = record.dropping(_COLLECTIVE, content.space, chain(factors, side, "phi") - own)
+    # The commutator belongs to S_H and the anticommutator to S_L, however ℓ is put together.
+    parts = {"hamiltonian": (own - other) / 2, "dissipative": (own + other) / 2}
+    return StepWeight(replace(content, record=record, **parts))
+
+
+def left(operator: Any, *more: Any, rules: str = "phi") -> StepWeight:
+    """X₊, the symbol of XΔ. Several operators stand for their product, in the order given.
+
+    The collective rules act factor by factor, so write `left(L.dag(), L, rules="collective")`.
+    """
+    return _one_side((operator, *more), "left", rules)
+
+
+def right(operator: Any, *more: Any, rules: str = "phi") -> StepWeight:
+    """X₋, the symbol of ΔX. Several operators stand for their product, in the order given."""
+    return _one_side((operator, *more), "right", rules)
+
+
+def source_of(channel: Dissipator) -> Source:
+    return Source(flow(channel.jump), flow(channel.adjoint), channel)
+
+
+def sandwich(first: Any, second: Any, *, rules: str = "phi") -> StepWeight:
+    """(X·Y)₊₋, the symbol of XΔY."""
+    (jump, adjoint), rules, content = _read((first, second), rules)
+    symbol, record = two_sided(jump, adjoint, rules), content.record
+    channel = Dissipator(jump, adjoint, sp.S.One, ())
+    noisy = (rules == "collective" or channel.spreads_linearly) and adjoint == jump.conjugate()
+    if rules == "collective":
+        record = record.dropping(_COLLECTIVE, content.space, two_sided(jump, adjoint, "phi") - symbol)
+    sources = (source_of(channel),) if noisy else ()
+    return StepWeight(replace(content, dissipative=symbol, sources=sources, record=record))

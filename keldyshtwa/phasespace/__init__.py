@@ -1,0 +1,1 @@
+"""The sphere and the plane: Weyl symbols, the star product and one-sided symbols."""

@@ -1,0 +1,68 @@
+"""Differential operators on many sites: composition, action on a symbol, gauge freedom."""
+
+from __future__ import annotations
+
+from functools import cache
+
+from ..algebra.monomials import Local
+from ..algebra.polynomial import DERIVATIVE, Polynomial
+from ..algebra.sitewise import at_origin, map_sites, paired, unpaired
+from ..operators.products import SPIN
+from .charts import SPHERE, chart
+from .space import derivative
+
+
+def _act(family: str, local: Local, composed: bool) -> Polynomial:
+    operator, target = (at_origin(family, part) for part in unpaired(local))
+    return chart(family).apply(operator, target, compose=composed)
+
+
+def _compose(family: str, local: Local) -> Polynomial:
+    return _act(family, local, True)
+
+
+def _apply(family: str, local: Local) -> Polynomial:
+    return _act(family, local, False)
+
+
+def compose(outer: Polynomial, inner: Polynomial) -> Polynomial:
+    """outer ∘ inner: the outer derivatives also act on the inner coefficients."""
+    return map_sites(paired(outer, inner), _compose)
+
+
+def apply(operator: Polynomial, function: Polynomial) -> Polynomial:
+    return map_sites(paired(operator, function), _apply)
+
+
+@cache
+def _lift(family: str, local: Local) -> Polynomial:
+    operator = at_origin(family, local)
+    if family != SPIN or not any(name[0] == DERIVATIVE for name, _ in local):
+        return operator
+    return Polynomial.sum(
+        SPHERE.apply(operator, coordinate, compose=False) * derivative(SPIN, name)
+        for name, coordinate in SPHERE.coordinates.items()
+    )
+
+
+def lift(operator: Polynomial) -> Polynomial:
+    """The same action on every Weyl symbol, written with at most one ∂x, ∂y or ∂z per spin.
+
+    A symbol is linear in each spin, so this form is unique: it is free of gauge. Its first
+    order is the Itô drift of the Cartesian coordinates.
+    """
+    return map_sites(operator, _lift)
+
+
+def is_gauge(operator: Polynomial) -> bool:
+    """Whether the operator gives zero on the symbol of every operator."""
+    return not lift(operator).simplified()
+
+
+def _cartesian(family: str, local: Local) -> Polynomial:
+    return SPHERE.cartesian(local) if family == SPIN else at_origin(family, local)
+
+
+def cartesian(polynomial: Polynomial) -> Polynomial:
+    """The same function on the sphere, written in x, y, z."""
+    return map_sites(polynomial, _cartesian)

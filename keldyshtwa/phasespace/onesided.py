@@ -1,0 +1,72 @@
+"""One-sided symbols: multiplication of Δ from the left or the right, as a differential operator."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import sympy as sp
+
+from ..algebra.monomials import Local
+from ..algebra.polynomial import Polynomial
+from ..algebra.sitewise import (
+    LocalMap,
+    VariableMap,
+    at_origin,
+    derivation,
+    map_sites,
+    paired,
+    substitute,
+    unpaired,
+)
+from ..operators.products import SPIN, pauli_matrix, pauli_polynomial
+from .charts import chart
+from .differential import compose
+from .weyl import weyl
+
+
+@cache
+def _rule(side: str, rules: str) -> VariableMap:
+    @cache
+    def replace(family: str, name: str) -> Polynomial:
+        return chart(family).one_sided(name, side, rules)
+
+    return replace
+
+
+@cache
+def _turn(family: str, name: str) -> Polynomial:
+    return (_rule("left", "phi")(family, name) - _rule("right", "phi")(family, name)) * -sp.I
+
+
+def flow(operator: Polynomial) -> Polynomial:
+    """The first order of −i[X, Δ]: the classical flow that X generates."""
+    return weyl(derivation(operator, _turn))
+
+
+def one_sided(operator: Polynomial, side: str, rules: str) -> Polynomial:
+    """X₊ or X₋. The collective rules keep the symbol and half the commutator's first order."""
+    if rules == "collective":
+        return weyl(operator) + flow(operator) * (sp.I / 2 if side == "left" else -sp.I / 2)
+    return substitute(operator, _rule(side, rules))
+
+
+@cache
+def _sandwich(rules: str) -> LocalMap:
+    def local_map(family: str, local: Local) -> Polynomial:
+        first, second = (
+            pauli_polynomial(pauli_matrix(part)) if family == SPIN else at_origin(family, part)
+            for part in unpaired(local)
+        )
+        outer, inner = one_sided(second, "right", rules), one_sided(first, "left", rules)
+        return chart(family).reduced(chart(family).apply(outer, inner, compose=True), rules)
+
+    return local_map
+
+
+def two_sided(first: Polynomial, second: Polynomial, rules: str) -> Polynomial:
+    """XΔY. It is a composition of two differential operators, not a product of polynomials."""
+    if rules == "collective":
+        # Exact left and right operators commute. These do not, and only the mean is real.
+        left, right = one_sided(first, "left", rules), one_sided(second, "right", rules)
+        return (compose(right, left) + compose(left, right)) / 2
+    return map_sites(paired(first, second), _sandwich(rules))

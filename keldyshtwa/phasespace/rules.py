@@ -1,0 +1,82 @@
+"""Which correspondence rules apply to which part of a model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from ..algebra.polynomial import Polynomial
+from ..algebra.tables import group
+from ..operators.channel import Dissipator
+from ..operators.model import Model
+from .charts import DIRECT_RULES
+from .space import Space
+
+RULES = ("auto", *DIRECT_RULES, "collective")
+
+# Above these numbers of terms, one kind of term is derived once and contracted with a table.
+_GROUP_HAMILTONIAN, _GROUP_JUMP = 80, 16
+
+
+def check_choice(value: object, argument: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{argument}: expected one of {choices}, got {value!r}.")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A channel, or a part of one, with its rules."""
+
+    name: str
+    dissipator: Dissipator
+    rules: str
+
+
+@dataclass(frozen=True)
+class Assignment:
+    space: Space
+    hamiltonian: Polynomial
+    hamiltonian_rules: str
+    pieces: tuple[Piece, ...]
+    notes: tuple[str, ...]
+
+
+def assign(model: Model, rules: str) -> Assignment:
+    check_choice(rules, "rules", RULES)
+    if not isinstance(model, Model):
+        raise TypeError(f"model: expected a kt.Model, got {type(model).__name__}.")
+    space = Space.of(model._polynomials)
+    counts: dict[str, int] = {}
+    for family, label in () if space.ranges else space.numbered:
+        counts[family] = max(counts.get(family, 0), label + 1)  # type: ignore[operator]
+
+    def grouped(polynomial: Polynomial, above: int) -> Polynomial:
+        many = len(polynomial) > above and len(polynomial.sites) > 4 and not polynomial.free
+        return group(polynomial, counts) if many else polynomial
+
+    pieces, notes = [], []
+    for number, channel in enumerate(model._dissipators, start=1):
+        if not channel.jump or channel.rate == 0:
+            continue
+        name, jump = f"channel {number}", grouped(channel.jump, _GROUP_JUMP)
+        if jump is not channel.jump:
+            channel = replace(channel, jump=jump, adjoint=jump.conjugate())
+        one_site = len(channel.jump.sites) == 1 and not Space.of([jump]).ranges
+        if rules in DIRECT_RULES or not channel.has_spins:
+            pieces.append(Piece(name, channel, rules if rules in DIRECT_RULES else "phi"))
+        elif rules == "collective" or not channel.single_site:
+            pieces.append(Piece(name, channel, "collective"))
+        elif channel.matrix is None or one_site:
+            pieces.append(Piece(name, channel, "phi"))
+        else:
+            pieces.append(Piece(f"the local part of {name}", channel.local_part(), "phi"))
+            pieces.append(Piece(name, channel.collective_part(), "collective"))
+            notes.append(
+                f"The rate matrix of {name} is split. Its smallest eigenvalue, gamma_min, times "
+                "the unit matrix is a local channel and takes the exact phi rules; only the "
+                "rest takes the collective rules."
+            )
+    hamiltonian = grouped(model.H._polynomial, _GROUP_HAMILTONIAN)
+    if hamiltonian is not model.H._polynomial:
+        notes.append("Terms of H that are of one kind are collected into sums over tables T.")
+    chosen = "phi" if rules == "auto" else rules
+    return Assignment(space, hamiltonian, chosen, tuple(pieces), tuple(notes))

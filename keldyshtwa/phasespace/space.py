@@ -1,0 +1,176 @@
+"""Which fields an object has, and the SymPy symbols that stand for them.
+
+Inside, a step weight is a differential operator: its variables ∂0, ∂1, … are derivatives by
+the fields of a site. The responses appear only in what is shown, through ∂ = −i x̃.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import sympy as sp
+
+from ..algebra.monomials import Label, Site, Variable
+from ..algebra.polynomial import DERIVATIVE, Polynomial
+from ..algebra.symbols import Field, Index, index
+from ..operators.products import SPIN, mode_name
+
+FLAT = "flat"
+"""The family of a user's own fields. It has one site, and the fields stay in the coefficients."""
+
+
+class Dot(sp.Function):
+    """A time derivative."""
+
+    is_real = True
+
+    def _latex(self, printer: sp.printing.latex, exp: str | None = None) -> str:
+        inner, marks = self.args[0], "dot"
+        if isinstance(inner, Dot):
+            inner, marks = inner.args[0], "ddot"
+        shown = printer._print(inner)
+        head, bar, tail = shown.partition("_") if inner.is_Symbol else (shown, "", "")
+        if inner.is_Indexed:
+            head, bar, tail = shown.rpartition("_")
+        tex = rf"\{marks}{{{head}}}{bar}{tail}"
+        if not inner.is_Atom:
+            tex = rf"\frac{{d}}{{dt}}\left({printer._print(self.args[0])}\right)"
+        return f"{{{tex}}}^{{{exp}}}" if exp else tex
+
+    def _sympystr(self, printer: sp.printing.str) -> str:
+        return f"dot({printer._print(self.args[0])})"
+
+
+def dot(expr: sp.Expr, order: int = 1) -> sp.Expr:
+    """The time derivative of a field, for writing an action; `dot(x, 2)` is the second."""
+    if order not in (1, 2):
+        raise ValueError(f"order: expected 1 or 2, got {order!r}.")
+    return Dot(expr) if order == 1 else Dot(Dot(expr))
+
+
+def derivative(family: str, slot: int | str, label: Label = 0) -> Polynomial:
+    return Polynomial.variable(family, label, f"{DERIVATIVE}{slot}")
+
+
+_ROLES = {
+    "field": "{}",
+    "response": "{}tilde",
+    "quantum": "{}_q",
+    "forward": "{}^+",
+    "backward": "{}^-",
+}
+
+
+@cache
+def field_symbol(family: str, slot: int | str, label: Label, role: str = "field") -> sp.Expr:
+    """Slots 0 and 1 are (θ, φ) or (Re α, Im α); "x", "y", "z" and "alpha" name other charts."""
+    stem = slot if isinstance(slot, str) else (("theta", "phi") if family == SPIN else "xy")[slot]
+    name = _ROLES[role].format(stem) + ("" if family == SPIN else f"_{mode_name(family)}")
+    facts = {"complex": True} if slot == "alpha" else {"real": True}
+    if isinstance(label, int):
+        return Field(f"{name}_{label}", (family, slot, role, label), **facts)
+    return sp.IndexedBase(Field(name, (family, slot, role, None), **facts))[label]
+
+
+def identify(expr: sp.Expr) -> tuple[str, int | str, str, Label] | None:
+    """(family, slot, role, label) if `expr` is one of the package's field symbols."""
+    if isinstance(expr, Field) and expr.tag[0] != FLAT:
+        return expr.tag
+    if isinstance(expr, sp.Indexed) and isinstance(expr.base.label, Field):
+        [label] = expr.indices
+        return (*expr.base.label.tag[:3], int(label) if label.is_Integer else label)
+    return None
+
+
+def companion(field: sp.Symbol, suffix: str) -> Field:
+    """A new field named after one of the user's, such as its response or its velocity."""
+    stem, bar, tail = field.name.partition("_")
+    return Field(stem + suffix + bar + tail, (FLAT, field.name, suffix, None), real=True)
+
+
+class Slot(NamedTuple):
+    """One field. In an indexed family the label is the index n, which stands for any site."""
+
+    family: str
+    label: Label
+    number: int
+
+    @property
+    def variable(self) -> Variable:
+        return Variable(self.family, self.label, f"{DERIVATIVE}{self.number}")
+
+    def renamed(self, name: str) -> Slot:
+        if isinstance(self.label, int):
+            return self
+        return self._replace(label=index(name, self.label.size))
+
+
+@dataclass(frozen=True)
+class Space:
+    """Numbered sites, families under an index with their sizes, or the user's own fields."""
+
+    numbered: frozenset[Site] = frozenset()
+    ranges: frozenset[tuple[str, sp.Expr]] = frozenset()
+    own_fields: tuple[sp.Symbol, ...] = ()
+    own_responses: tuple[sp.Symbol, ...] = ()
+
+    @staticmethod
+    def of(polynomials: Iterable[Polynomial]) -> Space:
+        sites = {site for polynomial in polynomials for site in polynomial.sites}
+        ranges = {(family, label.size) for family, label in sites if isinstance(label, Index)}
+        return Space(frozenset(s for s in sites if isinstance(s[1], int)), frozenset(ranges))
+
+    def __post_init__(self) -> None:
+        if len(dict(self.ranges)) < len(self.ranges):
+            sizes = sorted(str(size) for _, size in self.ranges)
+            raise ValueError(
+                f"Indices with different ranges {sizes} label the same kind of site. Use one "
+                "range, and select sites with a coefficient array."
+            )
+
+    def __or__(self, other: Space) -> Space:
+        if self.own_fields or other.own_fields:
+            return self if self.own_fields else other
+        return Space(self.numbered | other.numbered, self.ranges | other.ranges)
+
+    def written_out(self, sizes: dict[sp.Symbol, sp.Expr]) -> Space:
+        sites = {(f, k) for f, size in self.ranges for k in range(size.xreplace(sizes))}
+        return Space(self.numbered | sites) if self.ranges else self
+
+    @cached_property
+    def families(self) -> tuple[str, ...]:
+        names = {family for family, _ in self.numbered | self.ranges}
+        return (FLAT,) if self.own_fields else tuple(sorted(names, key=lambda f: (f != SPIN, f)))
+
+    @cached_property
+    def slots(self) -> tuple[Slot, ...]:
+        if self.own_fields:
+            return tuple(Slot(FLAT, 0, k) for k in range(len(self.own_fields)))
+        found = []
+        for family in self.families:
+            labels: list[Label] = sorted(label for f, label in self.numbered if f == family)
+            if (size := dict(self.ranges).get(family)) is not None:
+                beyond = [label for label in labels if size.is_Integer and label >= size]
+                labels = [index("n", size), *beyond]
+            found += [Slot(family, label, k) for label in labels for k in range(2)]
+        return tuple(found)
+
+    def symbol(self, slot: Slot, role: str = "field") -> sp.Expr:
+        if slot.family != FLAT:
+            return field_symbol(slot.family, slot.number, slot.label, role)
+        field = self.own_fields[slot.number]
+        if role == "quantum" and self.own_responses:
+            return self.own_responses[slot.number]
+        return field if role == "field" else companion(field, "tilde")
+
+    def symbols(self, role: str = "field") -> tuple[sp.Expr, ...]:
+        return tuple(self.symbol(slot, role) for slot in self.slots)
+
+
+def over_sites(expr: sp.Expr, slot: Slot) -> sp.Expr:
+    """The sum over all sites that a slot stands for."""
+    label = slot.label
+    return expr if isinstance(label, int) else sp.Sum(expr, (label, 0, label.size - 1))

@@ -1,0 +1,1 @@
+"""Formulas for a terminal, for Jupyter and for LaTeX. No algebra of the derivation is here."""

@@ -1,0 +1,1 @@
+"""The SDE as a symbolic object, the correspondence-rule route to it, and comparison."""

@@ -1,0 +1,110 @@
+"""Whether two SDEs are the same, differ by gauge, or differ in their physics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import sympy as sp
+
+from ..algebra.polynomial import Polynomial
+from ..algebra.tables import expand
+from ..phasespace.differential import is_gauge
+from ..phasespace.space import Space
+from ..phasespace.spelling import explicit, terms_of
+from ..printing.document import Block, Equation, Printable
+from ..printing.formulas import labelled
+from .kernel import Kernel
+from .sde import SDE, drift_column
+
+_PRINTED_DIFFERENCES = 16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Printable):
+    """The result of `compare`. Differences are the first SDE minus the second."""
+
+    _space: Space
+    _difference: Polynomial
+
+    @property
+    def fields(self) -> tuple[sp.Expr, ...]:
+        """The fields of both SDEs, in the order of the differences."""
+        return self._space.symbols()
+
+    @property
+    def agree(self) -> bool:
+        """Whether drift and diffusion are equal."""
+        return not self._difference
+
+    @cached_property
+    def equivalent(self) -> bool:
+        """Whether they differ at most by gauge: both act alike on every operator's symbol."""
+        return is_gauge(self._difference)
+
+    @cached_property
+    def drift_difference(self) -> sp.ImmutableMatrix:
+        """The difference of the drifts."""
+        return drift_column(self._difference, self._space)
+
+    @cached_property
+    def diffusion_difference(self) -> sp.ImmutableMatrix:
+        """The difference of the diffusion matrices."""
+        return Kernel(self._space, self._difference.of_order(2)).matrix()
+
+    def __bool__(self) -> bool:
+        raise TypeError("A comparison has no truth value. Ask for .agree or .equivalent.")
+
+    def _verdict(self) -> str:
+        if self.agree:
+            return "The two SDEs agree: drift and diffusion are equal, term by term."
+        if self.equivalent:
+            return "The two SDEs differ only by gauge: they act alike on every Weyl symbol."
+        return "The two SDEs disagree, by more than gauge."
+
+    def _differences(self) -> list[Block]:
+        space, found = self._space, []
+        for position, slot in enumerate(space.slots):
+            row, field = self._difference.derivative(slot.variable), space.symbol(slot)
+            found.append((labelled("δA[#]", r"\delta A_{#}", field), row.of_order(0)))
+            for other in (each.renamed("m") for each in space.slots[position:] if row):
+                left = labelled("δD[#,#]", r"\delta D_{# #}", field, space.symbol(other))
+                found.append((left, row.derivative(other.variable)))
+        found = [(left, entry) for left, entry in found if entry]
+        shown = found[:_PRINTED_DIFFERENCES]
+        blocks: list[Block] = [Equation(left, terms_of(entry, space)) for left, entry in shown]
+        return blocks + [f"{len(found) - len(shown)} more entries differ."] * (found != shown)
+
+    def _blocks(self) -> list[Block]:
+        return [self._verdict(), *self._differences()]
+
+
+def _in_own_fields(sde: SDE, fields: tuple[sp.Expr, ...]) -> Polynomial:
+    """The generator with the given order of fields, all of them taken as plain symbols."""
+    if set(sde.fields) != set(fields):
+        raise ValueError(
+            f"compare: the SDEs have different fields, {fields} and {sde.fields}. Write both "
+            "with the same symbols."
+        )
+    by = [Polynomial.variable("flat", 0, f"∂{fields.index(field)}") for field in sde.fields]
+    pairs = [(a, b) for a in range(len(by)) for b in range(len(by))]
+    first = Polynomial.sum(d * entry for d, entry in zip(by, sde.drift, strict=True))
+    return first + Polynomial.sum(by[a] * by[b] * sde.diffusion[a, b] for a, b in pairs) / 2
+
+
+def compare(first: SDE, second: SDE) -> Comparison:
+    """Subtract two SDEs symbolically. Coefficients that hold floats are compared to rounding."""
+    for argument, value in (("first", first), ("second", second)):
+        if not isinstance(value, SDE):
+            raise TypeError(
+                f"{argument}: expected an SDE, got {type(value).__name__}. Use kt.derive(...).sde."
+            )
+    space = first._space | second._space
+    if space.own_fields:
+        one, other = (_in_own_fields(sde, space.own_fields) for sde in (first, second))
+        return Comparison(space, (one - other).simplified())
+    difference = explicit((first._generator - second._generator).simplified(), space)
+    mixed = bool(first._space.ranges) != bool(second._space.ranges)
+    if mixed and all(size.is_Integer for _, size in space.ranges):
+        space, difference = space.written_out({}), expand(difference)
+    return Comparison(space, difference.simplified())

@@ -1,0 +1,144 @@
+"""The SDE by correspondence rules: the check on the path-integral route.
+
+Nothing here uses one-sided symbols or ℓ. For a spin, the Lindbladian acts on the explicit
+matrix Δ, and Itô's formula turns the resulting motion of (x, y, z) into that of the angles.
+For a mode, the Kramers–Moyal coefficients follow from the Heisenberg equations of moments.
+"""
+
+from __future__ import annotations
+
+from functools import cache, partial
+from math import comb, factorial
+
+import sympy as sp
+
+from ..algebra.monomials import Local
+from ..algebra.polynomial import Polynomial, order
+from ..algebra.sitewise import ONE, LocalMap, at_origin, map_sites, paired, unpaired
+from ..operators.channel import Dissipator
+from ..operators.model import Model
+from ..operators.products import PAULI, SPIN, operator_product, pauli_matrix
+from ..phasespace.charts import phase_point_operator
+from ..phasespace.differential import compose
+from ..phasespace.parsing import parse
+from ..phasespace.rules import assign
+from ..phasespace.space import derivative
+from .kernel import Kernel, Source
+from .record import Record
+from .sde import SDE, checked
+
+# The share of a spin's diffusion that each gauge lays along θ; the rest lies along φ.
+_POLAR_SHARE = {"phi": 0, "theta": 1, "covariant": sp.S.Half}
+
+
+def _on_sphere(first: Local, second: Local, rules: str) -> Polynomial:
+    delta = phase_point_operator()
+    image = pauli_matrix(first) * delta * pauli_matrix(second)
+    weight = parse(image.trace())
+    x, y, z = spin = [parse((pauli * delta).trace()) for pauli in PAULI.values()]
+    moved = [parse((pauli * image).trace()) for pauli in PAULI.values()]
+    vx, vy, vz = (moment - weight * s for moment, s in zip(moved, spin, strict=True))
+    # Staying on the sphere fixes the trace of the diffusion: d|s|² = (2 s·v + tr D) dt = 0.
+    trace = (x * vx + y * vy + z * vz) * -2
+    csc = Polynomial.variable(SPIN, 0, "sin", -1)
+    polar = trace * _POLAR_SHARE[rules] / 3
+    azimuthal = (trace / 3 - polar) * csc**2
+    along_theta = -(vz + z * polar / 2) * csc / sp.sqrt(3)
+    along_phi = (x * vy - y * vx) * csc**2 / 3
+    by_theta, by_phi = derivative(SPIN, 0), derivative(SPIN, 1)
+    drift = along_theta * by_theta + along_phi * by_phi
+    return weight + drift + (polar * by_theta**2 + azimuthal * by_phi**2) / 2
+
+
+def _on_plane(family: str, first: Local, second: Local) -> Polynomial:
+    left, right = at_origin(family, first), at_origin(family, second)
+    x, p = (Polynomial.variable(family, 0, name) for name in ("re", "im"))
+    degree = sum(power for _, power in first + second)
+
+    @cache
+    def moment(j: int, k: int) -> Polynomial:
+        return operator_product(operator_product(right, x**j * p**k), left)
+
+    def central(m: int, n: int) -> Polynomial:
+        return Polynomial.sum(
+            moment(j, k) * (-x) ** (m - j) * (-p) ** (n - k) * (comb(m, j) * comb(n, k))
+            for j in range(m + 1)
+            for k in range(n + 1)
+        )
+
+    by_x, by_p = derivative(family, 0), derivative(family, 1)
+    return Polynomial.sum(
+        central(m, n) * by_x**m * by_p**n / (factorial(m) * factorial(n))
+        for m in range(degree + 1)
+        for n in range(degree + 1 - m)
+    )
+
+
+@cache
+def _local_map(rules: str) -> LocalMap:
+    def local_map(family: str, local: Local) -> Polynomial:
+        if family == SPIN:
+            return _on_sphere(*unpaired(local), rules)
+        return _on_plane(family, *unpaired(local))
+
+    return local_map
+
+
+def _between(first: Polynomial, second: Polynomial, rules: str = "phi") -> Polynomial:
+    """The Fokker–Planck terms, to all orders, of first · Δ · second."""
+    return map_sites(paired(first, second), _local_map(rules))
+
+
+def _commutator(operator: Polynomial, rules: str = "phi") -> Polynomial:
+    return (_between(operator, ONE, rules) - _between(ONE, operator, rules)) * -sp.I
+
+
+def _direct(channel: Dissipator, rules: str) -> Polynomial:
+    loss = operator_product(channel.adjoint, channel.jump)
+    drain = (_between(loss, ONE, rules) + _between(ONE, loss, rules)) / 2
+    return channel.total(_between(channel.jump, channel.adjoint, rules) - drain)
+
+
+def _source(channel: Dissipator) -> Source:
+    flows = (_commutator(each).of_order(1) for each in (channel.jump, channel.adjoint))
+    return Source(*flows, channel)  # type: ignore[call-arg, arg-type]
+
+
+def _collective(source: Source) -> Polynomial:
+    """½([L, Δ]L† + L[Δ, L†]), where a product is the symbol times Δ plus half the commutator."""
+    channel, flow, dual = source.channel, source.flow, source.dual
+    jump, adjoint = (_between(each, ONE).of_order(0) for each in (channel.jump, channel.adjoint))
+    damping = (adjoint * flow - jump * dual) * (sp.I / 2)
+    return channel.total(damping + (compose(flow, dual) + compose(dual, flow)) / 4)
+
+
+def correspondence_sde(model: Model, *, rules: str = "auto", clip: bool = False) -> SDE:
+    """The truncated Wigner SDE of a model, found without the path integral.
+
+    `rules` and `clip` mean what they mean for `derive`.
+    """
+    parts = assign(model, rules)
+    space = parts.space
+    origin = model, partial(correspondence_sde, rules=rules, clip=clip)
+    record = Record(notes=parts.notes, conditions=model._conditions, origin=origin, clip=clip)
+    gauge = "phi" if parts.hamiltonian_rules == "collective" else parts.hamiltonian_rules
+    coherent = _commutator(parts.hamiltonian, gauge)
+    kept, high, sources = [coherent.of_order(1)], [], []
+    record = record.dropping("all orders of H above the first", space, coherent - kept[0])
+    for piece in parts.pieces:
+        channel = piece.dissipator
+        if piece.rules == "collective":
+            sources.append(_source(channel))
+            kept.append(_collective(sources[-1]))
+            reason = f"what the collective rules leave out of {piece.name}"
+            record = record.dropping(reason, space, _direct(channel, "phi") - kept[-1])
+            continue
+        exact = _direct(channel, piece.rules)
+        kept.append(exact.of_order(1, 2))
+        high.append(exact.select(lambda term: order(term) > 2))
+        if channel.spreads_linearly:
+            sources.append(_source(channel))
+    record = record.dropping("orders above two", space, Polynomial.sum(high))
+    generator = Polynomial.sum(kept)
+    kernel = Kernel(space, generator.of_order(2), tuple(sources))
+    return SDE._of(space, generator, tuple(sources), checked(kernel, record, "field", clip, False))

@@ -1,0 +1,218 @@
+"""An SDE written another way: Stratonovich, Cartesian, complex, or as a Fokker–Planck equation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import sympy as sp
+
+from ..algebra.monomials import Variable
+from ..algebra.polynomial import DERIVATIVE, Polynomial
+from ..algebra.symbols import t
+from ..operators.products import PAULI, SPIN, is_mode
+from ..phasespace.charts import SPHERE
+from ..phasespace.differential import cartesian, lift
+from ..phasespace.parsing import NotPolynomial, parse
+from ..phasespace.space import Slot, Space, field_symbol
+from ..phasespace.spelling import expression, in_complex_form
+from ..printing.document import Block, Equation, Group, Printable
+from ..printing.formulas import labelled, spelled
+from .kernel import channel_index
+from .modes import Mode, modes_of
+
+if TYPE_CHECKING:
+    from .sde import SDE
+
+DT = spelled("dt", "dt")
+
+
+def differential(field: sp.Expr) -> sp.Expr:
+    return labelled("d#", "d#", field)
+
+
+def noise_terms(modes: Sequence[Mode], amplitudes: Sequence[sp.Expr], mark: str = "") -> list[Group]:
+    """amplitude · dW for each mode, summed over its family where it has one."""
+    found = []
+    for number, (mode, amplitude) in enumerate(zip(modes, amplitudes, strict=True), start=1):
+        name = sp.Symbol("W" if len(modes) == 1 else f"W_{number}")
+        process = sp.IndexedBase(name)[mode.indices] if mode.indices else name
+        step = labelled(f"{mark}d#", r"\circ d#" if mark else "d#", process)
+        summed = () if mode.per_site else mode.indices
+        sign = labelled("Σ_#", r"\sum_{#}", sp.Symbol(",".join(map(str, summed)))) if summed else None
+        if amplitude != 0:
+            found.append(Group(sp.Add.make_args(amplitude), sign, step))
+    return found
+
+
+def noise_matrix(modes: Sequence[Mode], slots: Sequence[Slot]) -> sp.ImmutableMatrix:
+    def entry(row: int, column: int) -> sp.Expr:
+        mode = modes[column]
+        site = mode.indices[0] if mode.per_site else None
+        own = sp.KroneckerDelta(site, channel_index(site.size)) if site is not None else 1
+        return mode.amplitude(slots[row]) * own
+
+    return sp.ImmutableMatrix(len(slots), len(modes), entry)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Form(Printable):
+    """d(fields) = drift dt + noise dW in the named `convention`, for reading.
+
+    `diffusion` is noise · noise†: for complex fields, E[dα dᾱ]/dt.
+    """
+
+    convention: str
+    fields: tuple[sp.Expr, ...]
+    drift: sp.ImmutableMatrix
+    noise: sp.ImmutableMatrix
+    diffusion: sp.ImmutableMatrix
+    _content: tuple[Block, ...]
+
+    def _blocks(self) -> list[Block]:
+        return list(self._content)
+
+
+def _equations(
+    fields: Sequence[sp.Expr], drift: sp.Matrix, rows: sp.Matrix, modes: Sequence[Mode], mark: str
+) -> list[Block]:
+    return [
+        Equation(
+            differential(field),
+            Group(drift[k].as_ordered_terms() if drift[k] != 0 else [], after=DT),
+            *noise_terms(modes, rows.row(k), mark),
+        )
+        for k, field in enumerate(fields)
+    ]
+
+
+def _amplitudes(modes: Sequence[Mode], slots: Sequence[Slot]) -> sp.Matrix:
+    return sp.Matrix(len(slots), len(modes), lambda a, k: modes[k].amplitude(slots[a]))
+
+
+def _normal(expr: sp.Expr, space: Space) -> sp.Expr:
+    try:
+        return expression(parse(expr), space)
+    except NotPolynomial:
+        return expr
+
+
+def _numbered(sde: SDE, what: str) -> None:
+    if sde._space.ranges:
+        raise ValueError(f"{what} needs numbered sites. Write the sums out with .expand(N=...).")
+
+
+def stratonovich(sde: SDE) -> Form:
+    _numbered(sde, "The Stratonovich form")
+    slots, fields = sde._space.slots, sde.fields
+    modes = modes_of(sde._kernel, by_channel=True)
+    drift = sde.drift.as_mutable()
+    for mode in modes:
+        along = sp.Matrix([mode.direction.get(slot, 0) for slot in slots])
+        slope = (sp.Matrix([mode.variance]).jacobian(fields) * along)[0]
+        drift -= (mode.variance * along.jacobian(fields) * along + along * slope / 2) / 2
+    drift = sp.ImmutableMatrix(drift.applyfunc(lambda entry: _normal(entry, sde._space)))
+    noise = noise_matrix(modes, slots)
+    blocks = [*_equations(fields, drift, noise, modes, "∘"), *sde._record.blocks()]
+    return Form("Stratonovich", fields, drift, noise, sde.diffusion, tuple(blocks))
+
+
+def _angles_replaced(expr: sp.Expr, labels: set) -> sp.Expr:
+    values = {}
+    for label in labels:
+        theta, phi, x, y, z = (field_symbol(SPIN, slot, label) for slot in (0, 1, *PAULI))
+        radius = sp.sqrt(x**2 + y**2)
+        values |= {sp.cos(theta): z / sp.sqrt(3), sp.sin(theta): radius / sp.sqrt(3)}
+        values |= {sp.cot(theta): z / radius, sp.csc(theta): sp.sqrt(3) / radius}
+        values |= {sp.cos(phi): x / radius, sp.sin(phi): y / radius}
+    return sp.expand_trig(expr.rewrite(sp.exp, sp.cos)).xreplace(values)
+
+
+def cartesian_form(sde: SDE) -> Form:
+    space = sde._space
+    if SPIN not in space.families:
+        raise ValueError("The Cartesian form is that of spins, and this SDE has none.")
+    lifted, slots = lift(sde._generator).of_order(1), space.slots
+    fields, drift, rows = [], [], []
+    for position, slot in enumerate(slots):
+        if slot.family != SPIN:
+            fields.append(space.symbol(slot))
+            drift.append(lifted.derivative(slot.variable))
+            rows.append([int(other == slot) for other in slots])
+        elif slot.number == 0:
+            for name, coordinate in SPHERE.coordinates.items():
+                fields.append(field_symbol(SPIN, name, slot.label))
+                drift.append(lifted.derivative(Variable(SPIN, slot.label, DERIVATIVE + name)))
+                moved = {field_symbol(SPIN, k, 0): field_symbol(SPIN, k, slot.label) for k in (0, 1)}
+                slopes = [expression(SPHERE.differentiate(coordinate, k), space) for k in (0, 1)]
+                row = [0] * len(slots)
+                row[position : position + 2] = [slope.xreplace(moved) for slope in slopes]
+                rows.append(row)
+    column = sp.ImmutableMatrix([expression(cartesian(each), space) for each in drift])
+    jacobian, labels = sp.Matrix(rows), {slot.label for slot in slots if slot.family == SPIN}
+    partner = {slot.label: slot.renamed("m").label for slot in slots}
+    labels |= {partner[label] for label in labels}
+    other = jacobian.xreplace({n: m for n, m in partner.items() if n != m})
+
+    def converted(matrix: sp.Matrix) -> sp.ImmutableMatrix:
+        return sp.ImmutableMatrix(matrix.applyfunc(lambda entry: _angles_replaced(entry, labels)))
+
+    shown = converted(jacobian * _amplitudes(sde._modes, slots))
+    blocks = [*_equations(fields, column, shown, sde._modes, ""), *sde._record.blocks()]
+    diffusion = converted(jacobian * sde.diffusion * other.T)
+    return Form("Itô", tuple(fields), column, converted(jacobian * sde.noise), diffusion, tuple(blocks))
+
+
+def complex_form(sde: SDE) -> Form:
+    space = sde._space
+    firsts = [slot for slot in space.slots if is_mode(slot.family) and slot.number == 0]
+    if not firsts:
+        raise ValueError("The complex form is that of bosonic modes, and this SDE has none.")
+
+    def along(polynomial: Polynomial, slot: Slot, sign: int) -> Polynomial:
+        real, imaginary = (polynomial.derivative(slot._replace(number=k).variable) for k in (0, 1))
+        return real + imaginary * sign * sp.I
+
+    def shown(polynomial: Polynomial) -> sp.Expr:
+        return expression(in_complex_form(polynomial), space)
+
+    def alpha(slot: Slot) -> sp.Expr:
+        return field_symbol(slot.family, "alpha", slot.label)
+
+    fields = tuple(map(alpha, firsts))
+    drift = sp.ImmutableMatrix([shown(along(sde._generator.of_order(1), s, 1)) for s in firsts])
+    blocks: list[Block] = [
+        Equation(
+            differential(field),
+            Group(entry.as_ordered_terms() if entry != 0 else [], after=DT),
+            [labelled("dZ[#]", "dZ_{#}", field)] if along(sde._kernel.form, slot, 1) else [],
+        )
+        for field, entry, slot in zip(fields, drift, firsts, strict=True)
+    ]
+    diffusion = sp.zeros(len(firsts))
+    for (a, first), (b, second) in ((x, y) for x in enumerate(firsts) for y in enumerate(firsts)):
+        second = second.renamed("m")
+        for sign, plain, tex in ((-1, "conj(dZ[#])", r"\overline{dZ_{#}}"), (1, "dZ[#]", "dZ_{#}")):
+            value = shown(along(along(sde._kernel.form, first, 1), second, sign))
+            diffusion[a, b] += value * (sign < 0)
+            if value != 0 and a <= b:
+                left = labelled(f"E[dZ[#] {plain}]", rf"E[dZ_{{#}}\,{tex}]", alpha(first), alpha(second))
+                blocks.append(Equation(left, Group(value.as_ordered_terms(), after=DT)))
+    rows = [space.slots.index(slot) for slot in firsts]
+    noise = sde.noise[rows, :] + sp.I * sde.noise[[row + 1 for row in rows], :]
+    return Form("Itô", fields, drift, noise, sp.ImmutableMatrix(diffusion), tuple(blocks))
+
+
+def fokker_planck(sde: SDE) -> sp.Eq:
+    _numbered(sde, "The Fokker–Planck equation")
+    fields = sde.fields
+    density = sp.Function("P")(*fields, t)
+    terms = [-sp.Derivative(a * density, x) for x, a in zip(fields, sde.drift, strict=True) if a != 0]
+    terms += [
+        sp.Derivative(sde.diffusion[a, b] * density, x, y) / (2 if a == b else 1)
+        for a, x in enumerate(fields)
+        for b, y in enumerate(fields)
+        if a <= b and sde.diffusion[a, b] != 0
+    ]
+    return sp.Eq(sp.Derivative(density, t), sp.Add(*terms), evaluate=False)

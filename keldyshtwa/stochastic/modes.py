@@ -1,0 +1,139 @@
+"""A kernel as a sum of squares, K = Σ variance · direction directionᵀ: one auxiliary field each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+
+from ..algebra.coefficients import ROUNDING, as_scalar, leaves, look_up
+from ..algebra.polynomial import Polynomial
+from ..algebra.symbols import Index
+from ..phasespace.space import Slot, Space
+from ..phasespace.spelling import expression
+from .kernel import MAX_ELIMINATED, Block, Kernel, Source, channel_index
+from .positivity import generic_rank
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One real noise, or one for each value of `indices`. `per_site`: one for each site n."""
+
+    variance: sp.Expr
+    direction: dict[Slot, sp.Expr]
+    indices: tuple[Index, ...] = ()
+    per_site: bool = False
+
+    def amplitude(self, slot: Slot) -> sp.Expr:
+        factors = sp.Mul.make_args(self.variance)
+        squares = [f for f in factors if f.is_Pow and f.exp.is_even and len(self.direction) == 1]
+        rest = sp.Mul(*(f for f in factors if f not in squares))
+        root = sp.sqrt(rest) * sp.Mul(*(f.base ** (f.exp / 2) for f in squares))
+        return root * self.direction.get(slot, 0)
+
+
+def _is_zero(expr: sp.Expr, compared_to: sp.Expr) -> bool:
+    draw = np.random.default_rng(0)
+    unknowns = sorted(leaves(expr) | leaves(compared_to), key=str)
+    for _ in range(3):
+        point = {leaf: sp.Float(draw.uniform(0.3, 1.2), 30) for leaf in unknowns}
+        value, size = (abs(complex(e.xreplace(point))) for e in (expr, compared_to))
+        if value > 1e3 * ROUNDING * size:
+            return False
+    return True
+
+
+def _short(expr: sp.Expr, space: Space) -> sp.Expr:
+    small = space.own_fields and sp.count_ops(expr) < 200
+    return min(expr, sp.factor(expr), key=sp.count_ops) if small else expr
+
+
+def _eliminate(block: Block, space: Space) -> Iterator[Mode]:
+    """LDLᵀ. A pivot that vanishes gives no mode, so their number is the rank."""
+    size = len(block.slots)
+    matrix = sp.Matrix(size, size, lambda a, b: expression(block.entries[a][b], space))
+    first, label = matrix.copy(), block.slots[0].label
+    for k in range(size):
+        pivot = matrix[k, k]
+        if pivot == 0 or (pivot != first[k, k] and _is_zero(pivot, first[k, k])):
+            continue
+        column = sp.Matrix([0] * k + [1] + [_short(matrix[a, k] / pivot, space) for a in range(k + 1, size)])
+        direction = {slot: c for slot, c in zip(block.slots, column, strict=True) if c != 0}
+        if isinstance(label, Index):
+            yield Mode(_short(pivot, space), direction, (label,), per_site=True)
+        else:
+            yield Mode(_short(pivot, space), direction)
+        matrix -= pivot * column * column.T
+
+
+def _numerical_factor(source: Source) -> np.ndarray | None:
+    """The factor U of a rate matrix, if its entries are numbers."""
+    matrix = source.channel.matrix
+    assert matrix is not None
+    size = matrix.row.size
+    cells = sp.Matrix(size, size, lambda m, n: look_up(matrix.element.xreplace({matrix.row: m, matrix.column: n})))
+    if cells.free_symbols:
+        return None
+    values, vectors = np.linalg.eigh(np.array(cells, dtype=complex))
+    largest = np.abs(values).max()
+    values = values - values[0] * source.channel.excess
+    return (vectors * np.sqrt(np.abs(values)))[:, values > 1e3 * ROUNDING * largest]
+
+
+def _columns(source: Source, space: Space) -> Iterator[tuple[Polynomial, sp.Expr, tuple[Index, ...]]]:
+    """Complex flows that have independent noises, with their rates and their family indices."""
+    channel = source.channel
+    if channel.matrix is None:
+        if not space.ranges and channel.indices:
+            yield from ((s.flow, s.channel.rate, ()) for s in source.written_out({}))
+            return
+        names = {old: channel_index(old.size, k) for k, old in enumerate(channel.indices)}
+        yield source.flow.relabel(names), channel.rate.xreplace(names), tuple(names.values())
+        return
+    column = channel.indices[1]
+    factor = None if space.ranges else _numerical_factor(source)
+    if factor is not None:
+        for weights in factor.T.conj():
+            parts = (source.flow.relabel({column: n}) * as_scalar(w) for n, w in enumerate(weights))
+            yield Polynomial.sum(parts), channel.scale, ()
+        return
+    base = sp.IndexedBase(channel.matrix.symbol("excess" if channel.excess else "factor"))
+    site = channel_index(column.size, 1)
+    family = channel_index(column.size)
+    for k in [family] if space.ranges else range(column.size - channel.excess):
+        weight = sp.re(base[site, k]) - sp.I * sp.im(base[site, k])
+        flow = (source.flow.relabel({column: site}) * weight).summed([site])
+        yield flow, channel.scale, (family,) if space.ranges else ()
+
+
+def _quadratures(source: Source, space: Space) -> Iterator[Mode]:
+    for flow, rate, indices in _columns(source, space):
+        mirrored = flow.conjugate()
+        for part in ((flow + mirrored) / 2, (flow - mirrored) / (2 * sp.I)):
+            along = ((slot, part.derivative(slot.variable)) for slot in space.slots)
+            if direction := {slot: expression(c, space) for slot, c in along if c}:
+                yield Mode(rate, direction, indices)
+
+
+def modes_of(kernel: Kernel, *, by_channel: bool = False) -> tuple[Mode, ...]:
+    """As few modes as the rank allows; with `by_channel`, each channel keeps its own two."""
+    space = kernel.space
+    if not by_channel:
+        spread = (s for s in kernel.sources if s.channel.matrix or not s.channel.single_site)
+        kernel = replace(kernel, offered=tuple(spread))
+    if space.ranges and not kernel.local:
+        raise ValueError(
+            "The noise kernel joins different sites and no channel gives its factors, so it "
+            "cannot be factored for every N at once. Write the model out with .expand(N=...)."
+        )
+    shared = [mode for source in kernel.sources for mode in _quadratures(source, space)]
+    modes = [mode for block in kernel.blocks for mode in _eliminate(block, space)] + shared
+    if shared and not by_channel and not space.ranges and len(space.slots) <= MAX_ELIMINATED:
+        whole = Kernel(space, kernel.form).blocks
+        symbolic = any(atom.has(sp.Indexed) for atom in kernel.form.atoms)
+        rank = len(space.slots) if symbolic else sum(generic_rank(b, space) for b in whole)
+        if rank < len(modes):
+            return tuple(mode for block in whole for mode in _eliminate(block, space))
+    return tuple(modes)

@@ -1,0 +1,108 @@
+"""What a derivation has left out or assumed. Every stage carries this and shows it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import sympy as sp
+
+from ..algebra.polynomial import Polynomial
+from ..algebra.tables import expand
+from ..operators.model import Condition, Model
+from ..phasespace.differential import is_gauge
+from ..phasespace.space import Space
+from ..phasespace.spelling import expression, terms_of
+from ..printing.document import Block, Equation, Printable
+from ..printing.formulas import spelled
+
+_SHOWN_TERMS = 12
+
+
+@dataclass(frozen=True, repr=False)
+class Dropped(Printable):
+    """One approximation: its `reason`, and `expr`, the terms of ℓ that it leaves out."""
+
+    reason: str
+    _space: Space
+    _terms: Polynomial | sp.Expr | None
+
+    @property
+    def expr(self) -> sp.Expr | None:
+        """None where no formula can be given, as for clipping."""
+        terms = self._terms
+        return expression(terms, self._space) if isinstance(terms, Polynomial) else terms
+
+    def _blocks(self) -> list[Block]:
+        terms = self._terms
+        if terms is None:
+            return [f"Approximation: {self.reason}."]
+        if isinstance(terms, Polynomial) and len(terms) > 20 * _SHOWN_TERMS:
+            return [f"Dropped: {self.reason} ({len(terms)} terms; see .dropped)."]
+        shown = terms_of(terms, self._space) if isinstance(terms, Polynomial) else [terms]
+        if len(shown) > _SHOWN_TERMS:
+            return [f"Dropped: {self.reason} ({len(shown)} terms; see .dropped)."]
+        return [f"Dropped: {self.reason}.", Equation(spelled("δℓ", r"\delta\ell"), shown)]
+
+
+@dataclass(frozen=True)
+class Record:
+    """`origin` is a model and the call that derived the SDE from it, if there is one."""
+
+    dropped: tuple[Dropped, ...] = ()
+    notes: tuple[str, ...] = ()
+    conditions: frozenset[Condition] = frozenset()
+    origin: tuple[Model, Callable[[Model], Any]] | None = None
+    clip: bool = False
+
+    def __or__(self, other: Record) -> Record:
+        notes = tuple(dict.fromkeys(self.notes + other.notes))
+        return Record(self.dropped + other.dropped, notes, self.conditions | other.conditions)
+
+    def noting(self, *notes: str) -> Record:
+        return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
+
+    def dropping(self, reason: str, space: Space, terms: Polynomial | sp.Expr | None) -> Record:
+        """Terms that are zero on every Weyl symbol make no approximation, and are not listed."""
+        if isinstance(terms, Polynomial) and is_gauge(terms):
+            return self
+        return replace(self, dropped=(*self.dropped, Dropped(reason, space, terms)))
+
+    def mapped(self, change: Callable[[Polynomial], Polynomial], space: Space) -> Record:
+        result = replace(self, dropped=(), origin=None)
+        for each in self.dropped:
+            terms = change(each._terms) if isinstance(each._terms, Polynomial) else each._terms
+            result = result.dropping(each.reason, space, terms)
+        return result
+
+    def written_out(self, sizes: dict[sp.Symbol, sp.Expr], space: Space) -> Record:
+        return self.mapped(lambda terms: expand(terms, sizes), space)
+
+    def blocks(self, since: Record | None = None) -> list[Block]:
+        """The notes and approximations, or only those that are new since an earlier stage."""
+        since = since or Record()
+        found: list[Block] = [note for note in self.notes if note not in since.notes]
+        new = self.dropped[len(since.dropped) :]
+        return found + [block for each in new for block in each._blocks()]
+
+
+class Recorded:
+    """The public face of a record."""
+
+    _record: Record
+
+    @property
+    def dropped(self) -> tuple[Dropped, ...]:
+        """Every approximation made so far."""
+        return self._record.dropped
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Choices and cautions that come with the derivation."""
+        return self._record.notes
+
+    @property
+    def exact(self) -> bool:
+        """Whether nothing has been dropped."""
+        return not self._record.dropped

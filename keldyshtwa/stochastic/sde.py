@@ -1,0 +1,261 @@
+"""An Itô stochastic differential equation, as a symbolic object."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+from ..algebra.polynomial import Polynomial
+from ..algebra.tables import expand, read_sizes
+from ..operators.model import conditions_of
+from ..operators.operator import Operator
+from ..phasespace.differential import apply
+from ..phasespace.parsing import parse
+from ..phasespace.space import Space, derivative
+from ..phasespace.spelling import explicit, expression, terms_of
+from ..phasespace.weyl import weyl
+from ..printing.document import Block, Equation, Group, Printable
+from ..printing.formulas import text
+from . import forms
+from .kernel import Kernel, Source, plain_source
+from .modes import Mode, modes_of
+from .positivity import NegativeDiffusionError, find_negativity
+from .reading import on_phase_space, read_matrix, read_symbols
+from .record import Record, Recorded
+
+if TYPE_CHECKING:
+    from ..pathintegral.action import Action
+
+_PRINTED_FIELDS = 24
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class SDE(Printable, Recorded):
+    """dx = drift dt + noise dW, in the Itô sense.
+
+    Give `noise`, the matrix B with one row per field, or `diffusion`, D = BBᵀ, or neither.
+    With `clip`, a diffusion that is negative somewhere is set to zero there.
+
+    In an indexed model the fields are those of one site n, which stands for any. The columns
+    of `diffusion` then belong to a second site m, and a column of `noise` that holds the
+    index k stands for one Wiener process for each k.
+    """
+
+    _space: Space
+    _generator: Polynomial
+    _sources: tuple[Source, ...]
+    _record: Record
+
+    def __init__(
+        self, *, fields: Any, drift: Any, noise: Any = None, diffusion: Any = None, clip: bool = False
+    ) -> None:
+        own = read_symbols(fields, "fields")
+        if noise is not None and diffusion is not None:
+            raise ValueError("noise, diffusion: give one of them; the diffusion is noise·noiseᵀ.")
+        size = len(own)
+        column = read_matrix(drift, "drift", size, 1)
+        factor = sp.zeros(size, 0) if noise is None else read_matrix(noise, "noise", size, None)
+        square = factor * factor.T
+        if diffusion is not None:
+            square = read_matrix(diffusion, "diffusion", size, size)
+            if any(sp.simplify(entry) != 0 for entry in square - square.T):
+                raise ValueError("diffusion: the matrix must be symmetric. Is it the noise matrix?")
+
+        def build(space: Space) -> tuple[Space, Polynomial, tuple[Source, ...]]:
+            read = Polynomial.constant if space.own_fields else parse
+            by = [derivative(slot.family, slot.number, slot.label) for slot in space.slots]
+
+            def along(vector: sp.Matrix) -> Polynomial:
+                return Polynomial.sum(read(a) * d for a, d in zip(vector, by, strict=True))
+
+            second = Polynomial.sum(along(square.col(k)) * by[k] for k in range(size)) / 2
+            columns = range(factor.cols if space.own_fields else 0)
+            return space, along(column) + second, tuple(plain_source(along(factor.col(k))) for k in columns)
+
+        space, generator, sources = on_phase_space(own, build) or build(Space(own_fields=own))
+        check_real(space, generator + Polynomial.sum(source.flow for source in sources))
+        moving = set(own)
+        conditions = conditions_of(generator, *(source.flow for source in sources))
+        record = Record(conditions=frozenset(c for c in conditions if not c.free_symbols & moving))
+        record = checked(Kernel(space, generator.of_order(2), sources), record, "field", clip, True)
+        vars(self).update(_space=space, _generator=generator, _sources=sources, _record=record)
+        if noise is not None:
+            directions = ({s: b for s, b in zip(space.slots, factor.col(k), strict=True) if b != 0} for k in range(factor.cols))
+            vars(self)["_modes"] = tuple(Mode(sp.S.One, direction) for direction in directions)
+
+    @classmethod
+    def _of(
+        cls, space: Space, generator: Polynomial, sources: tuple[Source, ...], record: Record
+    ) -> SDE:
+        sde = object.__new__(cls)
+        vars(sde).update(_space=space, _generator=generator, _sources=sources, _record=record)
+        return sde
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self._space, self._generator.of_order(2), self._sources)
+
+    @cached_property
+    def _modes(self) -> tuple[Mode, ...]:
+        return modes_of(self._kernel)
+
+    @property
+    def fields(self) -> tuple[sp.Expr, ...]:
+        """(θ0, φ0, θ1, φ1, …) for spins, then (Re α, Im α) for each mode."""
+        return self._space.symbols()
+
+    @cached_property
+    def drift(self) -> sp.ImmutableMatrix:
+        """The column A, in the order of `fields`."""
+        return drift_column(self._generator, self._space)
+
+    @cached_property
+    def diffusion(self) -> sp.ImmutableMatrix:
+        """D = BBᵀ. Compare SDEs through this matrix: B is fixed only up to a rotation."""
+        return self._kernel.matrix()
+
+    @cached_property
+    def noise(self) -> sp.ImmutableMatrix:
+        """B, with one column for each independent Wiener process."""
+        return forms.noise_matrix(self._modes, self._space.slots)
+
+    def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> SDE:
+        """The same SDE site by site, as in `expand(N=3)` or `expand({N: 3})`."""
+        known = self._generator.indices | {s.label for s in self._space.slots if not isinstance(s.label, int)}
+        values = read_sizes(frozenset(known), sizes, named)
+        if self._record.origin and 1 in values.values():
+            model, route = self._record.origin  # One site has no collective part.
+            return route(model.expand(values))
+        generator, space = expand(self._generator, values), self._space.written_out(values)
+        sources = tuple(new for source in self._sources for new in source.written_out(values))
+        return SDE._of(space, generator, sources, self._record.written_out(values, space))
+
+    def rate_of_change(self, observable: Any) -> sp.Expr:
+        """The function whose average over trajectories is d⟨observable⟩/dt under this SDE."""
+        return self._acting(self._generator, observable)
+
+    def error_term(self, observable: Any) -> sp.Expr:
+        """What the dropped terms would add to d⟨observable⟩/dt: the exact rate minus this SDE's.
+
+        Pass the result to `simulate` as an observable to average it along the trajectories.
+        """
+        terms = [each._terms for each in self.dropped if each._terms is not None]
+        if not all(isinstance(each, Polynomial) for each in terms):
+            raise ValueError("The dropped terms are not a polynomial in the quantum fields.")
+        return self._acting(Polynomial.sum(terms), observable)
+
+    def _acting(self, operator: Polynomial, observable: Any) -> sp.Expr:
+        space = self._space
+        if space.own_fields:
+            if isinstance(observable, Operator):
+                raise TypeError(f"observable: expected a SymPy expression in {self.fields}.")
+            total = sp.S.Zero
+            for number, term in operator:
+                orders = [(self.fields[int(v.name[1:])], power) for v, power in term.monomial]
+                slope = sp.diff(observable, *orders) if orders else observable
+                total += expression(Polynomial([(number, term._replace(monomial=frozenset()))]), space) * slope
+            return total
+        is_operator = isinstance(observable, Operator)
+        symbol = weyl(observable._polynomial if is_operator else parse(sp.sympify(observable)))
+        space = space | Space.of([symbol])
+        operator = explicit(operator, self._space)
+        return expression(apply(operator, symbol).simplified(), space)
+
+    def action(self) -> Action:
+        """The MSRJD action of this SDE."""
+        from ..pathintegral.action import msrjd
+
+        return msrjd(self)
+
+    def fokker_planck(self) -> sp.Eq:
+        """The equation for the density P of the fields, with respect to the flat measure."""
+        return forms.fokker_planck(self)
+
+    def stratonovich(self) -> forms.Form:
+        """The same process in the Stratonovich sense. Its drift depends on its `noise`."""
+        return forms.stratonovich(self)
+
+    def cartesian(self) -> forms.Form:
+        """The Itô equations of (x, y, z), the Weyl symbols of each spin's Pauli operators."""
+        return forms.cartesian_form(self)
+
+    def complex_form(self) -> forms.Form:
+        """The equations of the modes in terms of α and ᾱ."""
+        return forms.complex_form(self)
+
+    def to_diffrax(
+        self, *, params: Mapping[Any, Any] | None = None, convention: str = "ito"
+    ) -> Any:
+        """The drift and the noise as functions for Diffrax; see `DiffraxSystem`."""
+        from ..numerics.export import to_diffrax
+
+        return to_diffrax(self, params, convention)
+
+    def _equations(self) -> list[Block]:
+        space, first = self._space, self._generator.of_order(1)
+        slots = space.slots[:_PRINTED_FIELDS]
+        factored = self._kernel.readable
+        modes = self._modes if factored else ()
+        blocks: list[Block] = []
+        for slot in slots:
+            drift = terms_of(explicit(first.derivative(slot.variable), space), space)
+            noise = forms.noise_terms(modes, [mode.amplitude(slot) for mode in modes])
+            noise += [] if factored else [Group([sp.Symbol("noise")])]
+            blocks.append(Equation(forms.differential(space.symbol(slot)), Group(drift, after=forms.DT), *noise))
+        if len(slots) < len(space.slots):
+            blocks.append(f"{len(space.slots) - len(slots)} more equations are in .drift and .noise.")
+        if not factored:
+            blocks.append("The noise is not written out; its covariance is .diffusion.")
+        if any(mode.direction and source.channel.matrix for mode in modes for source in self._sources):
+            blocks.append(
+                "U is a factor of the rate matrix, less its local part if that was split off: "
+                "U times its adjoint gives that matrix."
+            )
+        return blocks
+
+    def _blocks(self) -> list[Block]:
+        return [*self._equations(), *self._record.blocks()]
+
+
+def drift_column(generator: Polynomial, space: Space) -> sp.ImmutableMatrix:
+    first = explicit(generator.of_order(1), space)
+    entries = [expression(first.derivative(slot.variable), space) for slot in space.slots]
+    return sp.ImmutableMatrix(len(entries), 1, entries)
+
+
+def check_real(space: Space, generator: Polynomial) -> None:
+    for order, part in ((1, "drift"), (2, "noise kernel")):
+        if defect := generator.of_order(order).unreal():
+            slot = next(s for s in space.slots if defect.derivative(s.variable))
+            entry = defect.derivative(slot.variable) / (2 * sp.I)
+            raise ValueError(
+                f"The {part} of {text(space.symbol(slot))} is complex: its imaginary part is "
+                f"{text(expression(entry, space))[:200]}. With the weight exp(iS), terms linear in "
+                "the quantum fields must be real and quadratic ones imaginary; H must be Hermitian."
+            )
+
+
+def checked(kernel: Kernel, record: Record, role: str, clip: bool, strict: bool) -> Record:
+    """The record with any negative direction of the kernel noted; `strict` raises instead."""
+
+
+    record = replace(record, clip=clip)
+    found = find_negativity(kernel, role)
+    if found is None:
+        return record
+    if clip:
+        reason = f"the noise kernel is clipped at zero where it is negative ({found.description})"
+        return record.dropping(reason, kernel.space, None)
+    if found.always and strict:
+        raise NegativeDiffusionError(
+            f"The noise kernel is not positive: {found.description}. Check the sign of the "
+            "quadratic term, or pass clip=True to set negative eigenvalues to zero."
+        )
+    return record.noting(
+        f"The noise kernel {'is' if found.always else 'can be'} negative: {found.description}. "
+        "A simulation that meets such a point stops, unless clip=True is passed."
+    )
