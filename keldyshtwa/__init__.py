@@ -7,7 +7,7 @@ function that integrates.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import couplings
+from . import couplings, observables, states
 from .algebra.evaluation import sampled
 from .algebra.symbols import indices, t
 from .operators.channel import Channel
@@ -24,3 +24,85 @@ from .stochastic.comparison import Comparison, compare
 from .stochastic.correspondence import correspondence_sde
 from .stochastic.positivity import NegativeDiffusionError
 from .stochastic.sde import SDE
+from .stochastic.record import Dropped
+from .truncations import ProductComparison, compare_products
+
+if TYPE_CHECKING:
+    from . import plot
+    from .numerics.diagnosis import DivergenceError
+    from .numerics.master import exact
+    from .numerics.result import Result, load, merge
+    from .numerics.simulation import simulate
+    from .numerics.storage import FileFormatError
+
+__version__ = "0.1.0"
+
+_ON_FIRST_USE = {
+    "DivergenceError": "numerics.diagnosis",
+    "FileFormatError": "numerics.storage",
+    "Result": "numerics.result",
+    "exact": "numerics.master",
+    "load": "numerics.result",
+    "merge": "numerics.result",
+    "simulate": "numerics.simulation",
+}
+
+__all__ = [
+    "Action",
+    "Channel",
+    "Comparison",
+    "DecoupledAction",
+    "Derivation",
+    "DivergenceError",
+    "Dropped",
+    "FileFormatError",
+    "Model",
+    "NegativeDiffusionError",
+    "Operator",
+    "ProductComparison",
+    "Result",
+    "SDE",
+    "StepWeight",
+    "Sum",
+    "boson",
+    "compare",
+    "compare_products",
+    "correspondence_sde",
+    "couplings",
+    "derive",
+    "dot",
+    "exact",
+    "fields",
+    "indices",
+    "left",
+    "load",
+    "merge",
+    "observables",
+    "plot",
+    "right",
+    "sampled",
+    "sandwich",
+    "simulate",
+    "sminus",
+    "splus",
+    "star",
+    "states",
+    "step_weight",
+    "sx",
+    "sy",
+    "symbol",
+    "sz",
+    "t",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module(".plot", __name__)
+    if name in _ON_FIRST_USE:
+        return getattr(import_module(f".{_ON_FIRST_USE[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

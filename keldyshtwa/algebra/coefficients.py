@@ -74,7 +74,9 @@ def split(expr: sp.Expr) -> Parts:
     """Multiply out sums, but leave the inside of functions and denominators as written."""
     if expr.is_Add:
         return tuple(part for term in expr.args for part in split(term))
-    if expr.has(sp.nan, sp.zoo) or any(f.is_infinite for f in sp.Mul.make_args(expr) if f.is_Number):
+    if expr.has(sp.nan, sp.zoo) or any(
+        f.is_infinite for f in sp.Mul.make_args(expr) if f.is_Number
+    ):
         raise ValueError(
             f"The coefficient {expr} is not finite. If it is singular where two indices "
             "coincide, sum with distinct=True."

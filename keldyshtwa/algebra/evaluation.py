@@ -89,7 +89,9 @@ def evaluate(expr: sp.Basic, leaf: Callable[[sp.Expr], Any], xp: Any) -> Any:
             return _constant(node)
         if isinstance(node, Sampled):
             data = node.args[0].tag
-            return xp.interp(walk(node.args[1]), data.times, data.values, data.outside, data.outside)
+            return xp.interp(
+                walk(node.args[1]), data.times, data.values, data.outside, data.outside
+            )
         if isinstance(node, sp.Piecewise):
             result = np.nan
             for value, where in reversed(node.args):

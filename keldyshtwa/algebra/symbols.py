@@ -71,7 +71,9 @@ def indices(names: str, size: int | sp.Expr) -> Any:
         raise ValueError(f"size: expected a positive integer or a SymPy symbol, got {size!r}.")
     words = names.replace(",", " ").split()
     if not words or not all(word[0].isalpha() for word in words):
-        raise ValueError(f"names: expected names that begin with a letter, as 'i j'; got {names!r}.")
+        raise ValueError(
+            f"names: expected names that begin with a letter, as 'i j'; got {names!r}."
+        )
     made = tuple(index(word, size) for word in words)
     return made[0] if len(made) == 1 else made
 

@@ -152,7 +152,9 @@ class Ordered(NamedTuple):
         totals = xp.einsum("rbn,bnk->rbk", right, x)
         running = xp.cumsum(totals, axis=1)
         between = 2 * running - totals - running[:, -1:]
-        total = inside @ x + sum(u[..., None] * s[:, None] for u, s in zip(left, between, strict=True))
+        total = inside @ x + sum(
+            u[..., None] * s[:, None] for u, s in zip(left, between, strict=True)
+        )
         total = total.reshape(-1, batch)[:count]
         return total if self.place is None else total[self.place]
 

@@ -120,7 +120,8 @@ def _spectrum(rates: Coupling) -> Spectrum:
             return found
     if kinds <= {Sparse, Diagonal} and rates.shape[0] > _DENSE_UP_TO:
         terms = [
-            unit * (k.to_scipy() if isinstance(k, Sparse) else scipy.sparse.diags_array(k.diagonal()))
+            unit
+            * (k.to_scipy() if isinstance(k, Sparse) else scipy.sparse.diags_array(k.diagonal()))
             for unit, part in ((1, rates._real), (1j, rates._imaginary))
             for k in part
         ]

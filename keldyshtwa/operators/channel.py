@@ -49,7 +49,9 @@ class RateMatrix:
         size = self.row.size
         if size.is_Integer and size <= _SYMBOLIC_MATRIX_LIMIT:
             cells = product(map(sp.Integer, range(size)), repeat=2)
-            content = [look_up(self.element.xreplace({self.row: m, self.column: n})) for m, n in cells]
+            content = [
+                look_up(self.element.xreplace({self.row: m, self.column: n})) for m, n in cells
+            ]
             key = digest([sorted((str(n), digest(a)) for n, a in split(c)) for c in content])
         else:
             names = {self.row: index("_row", size), self.column: index("_column", size)}
@@ -104,7 +106,9 @@ class Dissipator:
     def collective_part(self) -> Dissipator:
         assert self.matrix is not None
         rate = self.rate - self.local_part().rate * coincide(*self.indices)
-        return Dissipator(self.jump, self.adjoint, rate, self.indices, self.matrix, self.scale, True)
+        return Dissipator(
+            self.jump, self.adjoint, rate, self.indices, self.matrix, self.scale, True
+        )
 
     @property
     def has_spins(self) -> bool:
@@ -131,7 +135,9 @@ class Dissipator:
 
 def _selector(term: Term) -> frozenset[sp.Expr]:
     factors = sp.Mul.make_args(term.atom)
-    return frozenset(f for f in factors if isinstance(f, sp.KroneckerDelta) and f.args[0].is_Integer)
+    return frozenset(
+        f for f in factors if isinstance(f, sp.KroneckerDelta) and f.args[0].is_Integer
+    )
 
 
 def _table(rate: Any, argument: str) -> tuple[sp.IndexedBase, tuple[int, ...]]:
@@ -146,7 +152,9 @@ def _table(rate: Any, argument: str) -> tuple[sp.IndexedBase, tuple[int, ...]]:
     if array.dtype != object:
         array = array * 1.0
         facts = {} if np.iscomplexobj(array) else {"real": True}
-        return sp.IndexedBase(Defined("Gamma", Constant(array), digest(array), **facts)), array.shape
+        return sp.IndexedBase(
+            Defined("Gamma", Constant(array), digest(array), **facts)
+        ), array.shape
     entries: dict = {}
     for where, value in np.ndenumerate(array):
         if (entry := as_scalar(value)) is None:

@@ -105,6 +105,10 @@ class Operator:
     def __hash__(self) -> int:
         return hash(frozenset(term.monomial for term in self._polynomial.simplified().terms))
 
+    @property
+    def _expression(self) -> sp.Expr:
+        return sp.Add(*operator_terms(self._polynomial))
+
     def _shown(self) -> tuple[Layout, Equation]:
         equation = Equation(sp.S.Zero, operator_terms(self._polynomial))
         return Layout([equation]), equation

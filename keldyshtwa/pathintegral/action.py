@@ -64,7 +64,9 @@ class Action(Printable, Recorded):
                 raise ValueError("forward, backward: each field needs one symbol on each branch.")
             default = branch_names(plus, minus)
             fields, responses = fields or default[0], responses or default[1]
-            if clash := {str(s) for s in lagrangian.free_symbols} & {str(s) for s in (*fields, *responses)}:
+            if clash := {str(s) for s in lagrangian.free_symbols} & {
+                str(s) for s in (*fields, *responses)
+            }:
                 raise ValueError(
                     f"fields: the name {clash.pop()} is taken in the Lagrangian. Name the "
                     "classical and quantum fields with fields= and responses=."
@@ -75,7 +77,9 @@ class Action(Printable, Recorded):
                 f"fields, responses: each field needs one response of its own; got {own} and {quantum}."
             )
         for sign, branch in ((1, plus), (-1, minus)):
-            rotated = rotated.xreplace({b: x + sign * q / 2 for b, x, q in zip(branch, own, quantum, strict=False)})
+            rotated = rotated.xreplace(
+                {b: x + sign * q / 2 for b, x, q in zip(branch, own, quantum, strict=False)}
+            )
         written = Written({"whole": lagrangian}, plus, minus)
         content = read_lagrangian(rotated, own, quantum)
         vars(self)["_content"] = replace(content, written=(lambda: written) if plus else None)
@@ -176,7 +180,10 @@ class Action(Printable, Recorded):
         high = content.total.select(lambda term: order(term) > 2)
         record, space = content.record, content.space
         for reason, terms in (
-            ("the second order of the Hamiltonian, which is indefinite", content.hamiltonian.of_order(2)),
+            (
+                "the second order of the Hamiltonian, which is indefinite",
+                content.hamiltonian.of_order(2),
+            ),
             ("orders above two in the quantum fields", high),
         ):
             record = record.dropping(reason, space, to_responses(terms, content.kinetic))
@@ -185,7 +192,9 @@ class Action(Printable, Recorded):
             record = record.dropping(reason, space, sp.I * content.remainder)
         kept = content.mapped(lambda part: part.of_order(0, 1, 2))
         hamiltonian = kept.hamiltonian.of_order(0, 1)
-        return Action._of(replace(kept, hamiltonian=hamiltonian, record=record, remainder=sp.S.Zero))
+        return Action._of(
+            replace(kept, hamiltonian=hamiltonian, record=record, remainder=sp.S.Zero)
+        )
 
     def decouple(self, *, clip: bool = False) -> DecoupledAction:
         """Trade the quadratic term for auxiliary fields (Hubbard–Stratonovich), truncating first.
@@ -247,4 +256,6 @@ def msrjd(sde: SDE) -> Action:
     """S = ∫dt [x̃·(ẋ − A) + (i/2) x̃·Dx̃]."""
     sources = () if sde._space.own_fields else sde._sources
     space = replace(sde._space, own_responses=())
-    return Action._of(Content(space, dissipative=sde._generator, sources=sources, record=sde._record))
+    return Action._of(
+        Content(space, dissipative=sde._generator, sources=sources, record=sde._record)
+    )

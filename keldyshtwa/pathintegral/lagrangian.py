@@ -89,7 +89,11 @@ def read_lagrangian(lagrangian: sp.Expr, fields: Symbols, responses: Symbols) ->
     fields, responses = list(fields), list(responses)
     jets = _Jets([*fields, *responses])
     expr = jets.read(lagrangian)
-    quantum = [*responses, *(jets.next[q] for q in responses), *(jets.next[jets.next[q]] for q in responses)]
+    quantum = [
+        *responses,
+        *(jets.next[q] for q in responses),
+        *(jets.next[jets.next[q]] for q in responses),
+    ]
     if not _is_zero(constant := expr.subs(dict.fromkeys(quantum, 0))):
         raise ValueError(
             "lagrangian: it must vanish when the quantum fields do, or probability is not "
@@ -106,7 +110,9 @@ def read_lagrangian(lagrangian: sp.Expr, fields: Symbols, responses: Symbols) ->
     # Integration by parts moves every time derivative off the quantum fields.
     equations = []
     for q in responses:
-        of_q, of_rate, of_second = (linear.get((v,), sp.S.Zero) for v in (q, jets.next[q], jets.next[jets.next[q]]))
+        of_q, of_rate, of_second = (
+            linear.get((v,), sp.S.Zero) for v in (q, jets.next[q], jets.next[jets.next[q]])
+        )
         equations.append(sp.expand_mul(of_q - jets.rate(of_rate) + jets.rate(jets.rate(of_second))))
     rates, notes, renamed = [jets.next[x] for x in fields], [], {}
     for position, x in enumerate(list(fields)):
@@ -118,7 +124,9 @@ def read_lagrangian(lagrangian: sp.Expr, fields: Symbols, responses: Symbols) ->
             responses.append(companion(velocity, "_q"))
             rates.append(jets.next[first])
             equations.append(new - velocity)
-            notes.append(f"The velocity of {x} is made a field, so that the system is of first order.")
+            notes.append(
+                f"The velocity of {x} is made a field, so that the system is of first order."
+            )
     column = sp.Matrix(equations).xreplace(renamed)
     kinetic = column.jacobian(rates).applyfunc(lambda entry: 0 if _is_zero(entry) else entry)
     force = column.subs(dict.fromkeys(rates, 0))

@@ -99,4 +99,6 @@ def step_weight(
         parts = assign(model, "collective")
     origin = model, partial(_route, product=product, rules=rules, ordering=ordering)
     record = Record(notes=parts.notes, conditions=model._conditions, origin=origin)
-    return StepWeight(_star(parts, record) if product == "star" else _ordinary(parts, record, ordering))
+    return StepWeight(
+        _star(parts, record) if product == "star" else _ordinary(parts, record, ordering)
+    )

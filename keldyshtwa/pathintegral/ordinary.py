@@ -69,7 +69,9 @@ def branch_action(parts: Assignment) -> Written:
         # The Berry phase A(x₀) ẋ₁, whose curl ∂A/∂x₀ is the kinetic matrix.
         first, second = space.symbol(slot), space.symbol(slot._replace(number=1))
         origin = field_symbol(slot.family, 0, 0)
-        potential = sp.integrate(kinetic_matrix(slot.family)[0, 1], origin).xreplace({origin: first})
+        potential = sp.integrate(kinetic_matrix(slot.family)[0, 1], origin).xreplace(
+            {origin: first}
+        )
         phase = potential * Dot(second)
         kinetic += over_sites(_on_branch(phase, "forward") - _on_branch(phase, "backward"), slot)
 
@@ -85,7 +87,10 @@ def branch_action(parts: Assignment) -> Written:
     dissipation = sp.S.Zero
     for piece in parts.pieces:
         channel = piece.dissipator
-        (jump_f, jump_b), (adjoint_f, adjoint_b) = both(channel.jump), map(apart, both(channel.adjoint))
+        (jump_f, jump_b), (adjoint_f, adjoint_b) = (
+            both(channel.jump),
+            map(apart, both(channel.adjoint)),
+        )
         products = (jump_f * adjoint_b, -adjoint_f * jump_f / 2, -adjoint_b * jump_b / 2)
         limits = [(each, 0, each.size - 1) for each in channel.indices]
         for term in (-sp.I * channel.rate * each for each in products):

@@ -96,8 +96,14 @@ class StepWeight(Printable, Recorded):
         if not isinstance(other, StepWeight):
             return NotImplemented
         a, b = self._content, other._content
-        parts = (a.hamiltonian + b.hamiltonian, a.dissipative + b.dissipative, a.ordering + b.ordering)
-        return StepWeight(Content(a.space | b.space, *parts, a.sources + b.sources, a.record | b.record))
+        parts = (
+            a.hamiltonian + b.hamiltonian,
+            a.dissipative + b.dissipative,
+            a.ordering + b.ordering,
+        )
+        return StepWeight(
+            Content(a.space | b.space, *parts, a.sources + b.sources, a.record | b.record)
+        )
 
     __radd__ = __add__
 
@@ -114,7 +120,9 @@ class StepWeight(Printable, Recorded):
             return part * factor
 
         old, sources = self._content, []
-        for each in old.sources if not factor.could_extract_minus_sign() and not factor.has(sp.I) else ():
+        for each in (
+            old.sources if not factor.could_extract_minus_sign() and not factor.has(sp.I) else ()
+        ):
             channel = each.channel
             channel = replace(channel, rate=channel.rate * factor, scale=channel.scale * factor)
             sources.append(replace(each, channel=channel))
@@ -180,7 +188,10 @@ _COLLECTIVE = "what the collective rules leave out of a one-sided symbol"
 
 def _one_side(operators: tuple[Any, ...], side: str, rules: str) -> StepWeight:
     factors, rules, content = _read(operators, rules)
-    own, other = chain(factors, side, rules), chain(factors, "right" if side == "left" else "left", rules)
+    own, other = (
+        chain(factors, side, rules),
+        chain(factors, "right" if side == "left" else "left", rules),
+    )
     record = content.record
     if rules == "collective":
         record = record.dropping(_COLLECTIVE, content.space, chain(factors, side, "phi") - own)
@@ -213,6 +224,8 @@ def sandwich(first: Any, second: Any, *, rules: str = "phi") -> StepWeight:
     channel = Dissipator(jump, adjoint, sp.S.One, ())
     noisy = (rules == "collective" or channel.spreads_linearly) and adjoint == jump.conjugate()
     if rules == "collective":
-        record = record.dropping(_COLLECTIVE, content.space, two_sided(jump, adjoint, "phi") - symbol)
+        record = record.dropping(
+            _COLLECTIVE, content.space, two_sided(jump, adjoint, "phi") - symbol
+        )
     sources = (source_of(channel),) if noisy else ()
     return StepWeight(replace(content, dissipative=symbol, sources=sources, record=record))

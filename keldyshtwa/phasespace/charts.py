@@ -61,7 +61,9 @@ class Chart:
         return Polynomial.sum(parts)
 
 
-def _determinant(a: Sequence[Polynomial], b: Sequence[Polynomial], c: Sequence[Polynomial]) -> Polynomial:
+def _determinant(
+    a: Sequence[Polynomial], b: Sequence[Polynomial], c: Sequence[Polynomial]
+) -> Polynomial:
     return Polynomial.sum(a[k] * (b[k - 2] * c[k - 1] - b[k - 1] * c[k - 2]) for k in range(3))
 
 

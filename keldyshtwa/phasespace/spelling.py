@@ -42,7 +42,9 @@ def _site(
         elif "alpha" in name:
             alpha = field_symbol(family, "alpha", label, role if name[0] == "q" else "field")
             factor = (sp.conjugate(alpha) if name.endswith("*") else alpha) ** power
-            responses, rest = (responses * factor, rest) if name[0] == "q" else (responses, rest * factor)
+            responses, rest = (
+                (responses * factor, rest) if name[0] == "q" else (responses, rest * factor)
+            )
         else:
             rest *= field_symbol(family, {"re": 0, "im": 1}.get(name, name), label) ** power
     return responses, rest, angle
@@ -125,7 +127,9 @@ def _spell(space: Space, role: str, polynomial: Polynomial) -> list[sp.Expr]:
         joined: dict = defaultdict(int)
         for responses, term in found:
             joined[responses] += term / responses
-        found = [(r, part * r) for r, term in joined.items() for part in sp.Add.make_args(_tidy(term))]
+        found = [
+            (r, part * r) for r, term in joined.items() for part in sp.Add.make_args(_tidy(term))
+        ]
     found.sort(key=lambda item: (sp.total_degree(item[0]) if item[0] != 1 else 0, str(item)))
     return [term for _, term in found if term != 0]
 
@@ -152,7 +156,9 @@ def _complex_chart(family: str, name: str) -> Polynomial | None:
         return None
     stem = "qalpha" if name[0] == DERIVATIVE else "alpha"
     plain, barred = (Polynomial.variable(family, 0, stem + mark) for mark in ("", "*"))
-    part = (plain + barred) / 2 if name in ("re", DERIVATIVE + "0") else (plain - barred) / (2 * sp.I)
+    part = (
+        (plain + barred) / 2 if name in ("re", DERIVATIVE + "0") else (plain - barred) / (2 * sp.I)
+    )
     return part * -sp.I if name[0] == DERIVATIVE else part
 
 

@@ -80,7 +80,11 @@ class Equation:
                 shown[0] = ("+ " if found else "") + before + brackets[0] + shown[0]
                 shown[-1] += brackets[1]
             if group.after is not None:
-                factor = shown[-1].removesuffix("1") if list(terms) == [1] and not framed else shown[-1] + space
+                factor = (
+                    shown[-1].removesuffix("1")
+                    if list(terms) == [1] and not framed
+                    else shown[-1] + space
+                )
                 shown[-1] = factor + show(group.after)
             found += zip(shown, widths, strict=True)
         return found or [("0", 1)]

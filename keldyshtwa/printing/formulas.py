@@ -86,7 +86,9 @@ def _fraction(expr: sp.Mul) -> tuple[bool, list[sp.Expr], list[sp.Expr]]:
             below.append(base**-power)
         elif factor != 1:
             above.append(factor)
-    above, below = ([sp.sympify(n)] * (n != 1) + part for n, part in ((top, above), (bottom, below)))
+    above, below = (
+        [sp.sympify(n)] * (n != 1) + part for n, part in ((top, above), (bottom, below))
+    )
     return bool(number < 0), above, below
 
 
@@ -145,7 +147,8 @@ class _Text(StrPrinter):
     def _print_Mul(self, expr: sp.Mul) -> str:
         negative, above, below = _fraction(expr)
         top, bottom = (
-            " ".join(self.parenthesize(f, PRECEDENCE["Add"]) for f in part) for part in (above, below)
+            " ".join(self.parenthesize(f, PRECEDENCE["Add"]) for f in part)
+            for part in (above, below)
         )
         bottom = f"({bottom})" if len(below) > 1 else bottom
         return "-" * negative + (top or "1") + (f"/{bottom}" if below else "")

@@ -32,7 +32,9 @@ def differential(field: sp.Expr) -> sp.Expr:
     return labelled("d#", "d#", field)
 
 
-def noise_terms(modes: Sequence[Mode], amplitudes: Sequence[sp.Expr], mark: str = "") -> list[Group]:
+def noise_terms(
+    modes: Sequence[Mode], amplitudes: Sequence[sp.Expr], mark: str = ""
+) -> list[Group]:
     """amplitude · dW for each mode, summed over its family where it has one."""
     found = []
     for number, (mode, amplitude) in enumerate(zip(modes, amplitudes, strict=True), start=1):
@@ -40,7 +42,9 @@ def noise_terms(modes: Sequence[Mode], amplitudes: Sequence[sp.Expr], mark: str 
         process = sp.IndexedBase(name)[mode.indices] if mode.indices else name
         step = labelled(f"{mark}d#", r"\circ d#" if mark else "d#", process)
         summed = () if mode.per_site else mode.indices
-        sign = labelled("Σ_#", r"\sum_{#}", sp.Symbol(",".join(map(str, summed)))) if summed else None
+        sign = (
+            labelled("Σ_#", r"\sum_{#}", sp.Symbol(",".join(map(str, summed)))) if summed else None
+        )
         if amplitude != 0:
             found.append(Group(sp.Add.make_args(amplitude), sign, step))
     return found
@@ -144,7 +148,9 @@ def cartesian_form(sde: SDE) -> Form:
             for name, coordinate in SPHERE.coordinates.items():
                 fields.append(field_symbol(SPIN, name, slot.label))
                 drift.append(lifted.derivative(Variable(SPIN, slot.label, DERIVATIVE + name)))
-                moved = {field_symbol(SPIN, k, 0): field_symbol(SPIN, k, slot.label) for k in (0, 1)}
+                moved = {
+                    field_symbol(SPIN, k, 0): field_symbol(SPIN, k, slot.label) for k in (0, 1)
+                }
                 slopes = [expression(SPHERE.differentiate(coordinate, k), space) for k in (0, 1)]
                 row = [0] * len(slots)
                 row[position : position + 2] = [slope.xreplace(moved) for slope in slopes]
@@ -161,7 +167,9 @@ def cartesian_form(sde: SDE) -> Form:
     shown = converted(jacobian * _amplitudes(sde._modes, slots))
     blocks = [*_equations(fields, column, shown, sde._modes, ""), *sde._record.blocks()]
     diffusion = converted(jacobian * sde.diffusion * other.T)
-    return Form("Itô", tuple(fields), column, converted(jacobian * sde.noise), diffusion, tuple(blocks))
+    return Form(
+        "Itô", tuple(fields), column, converted(jacobian * sde.noise), diffusion, tuple(blocks)
+    )
 
 
 def complex_form(sde: SDE) -> Form:
@@ -195,9 +203,11 @@ def complex_form(sde: SDE) -> Form:
         second = second.renamed("m")
         for sign, plain, tex in ((-1, "conj(dZ[#])", r"\overline{dZ_{#}}"), (1, "dZ[#]", "dZ_{#}")):
             value = shown(along(along(sde._kernel.form, first, 1), second, sign))
-            diffusion[a, b] += value * (sign < 0)
+            diffusion[a, b] += value if sign < 0 else 0
             if value != 0 and a <= b:
-                left = labelled(f"E[dZ[#] {plain}]", rf"E[dZ_{{#}}\,{tex}]", alpha(first), alpha(second))
+                left = labelled(
+                    f"E[dZ[#] {plain}]", rf"E[dZ_{{#}}\,{tex}]", alpha(first), alpha(second)
+                )
                 blocks.append(Equation(left, Group(value.as_ordered_terms(), after=DT)))
     rows = [space.slots.index(slot) for slot in firsts]
     noise = sde.noise[rows, :] + sp.I * sde.noise[[row + 1 for row in rows], :]
@@ -208,7 +218,9 @@ def fokker_planck(sde: SDE) -> sp.Eq:
     _numbered(sde, "The Fokker–Planck equation")
     fields = sde.fields
     density = sp.Function("P")(*fields, t)
-    terms = [-sp.Derivative(a * density, x) for x, a in zip(fields, sde.drift, strict=True) if a != 0]
+    terms = [
+        -sp.Derivative(a * density, x) for x, a in zip(fields, sde.drift, strict=True) if a != 0
+    ]
     terms += [
         sp.Derivative(sde.diffusion[a, b] * density, x, y) / (2 if a == b else 1)
         for a, x in enumerate(fields)

@@ -60,7 +60,9 @@ class Source:
             return
         matrix = channel.matrix.symbol("least").tag.resized(sizes).tag.matrix
         row, column = pair = matrix.row, matrix.column
-        rate = with_sizes(channel.rate, sizes).xreplace(dict(zip(channel.indices, pair, strict=True)))
+        rate = with_sizes(channel.rate, sizes).xreplace(
+            dict(zip(channel.indices, pair, strict=True))
+        )
         flow = Polynomial.sum(
             expand(self.flow.relabel({channel.indices[1]: k}), sizes) * sp.KroneckerDelta(k, column)
             for k in ranges[1]

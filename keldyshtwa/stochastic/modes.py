@@ -59,7 +59,9 @@ def _eliminate(block: Block, space: Space) -> Iterator[Mode]:
         pivot = matrix[k, k]
         if pivot == 0 or (pivot != first[k, k] and _is_zero(pivot, first[k, k])):
             continue
-        column = sp.Matrix([0] * k + [1] + [_short(matrix[a, k] / pivot, space) for a in range(k + 1, size)])
+        column = sp.Matrix(
+            [0] * k + [1] + [_short(matrix[a, k] / pivot, space) for a in range(k + 1, size)]
+        )
         direction = {slot: c for slot, c in zip(block.slots, column, strict=True) if c != 0}
         if isinstance(label, Index):
             yield Mode(_short(pivot, space), direction, (label,), per_site=True)
@@ -73,7 +75,9 @@ def _numerical_factor(source: Source) -> np.ndarray | None:
     matrix = source.channel.matrix
     assert matrix is not None
     size = matrix.row.size
-    cells = sp.Matrix(size, size, lambda m, n: look_up(matrix.element.xreplace({matrix.row: m, matrix.column: n})))
+    cells = sp.Matrix(
+        size, size, lambda m, n: look_up(matrix.element.xreplace({matrix.row: m, matrix.column: n}))
+    )
     if cells.free_symbols:
         return None
     values, vectors = np.linalg.eigh(np.array(cells, dtype=complex))
@@ -82,7 +86,9 @@ def _numerical_factor(source: Source) -> np.ndarray | None:
     return (vectors * np.sqrt(np.abs(values)))[:, values > 1e3 * ROUNDING * largest]
 
 
-def _columns(source: Source, space: Space) -> Iterator[tuple[Polynomial, sp.Expr, tuple[Index, ...]]]:
+def _columns(
+    source: Source, space: Space
+) -> Iterator[tuple[Polynomial, sp.Expr, tuple[Index, ...]]]:
     """Complex flows that have independent noises, with their rates and their family indices."""
     channel = source.channel
     if channel.matrix is None:

@@ -27,7 +27,9 @@ def read_symbols(values: Any, argument: str) -> tuple[sp.Symbol, ...]:
 
 def read_matrix(values: Any, argument: str, rows: int, columns: int | None) -> sp.ImmutableMatrix:
     try:
-        matrix = sp.ImmutableMatrix([values] if isinstance(values, sp.Expr) and not values.is_Matrix else values)
+        matrix = sp.ImmutableMatrix(
+            [values] if isinstance(values, sp.Expr) and not values.is_Matrix else values
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument}: expected a list or a matrix, got {values!r}.") from error
     if matrix.rows != rows or columns not in (None, matrix.cols):

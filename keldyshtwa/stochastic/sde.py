@@ -51,7 +51,13 @@ class SDE(Printable, Recorded):
     _record: Record
 
     def __init__(
-        self, *, fields: Any, drift: Any, noise: Any = None, diffusion: Any = None, clip: bool = False
+        self,
+        *,
+        fields: Any,
+        drift: Any,
+        noise: Any = None,
+        diffusion: Any = None,
+        clip: bool = False,
     ) -> None:
         own = read_symbols(fields, "fields")
         if noise is not None and diffusion is not None:
@@ -74,7 +80,11 @@ class SDE(Printable, Recorded):
 
             second = Polynomial.sum(along(square.col(k)) * by[k] for k in range(size)) / 2
             columns = range(factor.cols if space.own_fields else 0)
-            return space, along(column) + second, tuple(plain_source(along(factor.col(k))) for k in columns)
+            return (
+                space,
+                along(column) + second,
+                tuple(plain_source(along(factor.col(k))) for k in columns),
+            )
 
         space, generator, sources = on_phase_space(own, build) or build(Space(own_fields=own))
         check_real(space, generator + Polynomial.sum(source.flow for source in sources))
@@ -84,7 +94,10 @@ class SDE(Printable, Recorded):
         record = checked(Kernel(space, generator.of_order(2), sources), record, "field", clip, True)
         vars(self).update(_space=space, _generator=generator, _sources=sources, _record=record)
         if noise is not None:
-            directions = ({s: b for s, b in zip(space.slots, factor.col(k), strict=True) if b != 0} for k in range(factor.cols))
+            directions = (
+                {s: b for s, b in zip(space.slots, factor.col(k), strict=True) if b != 0}
+                for k in range(factor.cols)
+            )
             vars(self)["_modes"] = tuple(Mode(sp.S.One, direction) for direction in directions)
 
     @classmethod
@@ -125,7 +138,9 @@ class SDE(Printable, Recorded):
 
     def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> SDE:
         """The same SDE site by site, as in `expand(N=3)` or `expand({N: 3})`."""
-        known = self._generator.indices | {s.label for s in self._space.slots if not isinstance(s.label, int)}
+        known = self._generator.indices | {
+            s.label for s in self._space.slots if not isinstance(s.label, int)
+        }
         values = read_sizes(frozenset(known), sizes, named)
         if self._record.origin and 1 in values.values():
             model, route = self._record.origin  # One site has no collective part.
@@ -157,7 +172,10 @@ class SDE(Printable, Recorded):
             for number, term in operator:
                 orders = [(self.fields[int(v.name[1:])], power) for v, power in term.monomial]
                 slope = sp.diff(observable, *orders) if orders else observable
-                total += expression(Polynomial([(number, term._replace(monomial=frozenset()))]), space) * slope
+                total += (
+                    expression(Polynomial([(number, term._replace(monomial=frozenset()))]), space)
+                    * slope
+                )
             return total
         is_operator = isinstance(observable, Operator)
         symbol = weyl(observable._polynomial if is_operator else parse(sp.sympify(observable)))
@@ -205,12 +223,20 @@ class SDE(Printable, Recorded):
             drift = terms_of(explicit(first.derivative(slot.variable), space), space)
             noise = forms.noise_terms(modes, [mode.amplitude(slot) for mode in modes])
             noise += [] if factored else [Group([sp.Symbol("noise")])]
-            blocks.append(Equation(forms.differential(space.symbol(slot)), Group(drift, after=forms.DT), *noise))
+            blocks.append(
+                Equation(
+                    forms.differential(space.symbol(slot)), Group(drift, after=forms.DT), *noise
+                )
+            )
         if len(slots) < len(space.slots):
-            blocks.append(f"{len(space.slots) - len(slots)} more equations are in .drift and .noise.")
+            blocks.append(
+                f"{len(space.slots) - len(slots)} more equations are in .drift and .noise."
+            )
         if not factored:
             blocks.append("The noise is not written out; its covariance is .diffusion.")
-        if any(mode.direction and source.channel.matrix for mode in modes for source in self._sources):
+        if any(
+            mode.direction and source.channel.matrix for mode in modes for source in self._sources
+        ):
             blocks.append(
                 "U is a factor of the rate matrix, less its local part if that was split off: "
                 "U times its adjoint gives that matrix."
@@ -241,7 +267,6 @@ def check_real(space: Space, generator: Polynomial) -> None:
 
 def checked(kernel: Kernel, record: Record, role: str, clip: bool, strict: bool) -> Record:
     """The record with any negative direction of the kernel noted; `strict` raises instead."""
-
 
     record = replace(record, clip=clip)
     found = find_negativity(kernel, role)

@@ -1,0 +1,87 @@
+"""The steps between the output times, and loops over them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox.internal
+import jax
+import numpy as np
+
+Array = Any
+Carry = TypeVar("Carry")
+MAX_STEPS = 10_000_000
+
+
+class Clock(NamedTuple):
+    """Interval j has `counts[j]` steps. They are equal, unless `edges` lists all their ends."""
+
+    times: Array
+    counts: Array
+    offsets: Array
+    steps: Array
+    edges: Array | None
+
+    @staticmethod
+    def of(
+        times: np.ndarray, counts: Array, edges: np.ndarray | None = None, xp: Any = np
+    ) -> Clock:
+        counts = counts.astype(np.int32)
+        if edges is not None:
+            # A length that seldom changes keeps new parameter values from recompiling.
+            length = max(4096, 4 ** int(np.ceil(np.log2(len(edges)) / 2)))
+            edges = np.pad(edges, (0, length - len(edges)), mode="edge")
+        offsets = (xp.cumsum(counts) - counts).astype(np.int32)
+        return Clock(times, counts, offsets, np.diff(times) / counts, edges)
+
+    def edge(self, interval: Array, step: Array) -> Array:
+        """The time at which a step begins."""
+        if self.edges is None:
+            return self.times[interval] + step * self.steps[interval]
+        return self.edges[self.offsets[interval] + step]
+
+    def length(self, interval: Array, step: Array) -> Array:
+        if self.edges is None:
+            return self.steps[interval]
+        return self.edge(interval, step + 1) - self.edge(interval, step)
+
+    def number(self, interval: Array, step: Array) -> Array:
+        """Labels the random numbers. Each interval has one label more than it has steps."""
+        return self.offsets[interval] + interval + step
+
+    @property
+    def longest(self) -> Array:
+        return np.diff(self.edges).max() if self.edges is not None else self.steps.max(initial=0)
+
+    def halved(self) -> Clock:
+        if self.edges is None:
+            return Clock.of(self.times, 2 * self.counts)
+        edges = self.edges[: self.counts.sum() + 1]
+        halves = np.interp(np.arange(2 * len(edges) - 1) / 2, np.arange(len(edges)), edges)
+        return Clock.of(self.times, 2 * self.counts, halves)
+
+
+def repeat(
+    mode: int | str, count: Array, body: Callable[[Array, Carry], Carry], carry: Carry
+) -> Carry:
+    """Apply `body` for steps 0, …, count − 1.
+
+    "fast" cannot be differentiated in reverse. A number is an upper bound on `count`, and
+    allows every JAX transformation. "open" allows reverse mode when no bound is known.
+    """
+    if mode == "fast":
+        return jax.lax.fori_loop(np.int32(0), count, body, carry)
+    if mode == "open":
+        return equinox.internal.while_loop(
+            lambda pair: pair[0] < count,
+            lambda pair: (pair[0] + 1, body(*pair)),
+            (np.int32(0), carry),
+            kind="checkpointed",
+            checkpoints=32,
+        )[1]
+
+    def guarded(carry: Carry, step: Array) -> tuple[Carry, None]:
+        return jax.lax.cond(step < count, body, lambda _, same: same, step, carry), None
+
+    return jax.lax.scan(jax.checkpoint(guarded), carry, np.arange(mode, dtype=np.int32))[0]

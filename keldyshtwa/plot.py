@@ -1,0 +1,153 @@
+"""Pictures of results. Each function draws on Matplotlib axes and returns them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+if TYPE_CHECKING:
+    from .numerics.result import Result
+
+__all__ = ["field", "sphere"]
+_LABELLED_CURVES = 8
+
+
+def _axes(ax: Any, **options: Any) -> Any:
+    return plt.figure(layout="constrained").add_subplot(**options) if ax is None else ax
+
+
+def _entries(result: Result, name: str) -> Iterable[tuple[str, np.ndarray, np.ndarray]]:
+    """(label, mean, error) of every real curve of one observable."""
+    swept = len(result.sweep)
+    mean, error = (
+        np.moveaxis(np.asarray(part[name]), swept, -1) for part in (result.mean, result.stderr)
+    )
+    for where in np.ndindex(mean.shape[:-1]):
+        label = name + (str(list(where[swept:])) if where[swept:] else "")
+        for (key, values), k in zip(result.sweep.items(), where, strict=False):
+            label += f", {key} = {values[k]:.3g}" if values.ndim == 1 else f", {key} no. {k}"
+        if np.iscomplexobj(mean):
+            yield f"Re {label}", mean[where].real, error[where]
+            yield f"Im {label}", mean[where].imag, error[where]
+        else:
+            yield label, mean[where], error[where]
+
+
+def curves(result: Result, names: Any, ax: Any, label: str | None, style: Mapping[str, Any]) -> Any:
+    chosen = [names] if isinstance(names, str) else list(names or result.mean)
+    if unknown := [name for name in chosen if name not in result.mean]:
+        raise ValueError(
+            f"names: there is no observable {unknown[0]!r}; the result has {list(result.mean)}."
+        )
+    ax, entries = _axes(ax), [list(_entries(result, name)) for name in chosen]
+    alone = sum(map(len, entries)) == 1
+    for name, group in zip(chosen, entries, strict=True):
+        many = len(group) > _LABELLED_CURVES
+        for k, (text, mean, error) in enumerate(group):
+            text = f"{name} ({len(group)} curves)" * (k == 0) if many else text
+            text = text if label is None or not text else label if alone else f"{text}, {label}"
+            shade = (
+                {"color": plt.colormaps["viridis"](k / len(group)), "linewidth": 0.8}
+                if many
+                else {}
+            )
+            [line] = ax.plot(result.times, mean, label=text or None, **(shade | dict(style)))
+            if error.any():
+                ax.fill_between(
+                    result.times,
+                    mean - 2 * error,
+                    mean + 2 * error,
+                    color=line.get_color(),
+                    alpha=0.25,
+                    linewidth=0,
+                )
+    ax.set_xlabel(result._axis)
+    ax.set_ylabel(ax.get_ylabel() or (chosen[0] if len(chosen) == 1 else "expectation value"))
+    ax.legend()
+    return ax
+
+
+def sphere(points: Any, *, ax: Any = None, **style: Any) -> Any:
+    """Samples of shape (…, 3) on the sphere of radius √3, as kept for `observables.bloch_vector`."""
+    points = np.asarray(points)
+    if points.shape[-1:] != (3,):
+        raise ValueError(
+            f"points: expected (x, y, z) along the last axis, got shape {points.shape}."
+        )
+    ax = _axes(ax, projection="3d")
+    theta, phi = np.meshgrid(np.linspace(0, np.pi, 37), np.linspace(0, 2 * np.pi, 73))
+    shell = np.sqrt(3) * np.array(
+        [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+    )
+    ax.plot_wireframe(*shell, rstride=6, cstride=6, color="0.8", linewidth=0.5)
+    ax.scatter(*points.reshape(-1, 3).T, **({"s": 4, "linewidths": 0} | style))
+    ax.set(
+        xlabel="$x$",
+        ylabel="$y$",
+        zlabel="$z$",
+        xticks=[-1, 0, 1],
+        yticks=[-1, 0, 1],
+        zticks=[-1, 0, 1],
+    )
+    ax.set_box_aspect((1, 1, 1), zoom=0.9)
+    return ax
+
+
+def field(values: Any, *, ax: Any = None, bins: int = 40, **style: Any) -> Any:
+    """The distribution of complex samples, such as those of an emitted field, in the plane."""
+    values = np.asarray(values).ravel()
+    if not np.iscomplexobj(values):
+        raise ValueError(
+            "values: expected complex samples, as result.samples['E'][-1] with keep=True."
+        )
+    ax, reach = _axes(ax), 1.05 * np.abs(values).max() or 1.0
+    image = ax.hist2d(
+        values.real,
+        values.imag,
+        bins,
+        [[-reach, reach]] * 2,
+        density=True,
+        **({"cmap": "magma"} | style),
+    )[3]
+    ax.figure.colorbar(image, ax=ax, label="probability density")
+    ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
+    return ax
+
+
+def against_exact(results: Mapping[str, Result], exact: Result | None) -> Any:
+    """A figure with one column per observable, and below each its deviation from the exact curve."""
+    names = list(next(iter(results.values())).mean)
+    rows = 1 if exact is None else 2
+    figure, axes = plt.subplots(
+        rows,
+        len(names),
+        figsize=(1.2 + 4.4 * len(names), 2.2 + 1.4 * rows),
+        sharex=True,
+        squeeze=False,
+        layout="constrained",
+        height_ratios=[2, 1][:rows],
+    )
+    for column, name in zip(axes.T, names, strict=True):
+        for label, result in results.items():
+            curves(result, name, column[0], label, {})
+            if exact is not None:
+                curves(
+                    replace(result, mean={name: result.mean[name] - exact.mean[name]}),
+                    name,
+                    column[1],
+                    label,
+                    {},
+                )
+        if exact is not None:
+            for k, (_, mean, _) in enumerate(_entries(exact, name)):
+                column[0].plot(exact.times, mean, "k--", linewidth=1, label=None if k else "exact")
+            column[0].set_xlabel("")
+            column[0].legend()
+            column[1].axhline(0, color="k", linestyle="--", linewidth=1)
+            column[1].set_ylabel("minus exact")
+            column[1].get_legend().remove()
+    return figure

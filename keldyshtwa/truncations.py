@@ -1,0 +1,223 @@
+"""The star-product and the ordinary-product truncation of one model, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from .algebra.polynomial import Polynomial
+from .operators.model import Model
+from .operators.operator import Operator, boson, sx, sy, sz
+from .operators.products import SPIN, commutator, mode_name, operator_product
+from .pathintegral.derivation import Derivation, derive
+from .phasespace.differential import apply, cartesian
+from .phasespace.spelling import explicit, expression, in_complex_form, terms_of
+from .phasespace.weyl import weyl
+from .printing.document import Block, Equation, Group, Heading, Layout, Printable
+from .printing.formulas import labelled, spelled
+from .stochastic.comparison import Comparison, compare
+
+_PRINTED_CHANNELS, _PRINTED_SITES = 12, 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ChannelDifference(Printable):
+    """One part of a model, H or a channel, on both routes. Differences are star minus ordinary."""
+
+    name: str
+    comparison: Comparison
+    _star: Derivation
+    _ordinary: Derivation
+
+    @cached_property
+    def _lagrangians(self) -> tuple[Polynomial, Polynomial]:
+        return tuple(
+            each.keldysh.truncate()._content.total * -sp.I for each in (self._star, self._ordinary)
+        )  # type: ignore[return-value]
+
+    @property
+    def action_difference(self) -> sp.Expr:
+        """Of the truncated Lagrangians, in classical and quantum fields."""
+        return expression(
+            self._lagrangians[0] - self._lagrangians[1], self._star.sde._space, "quantum"
+        )
+
+    def _blocks(self) -> list[Block]:
+        if self.comparison.agree:
+            return [
+                f"{self.name.capitalize() if self.name != 'H' else 'H'}: the same on both routes."
+            ]
+        space, (star, ordinary) = self._star.sde._space, self._lagrangians
+        integral = spelled("∫dt", r"\int\! dt")
+        rows = (
+            ("S_star", r"S_\star", star),
+            ("S_ordinary", r"S_{\mathrm{ordinary}}", ordinary),
+            ("δS", r"\delta S", star - ordinary),
+        )
+        actions = [
+            Equation(spelled(a, b), Group(terms_of(part, space, "quantum"), integral))
+            for a, b, part in rows
+        ]
+        kind = "only by gauge" if self.comparison.equivalent else "by more than gauge"
+        return [
+            f"In {self.name} the routes differ, {kind}.",
+            *actions,
+            *self.comparison._differences(),
+        ]
+
+
+class Rates(NamedTuple):
+    """d⟨A⟩/dt three ways: each is the average of this function of the Weyl symbols."""
+
+    exact: sp.Expr
+    star: sp.Expr
+    ordinary: sp.Expr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ProductComparison(Printable):
+    """The result of `compare_products`. `star` and `ordinary` are the two derivations."""
+
+    model: Model
+    star: Derivation
+    ordinary: Derivation
+    _rules: str
+    _ordering: str
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        """Of the two whole SDEs."""
+        return compare(self.star.sde, self.ordinary.sde)
+
+    @cached_property
+    def channels(self) -> tuple[ChannelDifference, ...]:
+        """H, then each jump. ℓ is linear in the Lindbladian, so these add up to the whole."""
+        parts = {"H": Model(H=self.model.H)} if self.model.H != 0 else {}
+        parts |= {f"channel {k}": Model(jumps=[jump]) for k, jump in enumerate(self.model.jumps, 1)}
+        pairs = {name: _both(part, self._rules, self._ordering) for name, part in parts.items()}
+        return tuple(
+            ChannelDifference(name, compare(a.sde, b.sde), a, b) for name, (a, b) in pairs.items()
+        )
+
+    def _rates(self, observable: Operator) -> list[Polynomial]:
+        own = observable._polynomial
+        exact = commutator(self.model.H._polynomial, own) * sp.I
+        for each in self.model._dissipators:
+            gain = operator_product(commutator(each.adjoint, own), each.jump)
+            exact = (
+                exact
+                + each.total(gain + operator_product(each.adjoint, commutator(own, each.jump))) / 2
+            )
+        sdes = (self.star.sde, self.ordinary.sde)
+        rates = [
+            weyl(exact),
+            *(apply(explicit(sde._generator, sde._space), weyl(own)) for sde in sdes),
+        ]
+        return [in_complex_form(cartesian(rate.simplified())) for rate in rates]
+
+    def rates(self, observable: Operator) -> Rates:
+        """The equation of motion of any operator's mean: exact, and as each truncation implies it."""
+        return Rates(*(expression(rate, self.star.sde._space) for rate in self._rates(observable)))
+
+    @cached_property
+    def _observables(self) -> dict[str, Operator]:
+        found: dict[str, Operator] = {}
+        for family in self.star.sde._space.families:
+            slots = [slot for slot in self.star.sde._space.slots if slot.family == family]
+            for site in list(dict.fromkeys(slot.label for slot in slots))[:_PRINTED_SITES]:
+                suffix = "" if len(slots) == 2 and site == 0 else f"_{site}"
+                if family == SPIN:
+                    found |= {pauli.__name__ + suffix: pauli(site) for pauli in (sx, sy, sz)}
+                else:
+                    mode = boson(name := mode_name(family), site)
+                    found |= {name + suffix: mode, f"n_{name}{suffix}": mode.dag() * mode}
+        return found
+
+    @property
+    def equations(self) -> dict[str, Rates]:
+        """`rates` of σx, σy, σz ("sx", or "sx_0" among several spins), and of a and a†a ("n_a")."""
+        return {name: self.rates(operator) for name, operator in self._observables.items()}
+
+    def plot(
+        self,
+        state: Any,
+        times: Any,
+        observables: Mapping[str, Any] | None = None,
+        *,
+        params: Mapping[Any, Any] | None = None,
+        cutoff: Any = None,
+        exact: bool = True,
+        **options: Any,
+    ) -> Any:
+        """A figure of the star, ordinary and exact dynamics, with the deviations below.
+
+        Pass `exact=False` for a system too large to solve. `options` go to `simulate`.
+        """
+        from .numerics.master import exact as solve
+        from .numerics.simulation import simulate
+        from .plot import against_exact
+
+        chosen = observables or {
+            n: op for n, op in self._observables.items() if n.startswith(("sz", "n_"))
+        }
+        reference = (
+            solve(self.model, state, times, chosen, params=params, cutoff=cutoff) if exact else None
+        )
+        routes = {"star product": self.star, "ordinary product": self.ordinary}
+        results = {
+            name: simulate(each.sde, state, times, chosen, params=params, **options)
+            for name, each in routes.items()
+        }
+        return against_exact(results, reference)
+
+    def latex(self, *, document: bool = True) -> str:
+        """A whole file for pdflatex; with `document=False`, only its body."""
+        return Layout(self._blocks()).latex(document)
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [Heading("Model"), *self.model._blocks()]
+        blocks += [Heading("Star minus ordinary, channel by channel")]
+        blocks += [block for each in self.channels[:_PRINTED_CHANNELS] for block in each._blocks()]
+        blocks += [self.comparison._verdict(), Heading("Equations of motion of the means")]
+        for operator in self._observables.values():
+            rates, shown = self._rates(operator), operator._expression
+            for route, rate in zip(Rates._fields, rates, strict=True):
+                left = labelled(
+                    f"d⟨#⟩/dt, {route}",
+                    rf"\tfrac{{d}}{{dt}}\langle # \rangle_{{\text{{{route}}}}}",
+                    shown,
+                )
+                same = route != "exact" and rate == rates[0]
+                terms = (
+                    [spelled("the exact one", r"\text{the exact one}")]
+                    if same
+                    else terms_of(rate, self.star.sde._space)
+                )
+                blocks.append(Equation(left, terms))
+        blocks.append(
+            "Each right side is averaged over the Wigner function; x, y, z are the symbols of the Pauli operators."
+        )
+        for name, each in (("star", self.star), ("ordinary", self.ordinary)):
+            cautions = [f"On the {name} route: {note}" for note in each.notes if "negative" in note]
+            blocks += cautions + [
+                f"The {name} route drops {dropped.reason}." for dropped in each.dropped
+            ]
+        return blocks
+
+
+def _both(model: Model, rules: str, ordering: str) -> tuple[Derivation, Derivation]:
+    return derive(model, rules=rules), derive(model, product="ordinary", ordering=ordering)
+
+
+def compare_products(
+    model: Model, *, rules: str = "auto", ordering: str = "stratonovich"
+) -> ProductComparison:
+    """Derive a model with the star product and with the ordinary one, and lay out how they differ.
+
+    `rules` applies to the star route and `ordering` to the ordinary one, as in `step_weight`.
+    """
+    return ProductComparison(model, *_both(model, rules, ordering), rules, ordering)
