@@ -23,8 +23,8 @@ from .phasespace.weyl import fields, star, symbol
 from .stochastic.comparison import Comparison, compare
 from .stochastic.correspondence import correspondence_sde
 from .stochastic.positivity import NegativeDiffusionError
-from .stochastic.sde import SDE
 from .stochastic.record import Dropped
+from .stochastic.sde import SDE
 from .truncations import ProductComparison, compare_products
 
 if TYPE_CHECKING:

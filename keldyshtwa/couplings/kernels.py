@@ -13,7 +13,17 @@ import scipy.sparse
 
 Array = Any
 _SMALL = 4
-_BLOCK = 32
+_BLOCK, _DIRECT_BLOCKS = 16, 128
+
+
+def _rows(x: Array, rows: Array, xp: Any) -> Array:
+    if xp is np:
+        return x[rows]
+    return x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _signs(size: int) -> np.ndarray:
+    return np.sign(np.subtract.outer(np.arange(size), np.arange(size))).astype(np.float32)
 
 
 class Dense(NamedTuple):
@@ -58,14 +68,11 @@ class Sparse(NamedTuple):
         return Sparse(neighbours, weights, rows[~fits], columns[~fits], entries.data[~fits])
 
     def apply(self, x: Array, xp: Any) -> Array:
-        def take(rows: Array) -> Array:
-            return x[rows] if xp is np else x.at[rows].get(mode="promise_in_bounds")
-
         total = xp.zeros((self.weights.shape[1], x.shape[1]), x.dtype)
         for neighbour, weight in zip(self.neighbours, self.weights, strict=True):
-            total = total + weight[:, None] * take(neighbour)
+            total = total + weight[:, None] * _rows(x, neighbour, xp)
         if len(self.rows):
-            total = scatter(total, self.rows, self.values[:, None] * take(self.columns), xp)
+            total = scatter(total, self.rows, self.values[:, None] * _rows(x, self.columns, xp), xp)
         return total
 
     def to_scipy(self) -> scipy.sparse.csr_array:
@@ -137,26 +144,28 @@ class Ordered(NamedTuple):
     place: Array | None
 
     def apply(self, x: Array, xp: Any) -> Array:
-        x = x if self.order is None else x[self.order]
+        """Within a block of sites the product is a small dense one; between blocks, a running sum."""
         count, batch = x.shape
         blocks = -(-count // _BLOCK)
-        padding = blocks * _BLOCK - count
+        padding = (0, blocks * _BLOCK - count)
         left, right = (
-            xp.pad(u, ((0, 0), (0, padding))).reshape(-1, blocks, _BLOCK)
+            xp.moveaxis(xp.pad(u, ((0, 0), padding)).reshape(-1, blocks, _BLOCK), 0, 1)
             for u in (self.left, self.right)
         )
-        x = xp.pad(x, ((0, padding), (0, 0))).reshape(blocks, _BLOCK, batch)
-        # Within a block the product is a small dense one; between blocks, a running sum.
-        sign = np.sign(np.subtract.outer(np.arange(_BLOCK), np.arange(_BLOCK))).astype(np.int8)
-        inside = xp.einsum("rbm,rbn->bmn", left, right) * sign
-        totals = xp.einsum("rbn,bnk->rbk", right, x)
-        running = xp.cumsum(totals, axis=1)
-        between = 2 * running - totals - running[:, -1:]
-        total = inside @ x + sum(
-            u[..., None] * s[:, None] for u, s in zip(left, between, strict=True)
-        )
-        total = total.reshape(-1, batch)[:count]
-        return total if self.place is None else total[self.place]
+        if self.order is None:
+            x = xp.pad(x, (padding, (0, 0))).reshape(blocks, _BLOCK, batch)
+        else:
+            x = _rows(x, xp.pad(self.order, padding), xp).reshape(blocks, _BLOCK, batch)
+        totals = right @ x
+        if blocks <= _DIRECT_BLOCKS:
+            between = (_signs(blocks) @ totals.reshape(blocks, -1)).reshape(totals.shape)
+        else:
+            running = xp.cumsum(totals, axis=0)
+            between = 2 * running - totals - running[-1:]
+        left = xp.swapaxes(left, 1, 2)
+        matrix = xp.concatenate([left @ right * _signs(_BLOCK), left], axis=2)
+        total = (matrix @ xp.concatenate([x, between], axis=1)).reshape(-1, batch)
+        return total[:count] if self.place is None else _rows(total, self.place, xp)
 
     def transposed(self) -> Ordered:
         return self._replace(left=-self.right, right=self.left)

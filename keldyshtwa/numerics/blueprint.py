@@ -19,7 +19,7 @@ from ..operators.products import SPIN
 from ..phasespace.charts import SPHERE
 from ..phasespace.space import FLAT, derivative
 from .formula import UNIT, Output
-from .splitting import AXES, NOISE, Motions, in_xyz
+from .splitting import AXES, NOISE, Motions, in_xyz, is_noise
 
 Counts = tuple[tuple[str, int], ...]
 Entries = Iterator[tuple[tuple[Any, ...], Polynomial]]
@@ -66,7 +66,8 @@ def _in_frame(family: str, name: str) -> Polynomial | None:
 class Blueprint:
     """`outputs` has keys (role, family, component, …). The roles are:
 
-    - for the split step, "affine" (with the column of the matrix, or None) and "coupled";
+    - for the split step, "affine" (with the column of the matrix, or None), and "coupled" and
+      "noise", which for spins are rotation vectors;
     - otherwise "own" and "drift", which add up to the Itô drift, and "noise";
     - "diffusion" (with a second family and slot), for the noise that neither covers.
     """
@@ -109,7 +110,9 @@ class Blueprint:
     def outputs(self) -> dict[tuple[Any, ...], Output]:
         motions = self.motions
         if self.split and motions.split:
-            vectors = {"affine": motions.split.affine, "coupled": motions.split.coupled}
+            split = motions.split
+            noisy = split.coupled.select(lambda t: any(is_noise(v.family) for v, _ in t.monomial))
+            vectors = {"affine": split.affine, "coupled": split.coupled - noisy, "noise": noisy}
         else:
             drift = motions.drift - motions.own_drift
             vectors = {"own": motions.own_drift, "drift": drift, "noise": motions.noise[0]}
@@ -126,21 +129,17 @@ class Blueprint:
             for key in sorted(parts, key=str)
         }
 
-    def variables(self, role: str) -> set[Variable]:
-        """The fields on which a role's outputs depend."""
-        terms = (
-            t for key, out in self.outputs.items() if key[0] == role for t in out.polynomial.terms
-        )
-        return {v for t in terms for v, _ in t.monomial if v.name != UNIT and NOISE not in v.family}
-
     @cached_property
     def frozen_field(self) -> bool:
-        """Whether the coupled motion leaves its own rotation vectors unchanged, as Ising terms do."""
-        moved = {key[1:] for key in self.outputs if key[0] in ("coupled", "diffusion")}
-        read = {(variable.family, variable.name) for variable in self.variables("coupled")}
-        return all(key[0] == SPIN for key in moved) and (
-            not read or (len(moved) == 1 and read <= moved)
+        """Whether the coupled motion leaves its rotation vectors unchanged, as Ising terms do."""
+        outputs = {key: out for key, out in self.outputs.items() if key[0] != "affine"}
+        moved = {key[1:3] for key in outputs}
+        variables = (
+            v for out in outputs.values() for t in out.polynomial.terms for v, _ in t.monomial
         )
+        read = {(v.family, v.name) for v in variables if v.name != UNIT and not is_noise(v.family)}
+        only_spins = all(family == SPIN for family, _ in moved)
+        return only_spins and (not read or (len(moved) == 1 and read <= moved))
 
     @cached_property
     def bounded(self) -> bool:
@@ -157,7 +156,7 @@ class Blueprint:
         terms = (term for output in self.outputs.values() for term in output.polynomial.terms)
         degrees = ([(v.family, p) for v, p in t.monomial if v.name != UNIT] for t in terms)
         return all(
-            sum(p for _, p in found) <= 1 or all(f == SPIN or NOISE in f for f, _ in found)
+            sum(p for _, p in found) <= 1 or all(f == SPIN or is_noise(f) for f, _ in found)
             for found in degrees
         )
 

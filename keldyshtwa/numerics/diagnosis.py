@@ -10,7 +10,9 @@ from ..operators.products import SPIN, mode_name
 from ..phasespace.space import FLAT, Slot
 from ..printing.formulas import text
 from ..stochastic.positivity import NegativeDiffusionError
+from .clock import Clock
 from .evaluator import State
+from .program import Outcome
 from .system import Data, System
 
 
@@ -104,10 +106,23 @@ def negative_diffusion(
     )
 
 
-def divergence(counts: np.ndarray, times: np.ndarray, done: int, step: float) -> DivergenceError:
-    first = int(np.argmax(counts > 0))
-    return DivergenceError(
-        f"{int(counts.max())} of the first {done} trajectories diverged, the earliest by t = "
-        f"{times[first]:g}, so no average is given. Try a smaller dt than {step:.3g}. If that does not "
-        "help, the SDE or an observable itself runs away or leaves its domain."
+def check_finite(outcome: Outcome, clock: Clock, done: int) -> None:
+    """Raises if a state or an observable of a chunk has become infinite or NaN."""
+    times = len(clock.times)
+    lost = {
+        n: ~np.isfinite(m.scatter).reshape(times, -1).all(1) for n, m in outcome.moments.items()
+    }
+    lost = {name: where for name, where in lost.items() if where.any()}
+    if not (lost or outcome.diverged):
+        return
+    when = clock.times[min((where.argmax() for where in lost.values()), default=-1)]
+    if not outcome.diverged:
+        raise DivergenceError(
+            f"observables: {', '.join(lost)} is infinite or NaN on some trajectories at t = "
+            f"{when:g}, so no average is given. Check that it is defined wherever they can go."
+        )
+    raise DivergenceError(
+        f"{outcome.diverged} of the first {done} trajectories diverged, the earliest by t = "
+        f"{when:g}, so no average is given. Try a smaller dt than {clock.longest:.3g}. If that "
+        "does not help, the SDE itself runs away or leaves its domain."
     )

@@ -55,10 +55,7 @@ class Job:
             count = min(self.program.batch, tally.goal - tally.done)
             if outcome.clipped and not self.problem.clip:
                 raise diagnosis.negative_diffusion(*self.problem.bound, outcome.witness)
-            if outcome.diverged.any():
-                raise diagnosis.divergence(
-                    outcome.diverged, clock.times, tally.done + count, clock.longest
-                )
+            diagnosis.check_finite(outcome, clock, tally.done + count)
             tally.add(outcome, count)
             report(count)
 

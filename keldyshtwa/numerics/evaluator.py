@@ -124,7 +124,11 @@ class Evaluator:
 
     def _variable(self, family: str, name: str, power: int, where: tuple[int, int]) -> Array:
         fields = self.state[family]
-        value = self.xp.sin(self._angle(0)) if name == "sin" else fields[name]
+        if name == "sin":
+            across = fields["x"] ** 2 + fields["y"] ** 2
+            value = self.xp.sqrt(across / (across + fields["z"] ** 2) + 1e-12)
+        else:
+            value = fields[name]
         return value[slice(*where)] ** power if power != 1 else value[slice(*where)]
 
     def _angle(self, slot: int) -> Array:

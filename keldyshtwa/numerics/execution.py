@@ -20,7 +20,7 @@ Chunk = Callable[[Any, Any, Any], Any]
 """A hashable function of (inputs, first trajectory, end), with a `batch` attribute."""
 
 # Fields per chunk: with their temporaries they stay in a core's cache.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**13, 2**22
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**14, 2**22
 
 
 def cores() -> int:
@@ -30,7 +30,7 @@ def cores() -> int:
 def batch_size(sites: int, trajectories: int, dense: bool) -> int:
     """A power of two. Products with dense matrices want wider chunks."""
     target = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    least = 64 if dense else 16 if sites <= 20_000 else 4
+    least = 4 if sites > 20_000 else 32 if dense else 16
     workers = max(cores(), jax.device_count())
     wanted = min(max(target // sites, least), max(-(-trajectories // workers), 4))
     return 2 ** int(np.ceil(np.log2(wanted)))
@@ -55,9 +55,13 @@ def aside(double: bool, function: Callable[..., Any], *arguments: Any) -> Future
     return _pool().submit(task)
 
 
+def _options() -> dict[str, Any]:
+    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+
+
 @lru_cache(maxsize=64)
 def compiled(chunk: Chunk) -> Any:
-    return jax.jit(chunk.__call__)  # type: ignore[operator]
+    return jax.jit(chunk.__call__, compiler_options=_options())  # type: ignore[operator]
 
 
 @lru_cache(maxsize=16)
@@ -69,7 +73,7 @@ def _sharded(chunk: Chunk, mesh: Mesh) -> Any:
     mapped = jax.shard_map(
         one, mesh=mesh, in_specs=(shared, split, shared), out_specs=split, check_vma=False
     )
-    return jax.jit(mapped, out_shardings=NamedSharding(mesh, shared))
+    return jax.jit(mapped, out_shardings=NamedSharding(mesh, shared), compiler_options=_options())
 
 
 def _on_devices(chunk: Chunk, inputs: Any, firsts: range, end: int, double: bool) -> Iterator[Any]:

@@ -9,7 +9,6 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 import sympy as sp
 
 from ..operators.products import SPIN

@@ -28,6 +28,10 @@ MAX_DIMENSION = 1024
 MAX_QUTIP_DIMENSION = 2**20
 
 
+class TooLargeError(ValueError):
+    """A Hilbert space is past the limit for explicit matrices."""
+
+
 @dataclass(frozen=True)
 class Varying:
     """Σ f_k(t) M_k. A signal of 1 marks the part that does not depend on time."""
@@ -85,7 +89,7 @@ class Hilbert:
             levels[family] = 2 if family == SPIN else read_count(given, "cutoff", 2, limit)
         bits = sum(np.log2(levels[f]) * len(used) for f, used in sites.used.items())
         if bits > np.log2(limit) + 1e-9:
-            raise ValueError(
+            raise TooLargeError(
                 f"model: its Hilbert space has dimension 2^{bits:.3g}, and the limit for explicit matrices "
                 f"is {limit:,}. Use fewer sites or a lower cutoff, or use kt.simulate."
             )

@@ -24,13 +24,17 @@ class Moments(NamedTuple):
     def of(values: Array, valid: Array, xp: Any) -> Moments:
         """From values of shape (quantities, …, trajectories), of which only the `valid` count."""
         count = valid.sum().astype(values.dtype)
-        mean = xp.where(valid, values, 0).sum(axis=-1) / xp.maximum(count, 1)
-        deviations = xp.where(valid, values - mean[..., None], 0)
+        # Deviations from one trajectory keep their precision, and need only one pass.
+        deviations = xp.where(valid, values - values[..., :1], 0)
+        total = xp.moveaxis(deviations.sum(axis=-1), 0, -1)
         if len(values) <= 2:
-            scatter = xp.moveaxis((deviations[:, None] * deviations).sum(axis=-1), (0, 1), (-2, -1))
+            squares = (deviations[:, None] * deviations).sum(axis=-1)
+            squares = xp.moveaxis(squares, (0, 1), (-2, -1))
         else:
-            scatter = xp.einsum("a...k,b...k->...ab", deviations, deviations)
-        return Moments(count, xp.moveaxis(mean, 0, -1), scatter)
+            squares = xp.einsum("a...k,b...k->...ab", deviations, deviations)
+        shift = total / xp.maximum(count, 1)
+        mean = xp.moveaxis(values[..., 0], 0, -1) + shift
+        return Moments(count, mean, squares - total[..., :, None] * shift[..., None, :])
 
     def joined(self, other: Moments) -> Moments:
         """Chan's update, which loses no precision when the means are large."""

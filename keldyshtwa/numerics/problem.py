@@ -174,14 +174,11 @@ class Problem:
     def stepper(self, loop: int | str = "fast") -> Stepper:
         system = self.bound[0]
         if system.blueprint.split:
-            return SplitStep(system, loop)
+            return SplitStep(system, loop, self.linear)
         from .diffraxstep import DiffraxStep
 
-        return (
-            DiffraxStep(system, loop)
-            if self.solver is None
-            else DiffraxStep(system, loop, self.solver)
-        )
+        chosen = () if self.solver is None else (self.solver,)
+        return DiffraxStep(system, loop, self.linear, *chosen)
 
     @property
     def method(self) -> str:

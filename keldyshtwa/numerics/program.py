@@ -29,7 +29,7 @@ class Inputs(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`diverged` counts trajectories at each time, and `clipped` steps. `witness` is a time and a
+    """`diverged` counts trajectories, and `clipped` steps. `witness` is a time and a
     state at which the diffusion was negative."""
 
     moments: dict[str, Moments]
@@ -39,27 +39,17 @@ class Outcome(NamedTuple):
     witness: tuple[Array, State] | None
 
 
-def summarise(
-    values: dict[str, Array], valid: Array, keep: bool
-) -> tuple[dict[str, Moments], dict[str, Array], Array]:
-    """The moments of values at one time, the values themselves if kept, and how many diverged."""
-    finite = [jnp.isfinite(v * v).reshape(-1, len(valid)).all(axis=0) for v in values.values()]
-    diverged = (valid & ~jnp.stack(finite).all(axis=0)).sum() if finite else jnp.zeros((), int)
-    return (
-        {name: Moments.of(v, valid, jnp) for name, v in values.items()},
-        values if keep else {},
-        diverged,
-    )
+def summarise(values: dict[str, Array], valid: Array, keep: bool) -> tuple[Any, Any]:
+    """The moments of values at one time, and the values themselves if they are kept."""
+    return {name: Moments.of(v, valid, jnp) for name, v in values.items()}, values if keep else {}
 
 
 def conclude(series: Any, last: Carry, valid: Array) -> Outcome:
     """The outcome, from `summarise` at every time and the batch at the end."""
-    moments, samples, diverged = series
+    moments, samples = series
     moments = {name: each._replace(count=each.count[0]) for name, each in moments.items()}
-    finite = jnp.stack(
-        [jnp.isfinite(field).all(axis=0) for field in jax.tree.leaves(last.state)] + [valid]
-    )
-    diverged = diverged.at[-1].max((valid & ~finite.all(axis=0)).sum())
+    finite = jnp.isfinite(sum((field * field).sum(axis=0) for field in jax.tree.leaves(last.state)))
+    diverged = (valid & ~finite).sum()
     if last.clipped is None:
         return Outcome(moments, samples, diverged, jnp.zeros(()), None)
     clipped = jnp.where(valid, last.clipped, 0)

@@ -14,7 +14,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..algebra.symbols import digest
-from ..couplings.kernels import Dense
+from ..couplings.kernels import Dense, Ordered
 from ..phasespace.rules import check_choice
 from ..stochastic.sde import SDE
 from .checkpoint import Checkpoint
@@ -51,8 +51,8 @@ def describe(sde: SDE) -> Lazy:
 
 
 def chunk_width(problem: Problem, trajectories: int, copies: int = 1) -> int:
-    kernels = jax.tree.leaves(problem.bound[1], is_leaf=lambda each: isinstance(each, Dense))
-    dense = any(isinstance(each, Dense) and min(each.matrix.shape) > 32 for each in kernels)
+    kernels = jax.tree.leaves(problem.bound[1], is_leaf=lambda x: isinstance(x, Dense | Ordered))
+    dense = any(isinstance(each, Dense | Ordered) and each[0].size > 1024 for each in kernels)
     return batch_size(sum(problem.sites.counts.values()) * copies, trajectories, dense)
 
 
@@ -179,7 +179,7 @@ class _Run:
         outcome = traced_outcome(job.program, job.inputs, trajectories)
         samples = {name: [values] for name, values in outcome.samples.items()}
         tally = Tally(trajectories, trajectories, outcome.clipped, outcome.moments, samples)
-        return replace(self.result(job, tally, jax.numpy), diverged=outcome.diverged.max())
+        return replace(self.result(job, tally, jax.numpy), diverged=outcome.diverged)
 
 
 def _with_bias(coarse: Result, fine: Result) -> Result:

@@ -8,8 +8,9 @@ The drift is of second order in the step, the noise of weak first order.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -18,7 +19,8 @@ import numpy as np
 
 from ..operators.products import SPIN
 from .clock import Clock, repeat
-from .evaluator import State
+from .evaluator import Evaluator, State
+from .fusion import together
 from .randomness import Randomness
 from .roots import expm1, product, safe_sqrt
 from .stepper import Carry, Setting, Stepper
@@ -41,6 +43,10 @@ def _cross(a: Vector, b: Vector) -> Vector:
     return found
 
 
+def _sum(a: Vector, b: Vector) -> Vector:
+    return a | b | {name: a[name] + b[name] for name in a if name in b}
+
+
 def rotate(spin: Vector, field: Vector, step: Array) -> Vector:
     """Turn about `field` by |field|·step. The radius is exact, and the angle to sixth order."""
     half = {name: value * (step / 2) for name, value in field.items()}
@@ -56,14 +62,25 @@ def rotate(spin: Vector, field: Vector, step: Array) -> Vector:
     }
 
 
-def kick(spin: Vector, direction: str, sign: Array, choice: Array) -> Vector:
+def halfway(spin: Vector, field: Vector, noise: Vector, step: Array) -> Vector:
+    """Half a rotation, to first order in the step. The part `noise` of the field is of order
+    step^(−1/2), so its square counts too: it gives the mean of the start and the end."""
+    half, shake = ({k: value * (step / 2) for k, value in v.items()} for v in (field, noise))
+    once, twice = _cross(half, spin), _cross(shake, _cross(shake, spin))
+    return _sum(_sum(spin, once), twice)
+
+
+def kick(
+    spin: Vector, direction: str, sign: Array, choice: Array, joined: Callable[[Vector], Vector]
+) -> Vector:
     """Move a point inside the sphere onto it, along ± e_φ, ± e_θ, or either at random."""
     x, y, z = (spin[name] for name in "xyz")
     if direction == "phi":
-        x = jnp.where(x * x + y * y < 1e-30, 1e-15, x)
+        x = jnp.where(x * x + y * y < 1e-12, 2e-6, x)
         across = x * x + y * y
-        ratio = safe_sqrt((3 - across - z * z) / across, jnp)
-        ratio = jnp.where(sign, ratio, -ratio)
+        room = jnp.maximum(3 - across - z * z, 0)
+        ratio = jnp.where(sign, room, -room) * jax.lax.rsqrt(jnp.where(room > 0, room * across, 1))
+        x, y, z, ratio = joined({"x": x, "y": y, "z": z, "ratio": ratio}).values()
         return {"x": x - ratio * y, "y": y + ratio * x, "z": z}
     size = safe_sqrt(3 - x * x - y * y - z * z, jnp)
     along = tangent(spin, 0, jnp)
@@ -131,33 +148,29 @@ class SplitStep(Stepper):
             (early + late) / 2 + (product(late, early) - product(early, late)) * (3**0.5 / 12), 6
         )
 
-    def _maps(self, setting: Setting, interval: Array, edge: Array) -> dict[str, Array]:
-        """The maps from the middle of the step before an edge to the middle of the one after."""
+    def _maps(
+        self, setting: Setting, interval: Array, start: Array, end: Array
+    ) -> dict[str, Array]:
+        """The maps between two times, given in half steps, which are one or two apart."""
         data, clock, tables = setting
-        before, after = edge > 0, edge < clock.counts[interval]
         if tables is not None:
-            kind, whole = tables[0][interval], (before & after).astype(np.int32)
-            return {family: table[kind, whole] for family, table in tables[1].items()}
-        time, last = clock.edge(interval, edge), clock.counts[interval] - 1
-        back = jnp.where(before, clock.length(interval, jnp.maximum(edge - 1, 0)) / 2, 0)
-        ahead = jnp.where(after, clock.length(interval, jnp.minimum(edge, last)) / 2, 0)
+            kind = tables[0][interval]
+            return {family: table[kind, end - start - 1] for family, table in tables[1].items()}
+        halves = jnp.stack([start, end - 1])
+        lengths = clock.length(interval, halves // 2) / 2 * jnp.ones(2)
+        starts = clock.edge(interval, halves // 2) + halves % 2 * lengths
+        lengths = lengths * jnp.stack([1, end - start - 1])
         found = {}
         for family in self._patterns:
-            # A stretch of no length looks to the other side, where the coefficients are defined.
-            starts = jnp.stack(
-                [jnp.where(before, time - back, time + ahead), jnp.where(after, time, time - back)]
-            )
-            first, second = jax.vmap(lambda *span, f=family: self._map(data, f, *span))(
-                starts, jnp.stack([back, ahead])
-            )
+            first, second = jax.vmap(partial(self._map, data, family))(starts, lengths)
             found[family] = first + second + product(second, first)
         return found
 
     def _local(
-        self, setting: Setting, random: Randomness, state: State, interval: Array, edge: Array
+        self, setting: Setting, state: State, interval: Array, start: Array, end: Array
     ) -> State:
         state = dict(state)
-        for family, matrix in self._maps(setting, interval, edge).items():
+        for family, matrix in self._maps(setting, interval, start, end).items():
             names, pattern = self.system.names(family), self._patterns[family]
             old = [state[family][name] for name in names]
             state[family] = {
@@ -166,12 +179,16 @@ class SplitStep(Stepper):
                 )
                 for a, name in enumerate(names)
             }
-        if self._kick:
-            bits = random.signs(
-                "kick", setting.clock.number(interval, edge), self.system.counts[SPIN]
-            )
-            state[SPIN] = kick(state[SPIN], self._kick, *bits)
         return state
+
+    def _joined(self, spin: Vector) -> Vector:
+        return together(spin) if self.loop == "fast" and len(spin) > 1 else spin
+
+    def _kicked(self, state: State, random: Randomness, number: Array) -> State:
+        if not self._kick:
+            return state
+        bits = random.signs("kick", number, self.system.counts[SPIN])
+        return state | {SPIN: kick(state[SPIN], self._kick, *bits, self._joined)}
 
     def _coupled(
         self, setting: Setting, random: Randomness, carry: Carry, interval: Array, step: Array
@@ -179,34 +196,58 @@ class SplitStep(Stepper):
         system, (data, clock, _), state = self.system, setting, carry.state
         length, number = clock.length(interval, step), clock.number(interval, step)
         time, scale = clock.edge(interval, step) + length / 2, length**-0.5
+        # Left alone, XLA would redo a collective channel's small draw at every site.
         noise = system.noise_variables(
-            data, jnp, lambda name, n: random.three_point(name, number, n), scale
+            data, jnp, lambda name, n: random.three_point(name, number, n), scale, self._joined
         )
         start = system.at(data, jnp, time, state | noise)
         shaking, negative = system.diffuse(
             start, lambda name, n: random.normal(name, number, n), scale
         )
 
-        def moved(velocity: State, by: Array, exactly: bool) -> State:
-            field = velocity.get(SPIN, {})
-            turn = {SPIN: _cross(field, state[SPIN])} if not exactly else {SPIN: {}}
-            result = added(added(state, velocity | turn, by), shaking, by)
-            return result | {SPIN: rotate(state[SPIN], field, by)} if exactly and field else result
+        def velocities(at: Evaluator) -> tuple[State, Vector]:
+            steady, noisy = system.vector("coupled", at), system.vector("noise", at)
+            total = {f: _sum(steady.get(f, {}), noisy.get(f, {})) for f in (*system.counts,)}
+            return total, noisy.get(SPIN, {})
 
-        velocity = system.vector("coupled", start)
+        def moved(velocity: State, by: Array, spin: Vector) -> State:
+            return added(added(state, velocity | {SPIN: {}}, by), shaking, by) | {SPIN: spin}
+
+        velocity, noisy = velocities(start)
         if not system.blueprint.frozen_field:
-            middle = moved(velocity, length / 2, False)
-            velocity = system.vector("coupled", system.at(data, jnp, time, middle | noise))
-        return carry.after(moved(velocity, length, True), negative, time, state)
+            spin = self._joined(halfway(state[SPIN], velocity[SPIN], noisy, length))
+            velocity, _ = velocities(
+                system.at(data, jnp, time, moved(velocity, length / 2, spin) | noise)
+            )
+        field = velocity[SPIN]
+        field = self._joined(field) if system.uses_matrices else field
+        spin = rotate(state[SPIN], field, length) if field else state[SPIN]
+        return carry.after(moved(velocity, length, spin), negative, time, state)
 
     def advance(self, setting: Setting, random: Randomness, carry: Carry, interval: Array) -> Carry:
-        coupled = self.system.has("coupled") or self.system.has("diffusion")
+        count, number = setting.clock.counts[interval], partial(setting.clock.number, interval)
 
-        def local(carry: Carry, edge: Array) -> Carry:
-            return carry._replace(state=self._local(setting, random, carry.state, interval, edge))
+        def local(carry: Carry, start: Array, end: Array, label: Array | None) -> Carry:
+            state = self._local(setting, carry.state, interval, start, end)
+            state = state if label is None else self._kicked(state, random, number(label))
+            return carry._replace(state=state | {SPIN: self._joined(state[SPIN])})
 
-        def step(number: Array, carry: Carry) -> Carry:
-            carry = self._coupled(setting, random, carry, interval, number) if coupled else carry
-            return local(carry, number + 1)
+        def alone(step: Array, carry: Carry) -> Carry:
+            return local(carry, 2 * step, 2 * step + 2, step)
 
-        return repeat(self.loop, setting.clock.counts[interval], step, local(carry, jnp.int32(0)))
+        def inner(step: Array, carry: Carry) -> Carry:
+            carry = self._coupled(setting, random, carry, interval, step)
+            return local(carry, 2 * step + 1, 2 * step + 3, step + 1)
+
+        def only_coupled(step: Array, carry: Carry) -> Carry:
+            carry = self._coupled(setting, random, carry, interval, step)
+            return carry._replace(state=carry.state | {SPIN: self._joined(carry.state[SPIN])})
+
+        if not self.system.has("coupled", "noise", "diffusion"):
+            return repeat(self.loop, count, alone, carry)
+        if not self._patterns:
+            return repeat(self.loop, count, only_coupled, carry)
+        # Half steps that meet are taken as one. A last kick has zero mean and can wait for the next.
+        carry = repeat(self.loop, count - 1, inner, local(carry, jnp.int32(0), jnp.int32(1), 0))
+        carry = self._coupled(setting, random, carry, interval, count - 1)
+        return local(carry, 2 * count - 1, 2 * count, None if self.linear else count)

@@ -32,6 +32,10 @@ Field = tuple[tuple[tuple[int, Local], float], ...]
 """A vector field on one sphere: ((component, monomial), coefficient) pairs."""
 
 
+def is_noise(family: str) -> bool:
+    return family.split()[0] == NOISE
+
+
 def _cartesian(family: str, local: Local) -> Polynomial:
     return SPHERE.cartesian(local) if family == SPIN else at_origin(family, local)
 

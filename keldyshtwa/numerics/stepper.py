@@ -44,10 +44,12 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True)
 class Stepper:
-    """`loop` is the mode of `clock.repeat`."""
+    """`loop` is the mode of `clock.repeat`. With `linear`, only the means of operators are read
+    at the output times, so the spins need not be on the sphere there."""
 
     system: System
     loop: int | str
+    linear: bool
 
     @property
     def order(self) -> int:

@@ -17,9 +17,11 @@ from .system import Data, System, added
 
 Array = Any
 
-# Largest products of step and rate. They keep the error of a mean spin near 0.003 or below.
-_TURNING, _FROZEN_TURNING, _LOCAL, _LOCAL_ALONE, _NOISE = 0.25, 0.45, 0.5, 0.25, 0.04
-_MODES, _SOLVER, _MULTIPLICATIVE = 0.08, 0.15, 0.005
+# The largest product of the step and each kind of rate. On a range of models these keep the
+# step's error in a mean spin component near 0.005.
+_TURNING, _FROZEN_TURNING, _KICKED_TURNING, _MODES = 0.26, 0.45, 0.3, 0.08
+_LOCAL, _LOCAL_ALONE, _NOISE = 0.5, 0.25, 0.1
+_SOLVER, _MULTIPLICATIVE = 0.15, 0.005
 _COARSE = 6.0
 
 
@@ -95,21 +97,23 @@ class Gauge:
         still = system.at(self.data, xp, time, {}, fixed)
         norms = [xp.abs(system.affine(f, still)[:-1, :-1]) for f in system.counts]
         local = xp.max(xp.stack([xp.sqrt((n * n).sum(axis=(0, 1)).max() / 2) for n in norms]))
-        if not (system.has("coupled") or system.has("diffusion")):
+        if not system.has("coupled", "noise", "diffusion"):
             return local / _LOCAL_ALONE if varying or self.detailed else 0.0
 
-        def field(state: State, noise: float = 0.0) -> State:
-            sources = system.noise_variables(self.data, xp, _repeatable(batch), noise)
-            return system.vector("coupled", system.at(self.data, xp, time, state | sources, fixed))
+        sources = system.noise_variables(self.data, xp, _repeatable(batch), 1.0)
 
-        quiet = field(self.states)
-        turning = xp.maximum(_largest(quiet, xp), _growth(field, self.states, xp).max())
-        shaking = (
-            _largest(added(field(self.states, 1.0), quiet, -1.0), xp) ** 2 if system.draws else 0.0
+        def field(state: State, role: str = "coupled") -> State:
+            return system.vector(role, system.at(self.data, xp, time, state | sources, fixed))
+
+        turning = xp.maximum(
+            _largest(field(self.states), xp), _growth(field, self.states, xp).max()
         )
+        shaking = _largest(field(self.states, "noise"), xp) ** 2
         split, modes = system.blueprint.motions.split, len(system.counts) > 1
-        limit = _MODES if modes else _FROZEN_TURNING if system.blueprint.frozen_field else _TURNING
-        rates = [turning / limit, local / (2 * _MODES if modes else _LOCAL), shaking / _NOISE / 8]
+        limit = _MODES if modes else _TURNING
+        if system.blueprint.frozen_field:
+            limit = _KICKED_TURNING if split and split.kick else _FROZEN_TURNING
+        rates = [turning / limit, local / (2 * _MODES if modes else _LOCAL), shaking / _NOISE]
         return xp.max(xp.stack([xp.asarray(rate) for rate in rates])) * (
             1 if split and split.smooth else 8
         )

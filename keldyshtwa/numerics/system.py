@@ -80,8 +80,12 @@ class System:
             key: self.registry.planner.plan(out, imaginary=True) for key, out in outputs.items()
         }
 
-    def has(self, role: str) -> bool:
-        return any(key[0] == role for key in self.formulas)
+    def has(self, *roles: str) -> bool:
+        return any(key[0] in roles for key in self.formulas)
+
+    @property
+    def uses_matrices(self) -> bool:
+        return any(factor.kind == "matrix" for factor in self.registry.factors)
 
     def names(self, family: str) -> tuple[str, ...]:
         return components(family, self.registry.own_fields)
@@ -110,11 +114,14 @@ class System:
         )
         return at.xp.stack(entries).reshape(len(names) + 1, len(names) + 1, *entries[0].shape)
 
-    def noise_variables(self, data: Data, xp: Any, draw: Draws, scale: Any) -> State:
-        """Z = dZ/dt of every source, for unit normals times `scale`."""
+    def noise_variables(
+        self, data: Data, xp: Any, draw: Draws, scale: Any, joined: Callable[..., Any] = dict
+    ) -> State:
+        """Z = dZ/dt of every source, for unit normals times `scale`. `joined` sees each raw pair."""
         found = {}
         for family, size, rank in self.draws:
-            real, imaginary = (draw(f"{family} {part}", rank) * scale for part in ("re", "im"))
+            pair = {part: draw(f"{family} {part}", rank) * scale for part in ("re", "im")}
+            real, imaginary = joined(pair).values()
             if family in data.mixers:
                 zero = xp.zeros((size, 1))
                 even, odd = (

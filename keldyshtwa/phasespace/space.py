@@ -32,9 +32,7 @@ class Dot(sp.Function):
         if isinstance(inner, Dot):
             inner, marks = inner.args[0], "ddot"
         shown = printer._print(inner)
-        head, bar, tail = shown.partition("_") if inner.is_Symbol else (shown, "", "")
-        if inner.is_Indexed:
-            head, bar, tail = shown.rpartition("_")
+        head, bar, tail = shown.partition("_") if inner.is_Atom else (shown, "", "")
         tex = rf"\{marks}{{{head}}}{bar}{tail}"
         if not inner.is_Atom:
             tex = rf"\frac{{d}}{{dt}}\left({printer._print(self.args[0])}\right)"

@@ -14,7 +14,7 @@ from ..algebra.symbols import Field
 from .formulas import latex, text
 
 MAX_PRINTED_TERMS = 200
-_TEXT_WIDTH, _LATEX_WIDTH = 100, 72
+_TEXT_WIDTH, _LATEX_WIDTH = 100, 96
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
 \usepackage{amsmath,amssymb}

@@ -99,7 +99,8 @@ class _Text(StrPrinter):
         name, high, low = split_super_sub(symbol.name)
         below = "".join(p.translate(_LOW) if p.isdigit() else "_" + pretty_symbol(p) for p in low)
         above = "".join(p.translate(_HIGH) if len(p) == 1 else "^" + p for p in high)
-        return pretty_symbol(name.replace("lambda", "lamda")) + above + below
+        name = re.sub(r"(?<=.)dag$", "†", name.replace("lambda", "lamda"))
+        return pretty_symbol(name) + above + below
 
     _print_Dummy = _print_Symbol
 
@@ -183,8 +184,12 @@ class _Latex(LatexPrinter):
             return rf"\{type(expr).__name__}{power} {self._print(expr.args[0])}"
         return super()._print_Function(expr, exp)
 
-    def _print_ImaginaryUnit(self, expr: sp.Expr) -> str:
-        return r"\mathrm{i}"
+    def _print_Indexed(self, expr: sp.Indexed) -> str:
+        base, where = self._print(expr.base.label), ",".join(map(self._print, expr.indices))
+        head, joined = re.subn(r"_\{([^{}]*)\}$", lambda low: f"_{{{low[1]},{where}}}", base)
+        return (
+            head if joined else f"{{{base}}}_{{{where}}}" if "_" in base else f"{base}_{{{where}}}"
+        )
 
     def _print_Float(self, expr: sp.Float) -> str:
         return super()._print_Float(sp.Float(expr, 6))
@@ -213,4 +218,4 @@ def text(expr: sp.Expr) -> str:
 
 
 def latex(expr: sp.Expr) -> str:
-    return re.sub(r"[^\x00-\x7f]", _command, _Latex().doprint(expr))
+    return re.sub(r"[^\x00-\x7f]", _command, _Latex({"imaginary_unit": "ri"}).doprint(expr))

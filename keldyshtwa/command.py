@@ -1,0 +1,152 @@
+"""The command `keldyshtwa`: derive, check, simulate and draw the model in a Python file."""
+
+from __future__ import annotations
+
+import argparse
+import codecs
+import io
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import keldyshtwa as kt
+
+from .phasespace.rules import RULES
+
+_DEMO = Path(__file__).with_name("demo.py")
+_FILE_FORMAT = """\
+The file defines `model`. To be simulated it also defines `state`, `times` and `observables`,
+and may define `params`, `options` (keywords of simulate) and `cutoff` (for the exact solution).
+If it defines `ell`, a step weight assembled by hand, that is derived and checked instead.
+
+Exit status: 0 if the two routes agree, 1 if they do not, 2 on bad input."""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="keldyshtwa",
+        description="Derive a model's stochastic equations, check them, and simulate them.",
+        epilog=_FILE_FORMAT,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("file", help="a Python file with a model, or 'demo' for a driven atom")
+    add("--rules", choices=RULES, default="auto", help="correspondence rules (default: auto)")
+    add("--compare-products", action="store_true", help="add the ordinary-product truncation")
+    add("--output", type=Path, default=Path("output"), help="folder for files (default: output)")
+    add("--trajectories", type=int, help="overrides the file's options")
+    add("--seed", type=int, help="overrides the file's options")
+    add("--no-simulation", action="store_true", help="only derive and check")
+    add("--no-exact", action="store_true", help="skip the exact solution")
+    add("--version", action="version", version=f"%(prog)s {kt.__version__}")
+    return parser
+
+
+def _load(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise ValueError(f"{path} is not a file. Name a Python file with a model, or 'demo'.")
+    source: bytes | str = path.read_bytes()
+    if source[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        source = path.read_text("utf-16")
+    names: dict[str, Any] = {"__name__": "keldyshtwa_model", "__file__": str(path)}
+    sys.path.insert(0, str(path.parent))
+    try:
+        exec(compile(source, str(path), "exec"), names)
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        where = f"{path}, line {frames[-1].lineno}" if frames else str(path)
+        raise ValueError(f"{where}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(path.parent))
+    if not isinstance(names.get("model"), kt.Model):
+        raise ValueError(f"{path} must define `model = kt.Model(...)`.")
+    return names
+
+
+def _heading(title: str) -> None:
+    print(f"\n{title}\n{'─' * len(title)}", flush=True)
+
+
+def _write(path: Path, content: Any) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if isinstance(content, str):
+        path.write_text(content, "utf-8")
+    else:
+        content.savefig(path, dpi=150)
+    print(f"Wrote {path}")
+
+
+def _simulate(names: dict[str, Any], sdes: dict[str, kt.SDE], arguments: argparse.Namespace) -> Any:
+    """Runs each SDE and the master equation, prints how far apart they are, and gives the figure."""
+    from .numerics.hilbert import TooLargeError
+
+    if missing := [name for name in ("state", "times", "observables") if name not in names]:
+        raise ValueError(
+            f"{arguments.file} defines no `{missing[0]}`. Add it, or pass --no-simulation."
+        )
+    request, params = (names["state"], names["times"], names["observables"]), names.get("params")
+    chosen = {"trajectories": arguments.trajectories, "seed": arguments.seed}
+    options = names.get("options", {}) | {k: v for k, v in chosen.items() if v is not None}
+    _heading("Simulation")
+    results = {
+        label: kt.simulate(sde, *request, params=params, **options) for label, sde in sdes.items()
+    }
+    for label, result in results.items():
+        print(f"{label}: {result}")
+    exact = None
+    try:
+        if not arguments.no_exact:
+            exact = kt.exact(names["model"], *request, params=params, cutoff=names.get("cutoff"))
+    except TooLargeError:
+        print("There is no exact solution to compare with: the system is too large.")
+    for label, result in results.items() if exact else ():
+        for name, mean in result.mean.items():
+            worst, error = (
+                np.nanmax(np.abs(mean - exact.mean[name])),
+                np.nanmax(result.stderr[name]),
+            )  # type: ignore[union-attr]
+            print(
+                f"{label}: {name} is within {worst:.2g} of the exact curve (standard error {error:.2g})."
+            )
+    return kt.plot.against_exact(results, exact)
+
+
+def _run(arguments: argparse.Namespace) -> bool:
+    path = (
+        _DEMO if arguments.file == "demo" and not Path("demo").is_file() else Path(arguments.file)
+    )
+    names = _load(path)
+    model, rules, stem = names["model"], arguments.rules, arguments.output / path.stem
+    derivation = kt.derive(names["ell"]) if "ell" in names else kt.derive(model, rules=rules)
+    print(derivation)
+    report = kt.compare(derivation.sde, kt.correspondence_sde(model, rules=rules))
+    _heading("Check against the correspondence rules")
+    print(report)
+    _write(Path(f"{stem}.tex"), derivation.latex())
+    sdes = {"star product" if arguments.compare_products else "TWA": derivation.sde}
+    if arguments.compare_products:
+        products = kt.compare_products(model, rules=rules)
+        print(f"\n{products}")
+        _write(Path(f"{stem}_products.tex"), products.latex())
+        sdes["ordinary product"] = products.ordinary.sde
+    if report.agree and not arguments.no_simulation:
+        suffix = "_products" * arguments.compare_products
+        _write(Path(f"{stem}{suffix}.png"), _simulate(names, sdes, arguments))
+    return report.agree
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status."""
+    arguments = _parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8")
+    try:
+        return 0 if _run(arguments) else 1
+    except (ValueError, TypeError, ArithmeticError, OSError) as error:
+        print(f"keldyshtwa: {error}", file=sys.stderr)
+        return 2

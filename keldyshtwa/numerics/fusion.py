@@ -1,0 +1,27 @@
+"""Makes XLA compute several arrays in one loop on a CPU."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+Array = Any
+
+
+def together(arrays: dict[str, Array]) -> dict[str, Array]:
+    """The same arrays, from a single kernel. This cannot be differentiated in reverse.
+
+    XLA gives each result of elementwise code a loop of its own, and repeats in each the work
+    they share: a rotation is then done three times. A reduction is the one operation that may
+    have several results, so each array is added to zero along a new axis.
+    """
+    if jax.default_backend() != "cpu":
+        return arrays
+    padded = tuple(
+        jnp.stack([each, jnp.zeros_like(each)]) for each in jnp.broadcast_arrays(*arrays.values())
+    )
+    zeros = tuple(jnp.zeros((), each.dtype) for each in padded)
+    summed = jax.lax.reduce(padded, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,))
+    return dict(zip(arrays, summed, strict=True))
