@@ -29,22 +29,22 @@ from .truncations import ProductComparison, compare_products
 
 if TYPE_CHECKING:
     from . import plot
-    from .numerics.diagnosis import DivergenceError
-    from .numerics.master import exact
-    from .numerics.result import Result, load, merge
-    from .numerics.simulation import simulate
-    from .numerics.storage import FileFormatError
+    from .numerics.ensembles.diagnosis import DivergenceError
+    from .numerics.ensembles.simulation import simulate
+    from .numerics.exact.master import exact
+    from .numerics.results.result import Result, load, merge
+    from .numerics.results.storage import FileFormatError
 
 __version__ = "0.1.0"
 
 _ON_FIRST_USE = {
-    "DivergenceError": "numerics.diagnosis",
-    "FileFormatError": "numerics.storage",
-    "Result": "numerics.result",
-    "exact": "numerics.master",
-    "load": "numerics.result",
-    "merge": "numerics.result",
-    "simulate": "numerics.simulation",
+    "DivergenceError": "numerics.ensembles.diagnosis",
+    "FileFormatError": "numerics.results.storage",
+    "Result": "numerics.results.result",
+    "exact": "numerics.exact.master",
+    "load": "numerics.results.result",
+    "merge": "numerics.results.result",
+    "simulate": "numerics.ensembles.simulation",
 }
 
 __all__ = [

@@ -81,8 +81,9 @@ def _write(path: Path, content: Any) -> None:
 
 
 def _simulate(names: dict[str, Any], sdes: dict[str, kt.SDE], arguments: argparse.Namespace) -> Any:
-    """Runs each SDE and the master equation, prints how far apart they are, and gives the figure."""
-    from .numerics.hilbert import TooLargeError
+    """Runs each SDE and the master equation, prints how far apart they are, and
+    gives the figure."""
+    from .numerics.exact.hilbert import TooLargeError
 
     if missing := [name for name in ("state", "times", "observables") if name not in names]:
         raise ValueError(
@@ -103,14 +104,12 @@ def _simulate(names: dict[str, Any], sdes: dict[str, kt.SDE], arguments: argpars
             exact = kt.exact(names["model"], *request, params=params, cutoff=names.get("cutoff"))
     except TooLargeError:
         print("There is no exact solution to compare with: the system is too large.")
-    for label, result in results.items() if exact else ():
-        for name, mean in result.mean.items():
-            worst, error = (
-                np.nanmax(np.abs(mean - exact.mean[name])),
-                np.nanmax(result.stderr[name]),
-            )  # type: ignore[union-attr]
+    for label, result in results.items():
+        for name, expected in exact.mean.items() if exact else ():
+            worst = np.nanmax(np.abs(result.mean[name] - expected))
             print(
-                f"{label}: {name} is within {worst:.2g} of the exact curve (standard error {error:.2g})."
+                f"{label}: {name} is within {worst:.2g} of the exact curve "
+                f"(standard error {np.nanmax(result.stderr[name]):.2g})."
             )
     return kt.plot.against_exact(results, exact)
 

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 if TYPE_CHECKING:
-    from .numerics.result import Result
+    from .numerics.results.result import Result
 
 __all__ = ["field", "sphere"]
 _LABELLED_CURVES = 8
@@ -72,7 +72,8 @@ def curves(result: Result, names: Any, ax: Any, label: str | None, style: Mappin
 
 
 def sphere(points: Any, *, ax: Any = None, **style: Any) -> Any:
-    """Samples of shape (…, 3) on the sphere of radius √3, as kept for `observables.bloch_vector`."""
+    """Samples of shape (…, 3) on the sphere of radius √3, as kept for
+    `observables.bloch_vector`."""
     points = np.asarray(points)
     if points.shape[-1:] != (3,):
         raise ValueError(
@@ -119,7 +120,8 @@ def field(values: Any, *, ax: Any = None, bins: int = 40, **style: Any) -> Any:
 
 
 def against_exact(results: Mapping[str, Result], exact: Result | None) -> Any:
-    """A figure with one column per observable, and below each its deviation from the exact curve."""
+    """A figure with one column per observable, and below each its deviation from
+    the exact curve."""
     names = list(next(iter(results.values())).mean)
     rows = 1 if exact is None else 2
     figure, axes = plt.subplots(

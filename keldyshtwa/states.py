@@ -1,6 +1,6 @@
 """Initial states. `*` joins states of different sites or modes."""
 
-from .numerics.initial import (
+from .numerics.inputs.initial import (
     State,
     bell,
     bloch,

@@ -120,7 +120,8 @@ class ProductComparison(Printable):
         return [in_complex_form(cartesian(rate.simplified())) for rate in rates]
 
     def rates(self, observable: Operator) -> Rates:
-        """The equation of motion of any operator's mean: exact, and as each truncation implies it."""
+        """The equation of motion of any operator's mean: exact, and as each
+        truncation implies it."""
         return Rates(*(expression(rate, self.star.sde._space) for rate in self._rates(observable)))
 
     @cached_property
@@ -157,8 +158,8 @@ class ProductComparison(Printable):
 
         Pass `exact=False` for a system too large to solve. `options` go to `simulate`.
         """
-        from .numerics.master import exact as solve
-        from .numerics.simulation import simulate
+        from .numerics.ensembles.simulation import simulate
+        from .numerics.exact.master import exact as solve
         from .plot import against_exact
 
         chosen = observables or {
@@ -199,7 +200,8 @@ class ProductComparison(Printable):
                 )
                 blocks.append(Equation(left, terms))
         blocks.append(
-            "Each right side is averaged over the Wigner function; x, y, z are the symbols of the Pauli operators."
+            "Each right side is averaged over the Wigner function; x, y, z are the symbols of "
+            "the Pauli operators."
         )
         for name, each in (("star", self.star), ("ordinary", self.ordinary)):
             cautions = [f"On the {name} route: {note}" for note in each.notes if "negative" in note]

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..algebra.symbols import digest
+from keldyshtwa.algebra.symbols import digest
+
 from .kernels import Dense, Kernel, Sparse, apply_all
 
 MAX_DENSE_SITES = 10_000

@@ -144,7 +144,8 @@ class Ordered(NamedTuple):
     place: Array | None
 
     def apply(self, x: Array, xp: Any) -> Array:
-        """Within a block of sites the product is a small dense one; between blocks, a running sum."""
+        """Within a block of sites the product is a small dense one; between blocks,
+        a running sum."""
         count, batch = x.shape
         blocks = -(-count // _BLOCK)
         padding = (0, blocks * _BLOCK - count)

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ..algebra.coefficients import as_scalar, conjugate, indices_in, look_up, split
-from ..algebra.monomials import Term, by_site, coincide
-from ..algebra.polynomial import Polynomial, check_size
-from ..algebra.symbols import Defined, Index, digest, index, t
-from ..algebra.tables import Table, expand, size_of, with_sizes
-from ..couplings.coupling import Coupling, as_coupling
-from ..printing.formulas import labelled
+from keldyshtwa.algebra.coefficients import as_scalar, conjugate, indices_in, look_up, split
+from keldyshtwa.algebra.monomials import Term, by_site, coincide
+from keldyshtwa.algebra.polynomial import Polynomial, check_size
+from keldyshtwa.algebra.symbols import Defined, Index, digest, index, t
+from keldyshtwa.algebra.tables import Table, expand, size_of, with_sizes
+from keldyshtwa.couplings.coupling import Coupling, as_coupling
+from keldyshtwa.printing.formulas import labelled
+
 from .operator import Operator, as_operator
 from .products import SPIN
 

@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy as sp
 
-from ..algebra.coefficients import radicands
-from ..algebra.polynomial import Polynomial
-from ..algebra.symbols import Index
-from ..algebra.tables import expand, read_sizes
-from ..printing.document import Block, Equation, Printable
+from keldyshtwa.algebra.coefficients import radicands
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.algebra.tables import expand, read_sizes
+from keldyshtwa.printing.document import Block, Equation, Printable
+
 from .channel import Channel, Dissipator, RateMatrix
 from .operator import Operator, as_operator
 from .spelling import operator_terms
 
-Condition = sp.Expr | RateMatrix
+Condition: TypeAlias = sp.Expr | RateMatrix
 """An expression that must be non-negative, or a matrix that must be positive semidefinite."""
 
 
@@ -81,7 +82,7 @@ class Model(Printable):
 
         `cutoff` is the number of Fock states kept for each mode.
         """
-        from ..numerics.hilbert import to_qutip
+        from keldyshtwa.numerics.exact.hilbert import to_qutip
 
         return to_qutip(self, params, cutoff)
 

@@ -9,11 +9,12 @@ from typing import Any
 
 import sympy as sp
 
-from ..algebra.coefficients import as_scalar, indices_in
-from ..algebra.polynomial import Polynomial
-from ..algebra.symbols import Index, index
-from ..algebra.tables import expand, read_sizes
-from ..printing.document import Equation, Layout
+from keldyshtwa.algebra.coefficients import as_scalar, indices_in
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import Index, index
+from keldyshtwa.algebra.tables import expand, read_sizes
+from keldyshtwa.printing.document import Equation, Layout
+
 from .products import SPIN, mode_family, operator_product
 from .spelling import operator_terms
 

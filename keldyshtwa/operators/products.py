@@ -11,9 +11,9 @@ from math import comb, factorial
 
 import sympy as sp
 
-from ..algebra.monomials import Local, Variable
-from ..algebra.polynomial import Polynomial
-from ..algebra.sitewise import at_origin, map_sites, paired, unpaired
+from keldyshtwa.algebra.monomials import Local, Variable
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, unpaired
 
 SPIN = "spin"
 PAULI = {

@@ -6,12 +6,13 @@ from functools import cache
 
 import sympy as sp
 
-from ..algebra.coefficients import leaves, sympy_number
-from ..algebra.monomials import Local, Variable, by_site
-from ..algebra.polynomial import Polynomial
-from ..algebra.sitewise import at_origin, map_sites, substitute
-from ..algebra.symbols import Field
-from ..printing.sums import written
+from keldyshtwa.algebra.coefficients import leaves, sympy_number
+from keldyshtwa.algebra.monomials import Local, Variable, by_site
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.sitewise import at_origin, map_sites, substitute
+from keldyshtwa.algebra.symbols import Field
+from keldyshtwa.printing.sums import written
+
 from .products import SPIN, is_mode, mode_name
 
 

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from ..algebra.polynomial import Polynomial, order
-from ..operators.products import is_mode
-from ..phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
-from ..phasespace.space import FLAT, Dot, Slot, field_symbol, over_sites
-from ..phasespace.spelling import explicit, in_complex_form, terms_of
-from ..printing.document import Block, Equation, Equations, Group, Printable
-from ..printing.formulas import spelled
-from ..stochastic.reading import read_symbols
-from ..stochastic.record import Record, Recorded
-from ..stochastic.sde import SDE
+from keldyshtwa.algebra.polynomial import Polynomial, order
+from keldyshtwa.operators.products import is_mode
+from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
+from keldyshtwa.phasespace.space import FLAT, Dot, Slot, field_symbol, over_sites
+from keldyshtwa.phasespace.spelling import explicit, in_complex_form, terms_of
+from keldyshtwa.printing.document import Block, Equation, Equations, Group, Printable
+from keldyshtwa.printing.formulas import spelled
+from keldyshtwa.stochastic.reading import read_symbols
+from keldyshtwa.stochastic.record import Record, Recorded
+from keldyshtwa.stochastic.sde import SDE
+
 from .content import Content, Written
 from .lagrangian import branch_names, read_lagrangian
 
@@ -57,7 +58,8 @@ class Action(Printable, Recorded):
     ) -> None:
         if not isinstance(lagrangian, sp.Expr):
             raise TypeError(f"lagrangian: expected a SymPy expression, got {lagrangian!r}.")
-        plus, minus, rotated = (), (), lagrangian
+        plus: tuple[sp.Symbol, ...] = ()
+        minus, rotated = plus, lagrangian
         if forward is not None or backward is not None:
             plus, minus = read_symbols(forward, "forward"), read_symbols(backward, "backward")
             if len(plus) != len(minus):
@@ -74,7 +76,8 @@ class Action(Printable, Recorded):
         own, quantum = read_symbols(fields, "fields"), read_symbols(responses, "responses")
         if len(own) != len(quantum) or set(own) & set(quantum) or len(plus) not in (0, len(own)):
             raise ValueError(
-                f"fields, responses: each field needs one response of its own; got {own} and {quantum}."
+                f"fields, responses: each field needs one response of its own; got {own} and "
+                f"{quantum}."
             )
         for sign, branch in ((1, plus), (-1, minus)):
             rotated = rotated.xreplace(
@@ -210,7 +213,8 @@ class Action(Printable, Recorded):
         return decouple(self.truncate()._content, clip, strict)
 
     def complex_form(self) -> Equations:
-        """The rotated action with α, ᾱ, α_q and ᾱ_q for each mode; `.sides["S"]` is its Lagrangian."""
+        """The rotated action with α, ᾱ, α_q and ᾱ_q for each mode; `.sides["S"]` is
+        its Lagrangian."""
         content = self.rotate()._content
         if not any(map(is_mode, content.space.families)):
             raise ValueError("The complex form is that of bosonic modes, and this action has none.")

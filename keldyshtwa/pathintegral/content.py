@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from ..algebra.polynomial import Polynomial
-from ..phasespace.keldysh import Kinetic
-from ..phasespace.space import Space
-from ..stochastic.kernel import Source
-from ..stochastic.record import Record
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.phasespace.keldysh import Kinetic
+from keldyshtwa.phasespace.space import Space
+from keldyshtwa.stochastic.kernel import Source
+from keldyshtwa.stochastic.record import Record
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,18 @@ from functools import cached_property
 
 import sympy as sp
 
-from ..algebra.polynomial import Polynomial
-from ..algebra.symbols import Tagged
-from ..phasespace.keldysh import to_responses
-from ..phasespace.space import over_sites
-from ..phasespace.spelling import expression
-from ..printing.document import Block, Equation, Group, Printable
-from ..printing.formulas import labelled, spelled, text
-from ..stochastic.kernel import Kernel
-from ..stochastic.modes import Mode, modes_of
-from ..stochastic.record import Record, Recorded
-from ..stochastic.sde import SDE, check_real, checked
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import Tagged
+from keldyshtwa.phasespace.keldysh import to_responses
+from keldyshtwa.phasespace.space import over_sites
+from keldyshtwa.phasespace.spelling import expression
+from keldyshtwa.printing.document import Block, Equation, Group, Printable
+from keldyshtwa.printing.formulas import labelled, spelled, text
+from keldyshtwa.stochastic.kernel import Kernel
+from keldyshtwa.stochastic.modes import Mode, modes_of
+from keldyshtwa.stochastic.record import Record, Recorded
+from keldyshtwa.stochastic.sde import SDE, check_real, checked
+
 from .action import INTEGRAL, Action
 from .content import Content
 

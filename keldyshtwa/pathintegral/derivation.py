@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from ..operators.model import Model
-from ..operators.products import is_mode
-from ..phasespace.keldysh import to_responses
-from ..phasespace.space import derivative
-from ..phasespace.spelling import terms_of
-from ..printing.document import Block, Equation, Heading, Layout, Printable
-from ..stochastic.record import Record, Recorded
-from ..stochastic.sde import SDE
+from keldyshtwa.operators.model import Model
+from keldyshtwa.operators.products import is_mode
+from keldyshtwa.phasespace.keldysh import to_responses
+from keldyshtwa.phasespace.space import derivative
+from keldyshtwa.phasespace.spelling import terms_of
+from keldyshtwa.printing.document import Block, Equation, Heading, Layout, Printable
+from keldyshtwa.stochastic.record import Record, Recorded
+from keldyshtwa.stochastic.sde import SDE
+
 from .action import Action
 from .decoupled import DecoupledAction
 from .lindblad import step_weight

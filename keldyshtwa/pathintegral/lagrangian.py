@@ -10,13 +10,14 @@ from math import factorial, prod
 
 import sympy as sp
 
-from ..algebra.coefficients import vanishes
-from ..algebra.polynomial import Polynomial
-from ..algebra.symbols import t
-from ..operators.model import conditions_of
-from ..phasespace.space import FLAT, Dot, Space, companion, derivative
-from ..printing.formulas import text
-from ..stochastic.record import Record
+from keldyshtwa.algebra.coefficients import vanishes
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import t
+from keldyshtwa.operators.model import conditions_of
+from keldyshtwa.phasespace.space import FLAT, Dot, Space, companion, derivative
+from keldyshtwa.printing.formulas import text
+from keldyshtwa.stochastic.record import Record
+
 from .content import Content
 
 Symbols = Sequence[sp.Symbol]

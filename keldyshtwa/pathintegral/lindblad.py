@@ -6,13 +6,14 @@ from functools import cache, partial
 
 import sympy as sp
 
-from ..algebra.polynomial import Polynomial
-from ..operators.channel import Dissipator
-from ..operators.model import Model
-from ..phasespace.onesided import one_sided, two_sided
-from ..phasespace.rules import Assignment, assign, check_choice
-from ..stochastic.record import Record
-from ..stochastic.sde import SDE
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.operators.model import Model
+from keldyshtwa.phasespace.onesided import one_sided, two_sided
+from keldyshtwa.phasespace.rules import Assignment, assign, check_choice
+from keldyshtwa.stochastic.record import Record
+from keldyshtwa.stochastic.sde import SDE
+
 from . import ordinary
 from .content import Content
 from .stepweight import StepWeight, chain, source_of

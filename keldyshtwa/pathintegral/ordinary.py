@@ -6,16 +6,17 @@ from functools import cache
 
 import sympy as sp
 
-from ..algebra.coefficients import leaves
-from ..algebra.polynomial import DERIVATIVE, Polynomial
-from ..algebra.sitewise import derivation
-from ..operators.channel import Dissipator
-from ..phasespace.charts import chart
-from ..phasespace.keldysh import kinetic_matrix, to_responses
-from ..phasespace.rules import Assignment
-from ..phasespace.space import Dot, Space, derivative, field_symbol, identify, over_sites
-from ..phasespace.spelling import expression
-from ..phasespace.weyl import weyl
+from keldyshtwa.algebra.coefficients import leaves
+from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
+from keldyshtwa.algebra.sitewise import derivation
+from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.phasespace.charts import chart
+from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_responses
+from keldyshtwa.phasespace.rules import Assignment
+from keldyshtwa.phasespace.space import Dot, Space, derivative, field_symbol, identify, over_sites
+from keldyshtwa.phasespace.spelling import expression
+from keldyshtwa.phasespace.weyl import weyl
+
 from .content import Written
 
 

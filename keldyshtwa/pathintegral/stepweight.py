@@ -9,23 +9,24 @@ from typing import Any
 
 import sympy as sp
 
-from ..algebra.coefficients import as_scalar, radicands
-from ..algebra.polynomial import Polynomial
-from ..algebra.symbols import Index
-from ..algebra.tables import expand, read_sizes
-from ..operators.channel import Dissipator
-from ..operators.model import conditions_of
-from ..operators.operator import Operator, as_operator
-from ..operators.products import operator_product
-from ..phasespace.differential import compose
-from ..phasespace.onesided import flow, one_sided, two_sided
-from ..phasespace.rules import RULES, check_choice
-from ..phasespace.space import Space
-from ..phasespace.spelling import expression, terms_of
-from ..printing.document import Block, Equation, Printable
-from ..printing.formulas import spelled
-from ..stochastic.kernel import Source
-from ..stochastic.record import Record, Recorded
+from keldyshtwa.algebra.coefficients import as_scalar, radicands
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.algebra.tables import expand, read_sizes
+from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.operators.model import conditions_of
+from keldyshtwa.operators.operator import Operator, as_operator
+from keldyshtwa.operators.products import operator_product
+from keldyshtwa.phasespace.differential import compose
+from keldyshtwa.phasespace.onesided import flow, one_sided, two_sided
+from keldyshtwa.phasespace.rules import RULES, check_choice
+from keldyshtwa.phasespace.space import Space
+from keldyshtwa.phasespace.spelling import expression, terms_of
+from keldyshtwa.printing.document import Block, Equation, Printable
+from keldyshtwa.printing.formulas import spelled
+from keldyshtwa.stochastic.kernel import Source
+from keldyshtwa.stochastic.record import Record, Recorded
+
 from .action import Action
 from .content import Content
 
@@ -196,8 +197,8 @@ def _one_side(operators: tuple[Any, ...], side: str, rules: str) -> StepWeight:
     if rules == "collective":
         record = record.dropping(_COLLECTIVE, content.space, chain(factors, side, "phi") - own)
     # The commutator belongs to S_H and the anticommutator to S_L, however ℓ is put together.
-    parts = {"hamiltonian": (own - other) / 2, "dissipative": (own + other) / 2}
-    return StepWeight(replace(content, record=record, **parts))
+    odd, even = (own - other) / 2, (own + other) / 2
+    return StepWeight(replace(content, hamiltonian=odd, dissipative=even, record=record))
 
 
 def left(operator: Any, *more: Any, rules: str = "phi") -> StepWeight:

@@ -7,10 +7,11 @@ from functools import cache, cached_property
 
 import sympy as sp
 
-from ..algebra.monomials import Local
-from ..algebra.polynomial import DERIVATIVE, Polynomial
-from ..algebra.sitewise import ONE, at_origin, derivation
-from ..operators.products import PAULI, SPIN, commutator
+from keldyshtwa.algebra.monomials import Local
+from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
+from keldyshtwa.algebra.sitewise import ONE, at_origin, derivation
+from keldyshtwa.operators.products import PAULI, SPIN, commutator
+
 from .parsing import parse
 from .space import derivative, field_symbol
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from functools import cache
 
-from ..algebra.monomials import Local
-from ..algebra.polynomial import DERIVATIVE, Polynomial
-from ..algebra.sitewise import at_origin, map_sites, paired, unpaired
-from ..operators.products import SPIN
+from keldyshtwa.algebra.monomials import Local
+from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
+from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, unpaired
+from keldyshtwa.operators.products import SPIN
+
 from .charts import SPHERE, chart
 from .space import derivative
 
@@ -66,3 +67,8 @@ def _cartesian(family: str, local: Local) -> Polynomial:
 def cartesian(polynomial: Polynomial) -> Polynomial:
     """The same function on the sphere, written in x, y, z."""
     return map_sites(polynomial, _cartesian)
+
+
+def in_xyz(polynomial: Polynomial) -> Polynomial:
+    """As `cartesian`, factor by factor: equal on the sphere, and cheaper under sums."""
+    return map_sites(polynomial, _cartesian, multiplicative=True)

@@ -6,8 +6,9 @@ from functools import cache
 
 import sympy as sp
 
-from ..algebra.polynomial import DERIVATIVE, Polynomial
-from ..algebra.sitewise import VariableMap, substitute
+from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
+from keldyshtwa.algebra.sitewise import VariableMap, substitute
+
 from .charts import chart
 from .onesided import flow
 from .parsing import parse

@@ -6,9 +6,9 @@ from functools import cache
 
 import sympy as sp
 
-from ..algebra.monomials import Local
-from ..algebra.polynomial import Polynomial
-from ..algebra.sitewise import (
+from keldyshtwa.algebra.monomials import Local
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.sitewise import (
     LocalMap,
     VariableMap,
     at_origin,
@@ -18,7 +18,8 @@ from ..algebra.sitewise import (
     substitute,
     unpaired,
 )
-from ..operators.products import SPIN, pauli_matrix, pauli_polynomial
+from keldyshtwa.operators.products import SPIN, pauli_matrix, pauli_polynomial
+
 from .charts import chart
 from .differential import compose
 from .weyl import weyl
@@ -35,7 +36,8 @@ def _rule(side: str, rules: str) -> VariableMap:
 
 @cache
 def _turn(family: str, name: str) -> Polynomial:
-    return (_rule("left", "phi")(family, name) - _rule("right", "phi")(family, name)) * -sp.I
+    left, right = (chart(family).one_sided(name, side, "phi") for side in ("left", "right"))
+    return (left - right) * -sp.I
 
 
 def flow(operator: Polynomial) -> Polynomial:

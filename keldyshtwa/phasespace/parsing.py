@@ -7,10 +7,11 @@ from operator import mul
 
 import sympy as sp
 
-from ..algebra.coefficients import leaves
-from ..algebra.polynomial import Polynomial
-from ..algebra.symbols import Index
-from ..operators.products import SPIN
+from keldyshtwa.algebra.coefficients import leaves
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.operators.products import SPIN
+
 from .space import derivative, identify
 
 

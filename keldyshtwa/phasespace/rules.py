@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from ..algebra.polynomial import Polynomial
-from ..algebra.tables import group
-from ..operators.channel import Dissipator
-from ..operators.model import Model
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.tables import group
+from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.operators.model import Model
+
 from .charts import DIRECT_RULES
 from .space import Space
 

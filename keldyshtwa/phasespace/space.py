@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ..algebra.monomials import Label, Site, Variable
-from ..algebra.polynomial import DERIVATIVE, Polynomial
-from ..algebra.symbols import Field, Index, index
-from ..operators.products import SPIN, mode_name
+from keldyshtwa.algebra.monomials import Label, Site, Variable
+from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
+from keldyshtwa.algebra.symbols import Field, Index, index
+from keldyshtwa.operators.products import SPIN, mode_name
 
 FLAT = "flat"
 """The family of a user's own fields. It has one site, and the fields stay in the coefficients."""

@@ -7,13 +7,14 @@ from functools import cache, partial
 
 import sympy as sp
 
-from ..algebra.coefficients import conjugate, sympy_number
-from ..algebra.monomials import Label, Local, by_site
-from ..algebra.polynomial import DERIVATIVE, Polynomial
-from ..algebra.sitewise import substitute
-from ..algebra.tables import expand
-from ..operators.products import SPIN, is_mode
-from ..printing.sums import written
+from keldyshtwa.algebra.coefficients import conjugate, sympy_number
+from keldyshtwa.algebra.monomials import Label, Local, by_site
+from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
+from keldyshtwa.algebra.sitewise import substitute
+from keldyshtwa.algebra.tables import expand
+from keldyshtwa.operators.products import SPIN, is_mode
+from keldyshtwa.printing.sums import written
+
 from .space import FLAT, Slot, Space, field_symbol
 
 _TIDY_UP_TO = 300

@@ -7,11 +7,12 @@ from typing import Any
 
 import sympy as sp
 
-from ..algebra.monomials import Local
-from ..algebra.polynomial import Polynomial, order
-from ..algebra.sitewise import at_origin, map_sites, substitute
-from ..operators.operator import Operator, as_operator
-from ..operators.products import SPIN, operator_product, pauli_polynomial
+from keldyshtwa.algebra.monomials import Local
+from keldyshtwa.algebra.polynomial import Polynomial, order
+from keldyshtwa.algebra.sitewise import at_origin, map_sites, substitute
+from keldyshtwa.operators.operator import Operator, as_operator
+from keldyshtwa.operators.products import SPIN, operator_product, pauli_polynomial
+
 from .charts import chart, phase_point_operator
 from .parsing import parse
 from .space import FLAT, Space, field_symbol

@@ -10,7 +10,8 @@ from typing import Any
 
 import sympy as sp
 
-from ..algebra.symbols import Field
+from keldyshtwa.algebra.symbols import Field
+
 from .formulas import latex, text
 
 MAX_PRINTED_TERMS = 200

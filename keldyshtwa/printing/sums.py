@@ -7,10 +7,10 @@ from itertools import combinations
 
 import sympy as sp
 
-from ..algebra.coefficients import cached, leaves
-from ..algebra.monomials import Label, Term, by_site, coincide, renamed
-from ..algebra.polynomial import Polynomial
-from ..algebra.symbols import Index, index
+from keldyshtwa.algebra.coefficients import cached, leaves
+from keldyshtwa.algebra.monomials import Label, Term, by_site, coincide, renamed
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import Index, index
 
 Pairs = tuple[tuple[Label, Label], ...]
 _NAMES = "ijklpqrsuvw"

@@ -7,13 +7,14 @@ from functools import cached_property
 
 import sympy as sp
 
-from ..algebra.polynomial import Polynomial
-from ..algebra.tables import expand
-from ..phasespace.differential import is_gauge
-from ..phasespace.space import Space
-from ..phasespace.spelling import explicit, terms_of
-from ..printing.document import Block, Equation, Printable
-from ..printing.formulas import labelled
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.tables import expand
+from keldyshtwa.phasespace.differential import is_gauge
+from keldyshtwa.phasespace.space import Space
+from keldyshtwa.phasespace.spelling import explicit, terms_of
+from keldyshtwa.printing.document import Block, Equation, Printable
+from keldyshtwa.printing.formulas import labelled
+
 from .kernel import Kernel
 from .sde import SDE, drift_column
 

@@ -12,17 +12,18 @@ from math import comb, factorial
 
 import sympy as sp
 
-from ..algebra.monomials import Local
-from ..algebra.polynomial import Polynomial, order
-from ..algebra.sitewise import ONE, LocalMap, at_origin, map_sites, paired, unpaired
-from ..operators.channel import Dissipator
-from ..operators.model import Model
-from ..operators.products import PAULI, SPIN, operator_product, pauli_matrix
-from ..phasespace.charts import phase_point_operator
-from ..phasespace.differential import compose
-from ..phasespace.parsing import parse
-from ..phasespace.rules import assign
-from ..phasespace.space import derivative
+from keldyshtwa.algebra.monomials import Local
+from keldyshtwa.algebra.polynomial import Polynomial, order
+from keldyshtwa.algebra.sitewise import ONE, LocalMap, at_origin, map_sites, paired, unpaired
+from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.operators.model import Model
+from keldyshtwa.operators.products import PAULI, SPIN, operator_product, pauli_matrix
+from keldyshtwa.phasespace.charts import phase_point_operator
+from keldyshtwa.phasespace.differential import compose
+from keldyshtwa.phasespace.parsing import parse
+from keldyshtwa.phasespace.rules import assign
+from keldyshtwa.phasespace.space import derivative
+
 from .kernel import Kernel, Source
 from .record import Record
 from .sde import SDE, checked

@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from ..algebra.monomials import Variable
-from ..algebra.polynomial import DERIVATIVE, Polynomial
-from ..algebra.symbols import t
-from ..operators.products import PAULI, SPIN, is_mode
-from ..phasespace.charts import SPHERE
-from ..phasespace.differential import cartesian, lift
-from ..phasespace.parsing import NotPolynomial, parse
-from ..phasespace.space import Slot, Space, field_symbol
-from ..phasespace.spelling import expression, in_complex_form
-from ..printing.document import Block, Equation, Group, Printable
-from ..printing.formulas import labelled, spelled
+from keldyshtwa.algebra.monomials import Variable
+from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
+from keldyshtwa.algebra.symbols import t
+from keldyshtwa.operators.products import PAULI, SPIN, is_mode
+from keldyshtwa.phasespace.charts import SPHERE
+from keldyshtwa.phasespace.differential import cartesian, lift
+from keldyshtwa.phasespace.parsing import NotPolynomial, parse
+from keldyshtwa.phasespace.space import Slot, Space, field_symbol
+from keldyshtwa.phasespace.spelling import expression, in_complex_form
+from keldyshtwa.printing.document import Block, Equation, Group, Printable
+from keldyshtwa.printing.formulas import labelled, spelled
+
 from .kernel import channel_index
 from .modes import Mode, modes_of
 
@@ -123,7 +124,7 @@ def stratonovich(sde: SDE) -> Form:
 
 
 def _angles_replaced(expr: sp.Expr, labels: set) -> sp.Expr:
-    values = {}
+    values: dict[sp.Expr, sp.Expr] = {}
     for label in labels:
         theta, phi, x, y, z = (field_symbol(SPIN, slot, label) for slot in (0, 1, *PAULI))
         radius = sp.sqrt(x**2 + y**2)

@@ -9,15 +9,15 @@ from itertools import product
 
 import sympy as sp
 
-from ..algebra.coefficients import look_up
-from ..algebra.monomials import Site, Term
-from ..algebra.polynomial import DERIVATIVE, Polynomial
-from ..algebra.symbols import index
-from ..algebra.tables import expand, size_of, with_sizes
-from ..operators.channel import Channel, Dissipator
-from ..phasespace.differential import compose
-from ..phasespace.space import Slot, Space
-from ..phasespace.spelling import explicit, expression
+from keldyshtwa.algebra.coefficients import look_up
+from keldyshtwa.algebra.monomials import Site, Term
+from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
+from keldyshtwa.algebra.symbols import index
+from keldyshtwa.algebra.tables import expand, size_of, with_sizes
+from keldyshtwa.operators.channel import Channel, Dissipator
+from keldyshtwa.phasespace.differential import compose
+from keldyshtwa.phasespace.space import Slot, Space
+from keldyshtwa.phasespace.spelling import explicit, expression
 
 # Elimination on more fields than this gives formulas too long to read.
 MAX_ELIMINATED = 6

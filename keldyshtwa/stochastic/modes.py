@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
-from ..algebra.coefficients import ROUNDING, as_scalar, leaves, look_up
-from ..algebra.polynomial import Polynomial
-from ..algebra.symbols import Index
-from ..phasespace.space import Slot, Space
-from ..phasespace.spelling import expression
+from keldyshtwa.algebra.coefficients import ROUNDING, as_scalar, leaves, look_up
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.phasespace.space import Slot, Space
+from keldyshtwa.phasespace.spelling import expression
+
 from .kernel import MAX_ELIMINATED, Block, Kernel, Source, channel_index
 from .positivity import generic_rank
 

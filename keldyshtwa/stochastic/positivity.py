@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ..algebra.coefficients import leaves
-from ..algebra.evaluation import evaluate
-from ..algebra.monomials import Variable
-from ..algebra.symbols import Index, t
-from ..operators.products import SPIN
-from ..phasespace.space import Space, field_symbol
-from ..printing.formulas import text
+from keldyshtwa.algebra.coefficients import leaves
+from keldyshtwa.algebra.evaluation import evaluate
+from keldyshtwa.algebra.monomials import Variable
+from keldyshtwa.algebra.symbols import Index, t
+from keldyshtwa.operators.products import SPIN
+from keldyshtwa.phasespace.space import Space, field_symbol
+from keldyshtwa.printing.formulas import text
+
 from .kernel import Block, Kernel
 
 _TRIALS, _POINTS, _TOLERANCE = 48, 96, 1e-9
@@ -57,7 +58,11 @@ class Probe:
         family, label, name = variable
         slot = int(name in ("phase", "im"))
         value = self.field(field_symbol(family, slot, label), polar=family == SPIN)
-        angle = {"cos": np.cos, "sin": np.sin, "phase": lambda phi: np.exp(1j * phi)}
+        angle: dict[str, Any] = {
+            "cos": np.cos,
+            "sin": np.sin,
+            "phase": lambda phi: np.exp(1j * phi),
+        }
         return angle[name](value) if family == SPIN else value
 
     def matrices(self, block: Block) -> np.ndarray | None:

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import sympy as sp
 
-from ..algebra.symbols import t
-from ..phasespace.parsing import NotPolynomial
-from ..phasespace.space import Space, identify
+from keldyshtwa.algebra.symbols import t
+from keldyshtwa.phasespace.parsing import NotPolynomial
+from keldyshtwa.phasespace.space import Space, identify
 
 Built = TypeVar("Built")
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import sympy as sp
 
-from ..algebra.polynomial import Polynomial
-from ..algebra.tables import expand
-from ..operators.model import Condition, Model
-from ..phasespace.differential import is_gauge
-from ..phasespace.space import Space
-from ..phasespace.spelling import expression, terms_of
-from ..printing.document import Block, Equation, Printable
-from ..printing.formulas import spelled
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.tables import expand
+from keldyshtwa.operators.model import Condition, Model
+from keldyshtwa.phasespace.differential import is_gauge
+from keldyshtwa.phasespace.space import Space
+from keldyshtwa.phasespace.spelling import expression, terms_of
+from keldyshtwa.printing.document import Block, Equation, Printable
+from keldyshtwa.printing.formulas import spelled
 
 _SHOWN_TERMS = 12
 

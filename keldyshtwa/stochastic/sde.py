@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from ..algebra.polynomial import Polynomial
-from ..algebra.tables import expand, read_sizes
-from ..operators.model import conditions_of
-from ..operators.operator import Operator
-from ..phasespace.differential import apply
-from ..phasespace.parsing import parse
-from ..phasespace.space import Space, derivative
-from ..phasespace.spelling import explicit, expression, terms_of
-from ..phasespace.weyl import weyl
-from ..printing.document import Block, Equation, Group, Printable
-from ..printing.formulas import text
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.tables import expand, read_sizes
+from keldyshtwa.operators.model import conditions_of
+from keldyshtwa.operators.operator import Operator
+from keldyshtwa.phasespace.differential import apply
+from keldyshtwa.phasespace.parsing import parse
+from keldyshtwa.phasespace.space import Space, derivative
+from keldyshtwa.phasespace.spelling import explicit, expression, terms_of
+from keldyshtwa.phasespace.weyl import weyl
+from keldyshtwa.printing.document import Block, Equation, Group, Printable
+from keldyshtwa.printing.formulas import text
+
 from . import forms
 from .kernel import Kernel, Source, plain_source
 from .modes import Mode, modes_of
@@ -28,7 +29,7 @@ from .reading import on_phase_space, read_matrix, read_symbols
 from .record import Record, Recorded
 
 if TYPE_CHECKING:
-    from ..pathintegral.action import Action
+    from keldyshtwa.pathintegral.action import Action
 
 _PRINTED_FIELDS = 24
 
@@ -185,7 +186,7 @@ class SDE(Printable, Recorded):
 
     def action(self) -> Action:
         """The MSRJD action of this SDE."""
-        from ..pathintegral.action import msrjd
+        from keldyshtwa.pathintegral.action import msrjd
 
         return msrjd(self)
 
@@ -209,7 +210,7 @@ class SDE(Printable, Recorded):
         self, *, params: Mapping[Any, Any] | None = None, convention: str = "ito"
     ) -> Any:
         """The drift and the noise as functions for Diffrax; see `DiffraxSystem`."""
-        from ..numerics.export import to_diffrax
+        from keldyshtwa.numerics.ensembles.export import to_diffrax
 
         return to_diffrax(self, params, convention)
 

@@ -112,4 +112,6 @@ def _average(pauli):
 
 def _bind(model, state, times, observables, params, trajectories=256):
     arguments = kt.derive(model).sde, state, times, observables
-    return partial(kt.simulate, *arguments, params=params, trajectories=trajectories, seed=0)
+    return partial(
+        kt.simulate, *arguments, params=params, trajectories=trajectories, progress=False
+    )

@@ -1,0 +1,1 @@
+"""Ensembles of trajectories: chunks, devices, checkpoints and `simulate`."""

@@ -1,0 +1,83 @@
+"""Adds up chunks until an ensemble is large enough."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from keldyshtwa.numerics.inputs.estimators import estimate
+from keldyshtwa.numerics.results.moments import Moments
+
+from . import diagnosis
+from .execution import outcomes
+from .problem import Problem
+from .program import Inputs, Outcome
+
+MAX_TRAJECTORIES = 2_000_000_000
+
+
+@dataclass
+class Tally:
+    """The first `done` trajectories of an ensemble that is to reach `goal`."""
+
+    goal: int
+    done: int = 0
+    clipped: float = 0.0
+    moments: dict[str, Moments] = field(default_factory=dict)
+    samples: dict[str, list[np.ndarray]] = field(default_factory=dict)
+
+    def add(self, outcome: Outcome, count: int) -> None:
+        for name, new in outcome.moments.items():
+            new = Moments(*(np.asarray(part, float) for part in new))
+            self.moments[name] = self.moments[name].joined(new) if self.done else new
+        for name, values in outcome.samples.items():
+            self.samples.setdefault(name, []).append(values[..., :count])
+        self.done, self.clipped = self.done + count, self.clipped + float(outcome.clipped)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A compiled program and its inputs. `kinds` names the estimator of each observable."""
+
+    problem: Problem
+    program: Any
+    inputs: Inputs
+    kinds: Mapping[str, str]
+    double: bool
+
+    def fill(self, tally: Tally, report: Callable[[int], None]) -> None:
+        """Run up to the tally's goal. `report` hears of each chunk once it is added."""
+        clock = self.inputs.setting.clock
+        for outcome in outcomes(self.program, self.inputs, tally.done, tally.goal, self.double):
+            count = min(self.program.batch, tally.goal - tally.done)
+            if outcome.clipped and not self.problem.clip:
+                raise diagnosis.negative_diffusion(*self.problem.bound, outcome.witness)
+            diagnosis.check_finite(outcome, clock, tally.done + count)
+            tally.add(outcome, count)
+            report(count)
+
+    def reach(
+        self, tally: Tally, target: float | None, most: int, report: Callable[[int], None]
+    ) -> None:
+        """Fill the tally, and enlarge it until no standard error is above `target`."""
+        self.fill(tally, report)
+        while target is not None:
+            errors = (
+                estimate(self.kinds[n], m.mean, m.covariance)[1] for n, m in tally.moments.items()
+            )
+            worst = max(np.nanmax(error, initial=0) for error in errors)
+            if worst <= target:
+                return
+            if tally.done >= most:
+                warnings.warn(
+                    f"target_stderr = {target:g} was not reached: the largest error is {worst:.3g} "
+                    f"after max_trajectories = {most:,}. Raise that limit.",
+                    stacklevel=4,
+                )
+                return
+            tally.goal = int(min(tally.done * min(1.05 * (worst / target) ** 2, 100) + 1, most))
+            self.fill(tally, report)

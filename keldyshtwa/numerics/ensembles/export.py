@@ -1,0 +1,125 @@
+"""An SDE as plain functions of one trajectory, for use with Diffrax directly."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import sympy as sp
+
+from keldyshtwa.numerics.inputs.parameters import check_conditions
+from keldyshtwa.numerics.inputs.request import Sites, prepare
+from keldyshtwa.numerics.lowering.blueprint import blueprint_of
+from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.splitting import motions_of
+from keldyshtwa.numerics.lowering.system import System
+from keldyshtwa.numerics.stepping.randomness import Randomness, seed_words
+from keldyshtwa.numerics.stepping.sampling import SAMPLINGS, Sampler
+from keldyshtwa.operators.products import SPIN
+from keldyshtwa.phasespace.rules import check_choice
+from keldyshtwa.phasespace.space import FLAT, field_symbol
+from keldyshtwa.stochastic.sde import SDE
+
+from .problem import read_values, simplest
+
+Array = Any
+
+
+@dataclass(frozen=True, eq=False)
+class DiffraxSystem:
+    """dy = drift(t, y, args) dt + noise(t, y, args) dW, in the caller's JAX precision.
+
+    `y` is a vector in the order of `fields`. Spins are in Cartesian form, which is regular at the
+    poles. `noise` gives a matrix with `noise_size` columns; a negative diffusion makes it NaN.
+    """
+
+    fields: tuple[sp.Expr, ...]
+    convention: str
+    noise_size: int
+    drift: Callable[[Array, Array, Any], Array]
+    noise: Callable[[Array, Array, Any], Array]
+    _sample: Callable[[Any, int, int, str], Array]
+
+    def terms(self, brownian: diffrax.AbstractPath) -> diffrax.MultiTerm:
+        """The terms for `diffrax.diffeqsolve`, for a Brownian path of shape (noise_size,)."""
+        return diffrax.MultiTerm(
+            diffrax.ODETerm(self.drift), diffrax.ControlTerm(self.noise, brownian)
+        )
+
+    def sample(
+        self, state: Any, trajectories: int, *, seed: int = 0, sampling: str = "ring"
+    ) -> Array:
+        """Initial values of `y`, of shape (trajectories, fields)."""
+        check_choice(sampling, "sampling", SAMPLINGS)
+        return self._sample(state, trajectories, seed, sampling)
+
+
+def to_diffrax(sde: SDE, params: Mapping[Any, Any] | None, convention: str) -> DiffraxSystem:
+    check_choice(convention, "convention", ("ito", "stratonovich"))
+    values = read_values(sde, (), params)
+    check_conditions(values, sde._record.conditions, None)
+    sites, sde = Sites.of(sde._space, [sde._generator], None, values), simplest(sde, values)
+    counts = tuple(sorted(sites.counts.items(), key=lambda item: (item[0] != SPIN, item[0])))
+    system, data = System.bind(
+        blueprint_of(motions_of(sde._generator, sde._kernel), counts, False), values
+    )
+    streams: dict[str, slice] = {}
+
+    def unpacked(y: Array) -> State:
+        state, start = {}, 0
+        for family, count in counts:
+            names = system.names(family)
+            block = y[start : (start := start + count * len(names))].reshape(count, len(names), 1)
+            state[family] = {name: block[:, k] for k, name in enumerate(names)}
+        return state
+
+    def packed(state: State) -> Array:
+        blocks = [
+            jnp.stack([state[f][name] for name in system.names(f)], axis=1) for f, _ in counts
+        ]
+        return jnp.concatenate([block.reshape(-1, block.shape[-1]) for block in blocks])
+
+    def kick(time: Array, y: Array, normals: Array | None) -> Array:
+        def draw(name: str, rows: int) -> Array:
+            used = max((each.stop for each in streams.values()), default=0)
+            place = streams.setdefault(name, slice(used, used + rows))
+            return jnp.zeros((rows, 1)) if normals is None else normals[place, None]
+
+        found, negative = system.kick(jax.tree.map(jnp.asarray, data), jnp, time, unpacked(y), draw)
+        return packed(found)[:, 0] * (
+            1 if sde._record.clip else jnp.where(negative.any(), jnp.nan, 1)
+        )
+
+    def symbols(family: str, site: int) -> list[sp.Expr]:
+        slots = "xyz" if family == SPIN else (0, 1)
+        return (
+            list(sde.fields)
+            if family == FLAT
+            else [field_symbol(family, slot, site) for slot in slots]
+        )
+
+    fields = tuple(
+        x for family, count in counts for site in range(count) for x in symbols(family, site)
+    )
+    jax.eval_shape(lambda y: kick(0.0, y, None), jnp.ones(len(fields)))
+    size = max((each.stop for each in streams.values()), default=1)
+
+    def noise(time: Array, y: Array, args: Any = None) -> Array:
+        return jax.vmap(lambda unit: kick(time, y, unit), out_axes=1)(jnp.eye(size))
+
+    def drift(time: Array, y: Array, args: Any = None) -> Array:
+        ito = packed(system.drift(jax.tree.map(jnp.asarray, data), jnp, time, unpacked(y)))[:, 0]
+        if convention == "ito":
+            return ito
+        return ito - jnp.einsum("ikj,jk->i", jax.jacfwd(noise, 1)(time, y), noise(time, y)) / 2
+
+    def sample(state: Any, trajectories: int, seed: int, sampling: str) -> Array:
+        prepared = prepare(state, sde._space, sites)
+        random = Randomness.of(jnp.asarray(seed_words(seed)), jnp.arange(trajectories))
+        return packed(Sampler(counts, sampling, prepared.pairs)(Sampler.data(prepared), random)).T
+
+    return DiffraxSystem(fields, convention, size, drift, noise, sample)

@@ -1,0 +1,104 @@
+"""One chunk of trajectories, from the initial state to the moments of the observables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.readout import Readout
+from keldyshtwa.numerics.results.moments import Moments
+from keldyshtwa.numerics.stepping.randomness import Randomness
+from keldyshtwa.numerics.stepping.sampling import Sampler
+from keldyshtwa.numerics.stepping.stepper import Carry, Setting, Stepper
+
+Array = Any
+
+
+class Inputs(NamedTuple):
+    """Everything that can change without recompiling."""
+
+    setting: Setting
+    start: dict[str, Any]
+    readout: Any
+    seed: Array
+
+
+class Outcome(NamedTuple):
+    """`diverged` counts trajectories, and `clipped` steps. `witness` is a time and a
+    state at which the diffusion was negative."""
+
+    moments: dict[str, Moments]
+    samples: dict[str, Array]
+    diverged: Array
+    clipped: Array
+    witness: tuple[Array, State] | None
+
+
+def summarise(values: dict[str, Array], valid: Array, keep: bool) -> tuple[Any, Any]:
+    """The moments of values at one time, and the values themselves if they are kept."""
+    return {name: Moments.of(v, valid, jnp) for name, v in values.items()}, values if keep else {}
+
+
+def conclude(series: Any, last: Carry, valid: Array) -> Outcome:
+    """The outcome, from `summarise` at every time and the batch at the end."""
+    moments, samples = series
+    moments = {name: each._replace(count=each.count[0]) for name, each in moments.items()}
+    finite = jnp.isfinite(sum((field * field).sum(axis=0) for field in jax.tree.leaves(last.state)))
+    diverged = (valid & ~finite).sum()
+    if last.clipped is None:
+        return Outcome(moments, samples, diverged, jnp.zeros(()), None)
+    clipped = jnp.where(valid, last.clipped, 0)
+    witness = jax.tree.map(lambda each: each[..., clipped.argmax()], last.witness)
+    return Outcome(moments, samples, diverged, clipped.astype(float).sum(), witness)
+
+
+@dataclass(frozen=True)
+class Program:
+    """Hashable, so that equal programs share their compiled code."""
+
+    stepper: Stepper
+    sampler: Sampler
+    readout: Readout | None
+    batch: int
+    keep: bool
+
+    def evolve(
+        self, inputs: Inputs, random: Randomness, carry: Carry, observe: Any
+    ) -> tuple[Carry, Any]:
+        """The batch at the end, and `observe(time, state)` at every output time, stacked."""
+        times = inputs.setting.clock.times
+
+        def interval(carry: Carry, number: Array) -> tuple[Carry, Any]:
+            carry = self.stepper.advance(inputs.setting, random, carry, number)
+            return carry, observe(times[number + 1], carry.state)
+
+        first = jax.tree.map(lambda each: each[None], observe(times[0], carry.state))
+        if len(times) == 1:
+            return carry, first
+        body = interval if self.stepper.loop == "fast" else jax.checkpoint(interval)
+        carry, later = jax.lax.scan(body, carry, np.arange(len(times) - 1, dtype=np.int32))
+        return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), first, later)
+
+    def __call__(self, inputs: Inputs, first: Array, end: Array) -> Any:
+        """Trajectories first, first + 1, …, of which those before `end` count.
+
+        Without a readout, the result is the states themselves.
+        """
+        numbers = first + jnp.arange(self.batch, dtype=np.uint32)
+        random, valid = Randomness.of(inputs.seed, numbers), numbers < end
+        carry = self.stepper.start(self.sampler(inputs.start, random))
+        if (readout := self.readout) is None:
+            return self.evolve(inputs, random, carry, lambda _, state: state)[1]
+
+        def observe(time: Array, state: State) -> Any:
+            return summarise(
+                readout(inputs.readout, jnp, time, state, self.batch), valid, self.keep
+            )
+
+        last, series = self.evolve(inputs, random, carry, observe)
+        return conclude(series, last, valid)

@@ -1,0 +1,306 @@
+"""`simulate`: expectation values from an ensemble of trajectories."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from keldyshtwa.algebra.symbols import digest
+from keldyshtwa.couplings.kernels import Dense, Ordered
+from keldyshtwa.numerics.inputs.initial import State
+from keldyshtwa.numerics.inputs.request import (
+    Observable,
+    read_count,
+    read_observables,
+    read_positive,
+    read_times,
+)
+from keldyshtwa.numerics.inputs.values import is_traced
+from keldyshtwa.numerics.lowering.readout import Readout
+from keldyshtwa.numerics.results.result import (
+    Lazy,
+    Result,
+    estimates,
+    polynomial_digest,
+    sample_values,
+    values_digest,
+)
+from keldyshtwa.numerics.stepping.clock import Clock
+from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
+from keldyshtwa.phasespace.rules import check_choice
+from keldyshtwa.stochastic.sde import SDE
+
+from .checkpoint import Checkpoint
+from .ensemble import MAX_TRAJECTORIES, Job, Tally
+from .execution import batch_size, traced_outcome
+from .problem import Problem, as_sde, read_values
+from .program import Program
+from .sweeps import points, read_sweep, stacked
+
+MAX_STORED_VALUES = 500_000_000
+
+
+def progress_bar(total: int, progress: bool | None) -> Any:
+    """By default it appears once a run has taken two seconds."""
+    hidden = progress is False or jax.process_index() != 0
+    return tqdm(
+        total=total,
+        unit=" trajectories",
+        disable=hidden,
+        delay=0 if progress else 2,
+        leave=bool(progress),
+    )
+
+
+def describe(sde: SDE) -> Lazy:
+    origin = sde._record.origin
+    return Lazy(lambda: f"{origin[0]}\n\n{sde}" if origin else str(sde))
+
+
+def chunk_width(problem: Problem, trajectories: int, copies: int = 1) -> int:
+    kernels = jax.tree.leaves(problem.bound[1], is_leaf=lambda x: isinstance(x, Dense | Ordered))
+    dense = any(isinstance(each, Dense | Ordered) and each[0].size > 1024 for each in kernels)
+    return batch_size(sum(problem.sites.counts.values()) * copies, trajectories, dense)
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """One call of `simulate`, with its arguments read."""
+
+    sde: SDE
+    state: Any
+    times: np.ndarray
+    observables: dict[str, Observable]
+    seed: Any
+    dt: float | None
+    sampling: str
+    solver: Any
+    clip: bool
+    keep: bool
+    precision: str
+    estimate_bias: bool
+
+    def problem(self, params: Mapping[Any, Any] | None) -> Problem:
+        polynomials = [p for each in self.observables.values() for p in each.components]
+        linear = not self.keep and all(each.linear for each in self.observables.values())
+        options = {"sampling": self.sampling, "solver": self.solver, "clip": self.clip}
+        values = read_values(self.sde, polynomials, params)
+        return Problem.of(
+            self.sde, self.state, self.times, polynomials, values, linear=linear, **options
+        )
+
+    def job(self, problem: Problem, clock: Clock, trajectories: int, traced: bool = False) -> Job:
+        own = self.sde._space.own_fields
+        readout, data = Readout.bind(
+            self.observables, problem.sampler.counts, problem.values, own, self.times
+        )
+        per_time = sum(len(item.parts) * np.prod(item.shape, dtype=float) for item in readout.items)
+        if (
+            stored := per_time * len(self.times) * (trajectories if self.keep else 4)
+        ) > MAX_STORED_VALUES:
+            raise ValueError(
+                f"{'keep' if self.keep else 'observables'}: this run would hold {stored:.3g} "
+                f"numbers; the limit is {MAX_STORED_VALUES:,}. Ask for fewer times, observables "
+                "or kept trajectories."
+            )
+        loop: int | str = "fast"
+        if traced:
+            loop = "open" if is_traced(clock.counts) else int(clock.counts.max(initial=1))
+        copies = max(1, int(per_time) // (4 * sum(problem.sites.counts.values()) + 32))
+        program = Program(
+            problem.stepper(loop),
+            problem.sampler,
+            readout,
+            chunk_width(problem, trajectories, copies),
+            self.keep,
+        )
+        kinds = {item.name: item.kind for item in readout.items}
+        return Job(
+            problem,
+            program,
+            problem.inputs(clock, data, self.seed),
+            kinds,
+            self.precision == "float64",
+        )
+
+    def identity(self, problem: Problem, sweep: Mapping[str, np.ndarray]) -> dict[str, str]:
+        """Digests of all that decides what is sampled."""
+        sources = [(polynomial_digest(each.flow), each.channel.rate) for each in self.sde._sources]
+        observables = [
+            (n, o.kind, [*map(polynomial_digest, o.components)])
+            for n, o in self.observables.items()
+        ]
+        state = (
+            self.state._fingerprint
+            if isinstance(self.state, State)
+            else jax.tree.leaves(problem.start)
+        )
+        return {
+            "the model": digest(polynomial_digest(self.sde._generator), sources),
+            "the state": digest(state),
+            "times": digest(self.times),
+            "observables": digest(observables),
+            "params": values_digest(problem.values.given | dict(sweep)),
+            "dt": digest(self.dt),
+            "the method": digest(problem.method, self.sampling, self.precision, self.clip),
+            "what is kept": digest(self.keep, self.estimate_bias),
+        }
+
+    def result(self, job: Job, tally: Tally, xp: Any = np) -> Result:
+        clock, problem = job.inputs.setting.clock, job.problem
+        samples = {
+            n: sample_values(job.kinds[n], xp.concatenate(parts, -1), xp)
+            for n, parts in tally.samples.items()
+        }
+        return Result(
+            times=self.times,
+            **estimates(job.kinds, tally.moments, xp),
+            method=problem.method,
+            dropped=tuple(each.reason for each in problem.sde.dropped),
+            params=problem.values.given,
+            trajectories=tally.done,
+            seeds=() if is_traced(self.seed) else (int(self.seed),),
+            dt=clock.longest if is_traced(clock.steps) else float(clock.longest),
+            clipped=tally.clipped / (tally.done * xp.maximum(clock.counts.sum(), 1.0)),
+            samples=samples,
+            _model=describe(self.sde),
+        )
+
+    def traced(self, problem: Problem, trajectories: int) -> Result:
+        job = self.job(problem, problem.clock(self.dt), trajectories, traced=True)
+        outcome = traced_outcome(job.program, job.inputs, trajectories)
+        samples = {name: [values] for name, values in outcome.samples.items()}
+        tally = Tally(trajectories, trajectories, outcome.clipped, outcome.moments, samples)
+        return replace(self.result(job, tally, jax.numpy), diverged=outcome.diverged)
+
+
+def _with_bias(coarse: Result, fine: Result) -> Result:
+    """For an error of first order in the step, the bias is twice the change on halving it."""
+    bias = {name: 2 * (mean - fine.mean[name]) for name, mean in coarse.mean.items()}
+    errors = {name: 2 * np.hypot(error, fine.stderr[name]) for name, error in coarse.stderr.items()}
+    return replace(coarse, bias=bias, bias_stderr=errors)
+
+
+def simulate(
+    system: Any,
+    state: Any,
+    times: Any,
+    observables: Mapping[str, Any],
+    *,
+    params: Mapping[Any, Any] | None = None,
+    trajectories: int = 10_000,
+    seed: int = 0,
+    dt: float | None = None,
+    sampling: str = "ring",
+    solver: Any = None,
+    progress: bool | None = None,
+    clip: bool = False,
+    keep: bool = False,
+    precision: str = "float64",
+    sweep: Mapping[Any, Any] | None = None,
+    estimate_bias: bool = False,
+    target_stderr: float | None = None,
+    max_trajectories: int = 10_000_000,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 30.0,
+) -> Result:
+    """Integrate dx = A dt + B dW from `state` at `times[0]`, and average the observables.
+
+    system: an SDE, or a Model, which is derived with the default rules.
+    state: from `kt.states`; for fields of your own, a dict of their initial values.
+    observables: by name. Operators, SymPy expressions in the fields, or from `kt.observables`.
+    params: values by symbol or by name: numbers, arrays, sparse matrices or couplings.
+    dt: the longest step allowed. By default the step is chosen from the model.
+    sampling: a pure spin state as a "ring" on the sphere, or as four points ("discrete").
+    solver: an explicit Diffrax solver, in place of the split step.
+    progress: whether to show a bar; by default it appears on runs longer than two seconds.
+    clip: set a negative diffusion to zero, where it would otherwise stop the run.
+    keep: keep each trajectory's values of the observables, in `samples`.
+    precision: "float64" or "float32". The caller's JAX settings are not changed.
+    sweep: lists of values by parameter. Every combination is run, with the same seed.
+    estimate_bias: run again with half the step, and report the step's error in `bias`.
+    target_stderr: add trajectories, up to `max_trajectories`, until no error is larger.
+    checkpoint: a file that is saved every `checkpoint_seconds`, and resumed if it exists.
+
+    Under `jax.jit`, `jax.vmap` and `jax.grad`, parameters may be traced. The run then has the
+    caller's precision, and the last four options are not available.
+    """
+    check_choice(sampling, "sampling", SAMPLINGS)
+    check_choice(precision, "precision", ("float64", "float32"))
+    if solver is not None:
+        from keldyshtwa.numerics.stepping.diffraxstep import check_solver
+
+        check_solver(solver)
+    sde, axes = as_sde(system), read_sweep(sweep)
+    count = read_count(trajectories, "trajectories", 2, MAX_TRAJECTORIES)
+    most = read_count(max_trajectories, "max_trajectories", 2, MAX_TRAJECTORIES)
+    target, step = read_positive(target_stderr, "target_stderr"), read_positive(dt, "dt")
+    read = read_observables(observables, sde._space.own_fields)
+    run = _Run(
+        sde,
+        state,
+        read_times(times),
+        read,
+        seed,
+        step,
+        sampling,
+        solver,
+        clip,
+        keep,
+        precision,
+        estimate_bias,
+    )
+    # Every point of a sweep is checked before the first is run.
+    problems = [run.problem(point) for point in points(params, axes)]
+    if unused := set(axes) - set(problems[0].values.given):
+        raise ValueError(
+            f"sweep: the results do not depend on {', '.join(unused)}. Check the name."
+        )
+    if problems[0].traced or is_traced(seed):
+        if axes or estimate_bias or target or checkpoint:
+            raise ValueError(
+                "sweep, estimate_bias, target_stderr, checkpoint: not available under a JAX "
+                "transformation. Leave them out there; jax.vmap does a sweep."
+            )
+        return run.traced(problems[0], count)
+    first = problems[0]
+    identity = Lazy(lambda: run.identity(first, axes))
+    saved = Checkpoint(
+        checkpoint, checkpoint_seconds, lambda: identity.value | {"seed": str(int(seed))}
+    )
+    results: list[Result] = []
+    with progress_bar(count * len(problems) * (1 + estimate_bias), progress) as bar:
+
+        def report(added: int) -> None:
+            bar.total = max(bar.total, sum(tally.goal for tally in saved.tallies.values()))
+            bar.update(added)
+            saved.save_if_due()
+
+        while problems:
+            problem, key = problems.pop(0), str(len(results))
+            clock = problem.clock(step)
+            job, tally = run.job(problem, clock, count), saved.tally(key, count, target is not None)
+            bar.update(tally.done)
+            job.reach(tally, target, most, report)
+            results.append(run.result(job, tally))
+            if estimate_bias:
+                job, tally = (
+                    run.job(problem, clock.halved(), count),
+                    saved.tally(f"{key} halved", tally.done, False),
+                )
+                job.fill(tally, report)
+                results[-1] = _with_bias(results[-1], run.result(job, tally))
+    saved.save()
+    result = replace(stacked(results, axes) if axes else results[0], _identity=identity)
+    for name in (name for name, mean in result.mean.items() if not np.isfinite(mean).all()):
+        warnings.warn(
+            f"{name} is not defined at some times, where its denominator is zero.", stacklevel=2
+        )
+    return result

@@ -1,0 +1,1 @@
+"""Small systems as explicit matrices."""

@@ -1,0 +1,1 @@
+"""Reading what a user passes: parameters, states, times and observables."""

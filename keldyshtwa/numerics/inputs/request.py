@@ -1,0 +1,234 @@
+"""Reads the arguments that `simulate`, `exact` and their relatives share."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from keldyshtwa.algebra.coefficients import as_scalar
+from keldyshtwa.algebra.polynomial import Polynomial, order
+from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.operators.operator import Operator
+from keldyshtwa.operators.products import SPIN
+from keldyshtwa.phasespace.differential import in_xyz
+from keldyshtwa.phasespace.parsing import NotPolynomial, parse
+from keldyshtwa.phasespace.space import FLAT, Dot, Space, companion, identify
+
+from .estimators import Statistic
+from .initial import Prepared, State
+from .values import Leaf, Values, is_traced, parameters_in
+
+
+def read_times(times: Any, argument: str = "times") -> np.ndarray:
+    if is_traced(times):
+        raise ValueError(f"{argument}: cannot be traced by JAX. Pass a NumPy array or a list.")
+    try:
+        read = np.array(times, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{argument}: expected a list of numbers, got {times!r}.") from error
+    if read.ndim != 1 or not len(read) or not np.isfinite(read).all():
+        raise ValueError(
+            f"{argument}: expected a list of finite numbers, as np.linspace(0, 5, 101)."
+        )
+    if (np.diff(read) <= 0).any():
+        at = int(np.argmax(np.diff(read) <= 0))
+        raise ValueError(
+            f"{argument}: must increase, but {read[at]:g} is followed by {read[at + 1]:g}. Sort "
+            "them and remove repeats."
+        )
+    return read
+
+
+def read_count(value: Any, argument: str, least: int, most: int) -> int:
+    if getattr(value, "shape", None) == () and not is_traced(value):
+        value = value.item()
+    if not isinstance(value, numbers.Real) or not least <= float(value) <= most or value % 1:
+        raise ValueError(
+            f"{argument}: expected a whole number from {least} to the limit of {most:,}, got "
+            f"{value!r}."
+        )
+    return int(float(value))
+
+
+def read_positive(value: Any, argument: str) -> float | None:
+    if value is None:
+        return None
+    scalar = as_scalar(value)
+    if scalar is None or not (scalar.is_number and scalar.is_positive):
+        raise ValueError(f"{argument}: expected a positive number or None, got {value!r}.")
+    return float(scalar)
+
+
+@dataclass(frozen=True)
+class Observable:
+    """Polynomials in the state's variables. `linear`: it is the symbol of an operator.
+
+    A `kind` of None is a single quantity that is real or complex, as its values turn out.
+    """
+
+    kind: str | None
+    components: tuple[Polynomial, ...]
+    linear: bool = True
+
+    @property
+    def axes(self) -> tuple[Index, ...]:
+        free = {each for component in self.components for each in component.free}
+        return tuple(sorted(free, key=lambda each: each.name))
+
+
+def _velocities(expr: sp.Expr) -> sp.Expr:
+    return expr.replace(
+        Dot, lambda field: companion(field, "dot") if field.is_Symbol else Dot(field)
+    )
+
+
+@lru_cache(maxsize=256)
+def _of_expression(expr: sp.Expr) -> Observable:
+    try:
+        polynomial = in_xyz(parse(expr))
+    except NotPolynomial:
+        polynomial = Polynomial.constant(expr)
+    if any(map(order, polynomial.terms)):
+        raise ValueError(f"observables: {expr} holds response fields, which are not simulated.")
+    return Observable(None, (polynomial,), linear=False)
+
+
+def read_observables(
+    observables: Any, own_fields: tuple[sp.Symbol, ...] = ()
+) -> dict[str, Observable]:
+    if (
+        not isinstance(observables, Mapping)
+        or not observables
+        or not all(isinstance(name, str) for name in observables)
+    ):
+        raise TypeError(
+            "observables: expected a dict from names to observables, as {'z': kt.sz()}; got "
+            f"{observables!r}."
+        )
+    found = {}
+    for name, value in observables.items():
+        if isinstance(value, Operator | Statistic) and own_fields:
+            raise TypeError(
+                f"observables: {name} must be a SymPy expression in the fields {own_fields}."
+            )
+        if isinstance(value, Statistic):
+            found[name] = Observable(value._kind, value._components)
+        elif isinstance(value, Operator):
+            found[name] = Observable(None, (value._polynomial,))
+        elif (expr := as_scalar(value)) is None:
+            raise TypeError(
+                f"observables: {name} must be an operator, a SymPy expression in the fields, or "
+                f"come from kt.observables; got {type(value).__name__}."
+            )
+        elif own_fields:
+            found[name] = Observable(None, (Polynomial.constant(_velocities(expr)),), linear=False)
+        else:
+            found[name] = _of_expression(expr)
+    return found
+
+
+@lru_cache(maxsize=256)
+def parameters_of(polynomial: Polynomial) -> frozenset[Leaf]:
+    sizes = (each.size for each in polynomial.indices)
+    return frozenset().union(*map(parameters_in, (*polynomial.atoms, *sizes)))
+
+
+@dataclass(frozen=True)
+class Sites:
+    """How many sites of each family there are, and which of them take part."""
+
+    counts: dict[str, int]
+    used: dict[str, Any]
+
+    @staticmethod
+    def of(space: Space, polynomials: Iterable[Polynomial], state: Any, values: Values) -> Sites:
+        if space.own_fields:
+            return Sites({FLAT: 1}, {FLAT: slice(None)})
+        polynomials = list(polynomials)
+        sites = {site for polynomial in polynomials for site in polynomial.sites}
+        in_atoms = (
+            identify(x)
+            for p in polynomials
+            for atom in p.atoms
+            for x in atom.atoms(sp.Symbol, sp.Indexed)
+        )
+        sites |= {(found[0], found[3]) for found in in_atoms if found and found[3] is not None}
+        ranges = [
+            *space.ranges,
+            *((f, label.size) for f, label in sites if isinstance(label, Index)),
+        ]
+        numbered = {(f, label) for f, label in space.numbered | sites if isinstance(label, int)}
+        spans: dict[str, int] = {}
+        for family, size in ranges:
+            spans[family] = max(spans.get(family, 0), values.size(size))
+        for polynomial in polynomials:
+            _check_ranges(polynomial, values)
+        counts, used = dict(spans), {}
+        for family, label in numbered:
+            counts[family] = max(counts.get(family, 0), label + 1)
+        for family in counts:
+            labels = {
+                label for f, label in numbered if f == family and label >= spans.get(family, 0)
+            }
+            used[family] = np.concatenate([np.arange(spans.get(family, 0)), sorted(labels)]).astype(
+                int
+            )
+        for part in state._parts if isinstance(state, State) else ():
+            if part.family in counts and part.sites is not None:
+                reach, span = max(part.sites, default=-1) + 1, counts[part.family]
+                if part.family in spans and (
+                    reach > span or (part.whole and reach < spans[part.family])
+                ):
+                    raise ValueError(
+                        f"state: {state} describes {reach} sites, and the model has {span}."
+                    )
+                counts[part.family] = max(span, reach)
+        return Sites(dict(sorted(counts.items())), used)
+
+
+def _check_ranges(polynomial: Polynomial, values: Values) -> None:
+    """The algebra takes a numbered site to lie within a symbolic range beside it."""
+    for family, label in polynomial.sites:
+        if isinstance(label, Index) and not label.size.is_Integer:
+            beyond = [
+                k
+                for f, k in polynomial.sites
+                if f == family and isinstance(k, int) and k >= values.size(label)
+            ]
+            if beyond:
+                raise ValueError(
+                    f"params: site {beyond[0]} lies outside the range {label.size} = "
+                    f"{values.size(label)} of a sum beside it. For a site apart from the sum, "
+                    "give kt.indices its size as a number."
+                )
+
+
+def prepare(state: Any, space: Space, sites: Sites) -> Prepared:
+    if not space.own_fields:
+        if not isinstance(state, State):
+            raise TypeError(
+                f"state: expected one from kt.states, as kt.states.down(); got {state!r}."
+            )
+        prepared = state._prepare(sites.counts, sites.used)
+        return Prepared(prepared.values, prepared.pairs if SPIN in sites.counts else ())
+    names = [str(field) for field in space.own_fields]
+    if not isinstance(state, Mapping):
+        raise TypeError(f"state: expected a dict with the initial values of {', '.join(names)}.")
+    given = {str(_velocities(k) if isinstance(k, sp.Expr) else k): v for k, v in state.items()}
+    if set(given) != set(names):
+        raise ValueError(
+            f"state: expected the initial values of {names}, got those of {list(given)}."
+        )
+    start = [
+        given[name] if is_traced(given[name]) else np.array(given[name], dtype=float)
+        for name in names
+    ]
+    if any(value.shape or not (is_traced(value) or np.isfinite(value)) for value in start):
+        raise ValueError(f"state: each initial value must be one finite real number, got {state}.")
+    return Prepared({FLAT: start}, ())  # type: ignore[dict-item]

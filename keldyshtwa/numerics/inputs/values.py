@@ -1,0 +1,202 @@
+"""Parameter values, and the coefficients that follow from them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+import sympy as sp
+
+from keldyshtwa.algebra.coefficients import cached, leaves
+from keldyshtwa.algebra.evaluation import evaluate
+from keldyshtwa.algebra.symbols import Defined, Field, Index, t
+from keldyshtwa.algebra.tables import Table
+from keldyshtwa.couplings.coupling import Coupling, as_coupling, check_dense
+from keldyshtwa.couplings.kernels import Dense
+from keldyshtwa.couplings.spectrum import Spectrum, rate_spectrum
+from keldyshtwa.operators.channel import Constant, RateMatrix, Spectral
+
+MAX_SITES = 10_000_000
+Leaf: TypeAlias = sp.Expr
+Grid = Mapping[Index, Any]
+
+
+def is_traced(value: Any) -> bool:
+    return any(kind.__name__ == "Tracer" for kind in type(value).__mro__)
+
+
+def label_of(leaf: Leaf) -> sp.Symbol:
+    return leaf.base.label if leaf.is_Indexed else leaf
+
+
+@cached
+def parameters_in(expr: sp.Expr | RateMatrix) -> frozenset[Leaf]:
+    """The symbols and array elements whose values the user has to give."""
+    if isinstance(expr, RateMatrix):
+        return parameters_in(expr.element) | parameters_in(expr.row.size)
+    found = set().union(*(parameters_in(each.size) for each in expr.atoms(Index)))
+    for leaf in leaves(expr):
+        label = label_of(leaf)
+        if leaf.is_Indexed:
+            found.update(*map(parameters_in, leaf.indices))
+        if isinstance(label, Defined) and isinstance(label.tag, Table):
+            found.update(*map(parameters_in, label.tag.atoms))
+        elif isinstance(label, Defined) and isinstance(label.tag, Spectral):
+            found |= parameters_in(label.tag.matrix)
+        elif label.is_Symbol and not isinstance(label, Defined | Index | Field) and label != t:
+            found.add(leaf)
+    return frozenset(found)
+
+
+class Values:
+    """The values of the parameters by name. `xp` is NumPy, or jax.numpy for traced values."""
+
+    def __init__(self, given: Mapping[str, Any], xp: Any = np) -> None:
+        self.given, self.xp = dict(given), xp
+        self._derived: dict[Any, Any] = {}
+
+    def size(self, of: Index | sp.Expr) -> int:
+        size = of.size if isinstance(of, Index) else of
+        if size not in self._derived:
+            if any(is_traced(self.given[symbol.name]) for symbol in size.free_symbols):
+                raise ValueError(
+                    f"params: {size} is a number of sites, and cannot be traced by JAX."
+                )
+            value = float(np.real(evaluate(size, lambda leaf: self.given[leaf.name], np)))
+            if not (value.is_integer() and 1 <= value <= MAX_SITES):
+                raise ValueError(
+                    f"params: {size} is a number of sites, so it must be a whole number from 1 "
+                    f"to the limit of {MAX_SITES:,}; got {value:g}."
+                )
+            self._derived[size] = int(value)
+        return self._derived[size]
+
+    def sizes(self, indices: Iterable[Index]) -> dict[sp.Symbol, sp.Expr]:
+        symbols = {symbol for each in indices for symbol in each.size.free_symbols}
+        return {symbol: sp.Integer(self.size(symbol)) for symbol in symbols}
+
+    def grid(self, indices: Iterable[Index]) -> dict[Index, np.ndarray]:
+        """Index values that broadcast to all combinations."""
+        sizes = {each: self.size(each) for each in indices}
+        check_dense(tuple(sizes.values()), "A coupling that is a formula in its indices")
+        return dict(zip(sizes, np.ix_(*map(np.arange, sizes.values())), strict=True))
+
+    def entries(self, label: Defined) -> tuple[np.ndarray, Any]:
+        """The places, of shape (rank, count), and the values of a table's entries."""
+        if (label, "entries") not in self._derived:
+            table: Table = label.tag
+            atoms = {atom: self.at(atom) for atom in table.atoms}
+            sums = [
+                sum(float(n) * atoms[a] for a, n in parts.items())
+                for parts in table.entries.values()
+            ]
+            places = np.array(list(table.entries), np.int32).reshape(-1, len(table.shape)).T
+            self._derived[label, "entries"] = places, self.xp.asarray(sums) * 1.0
+        return self._derived[label, "entries"]
+
+    def spectrum(self, matrix: RateMatrix) -> Spectrum:
+        key = matrix.symbol("least")
+        if (key, "spectrum") not in self._derived:
+            if any(is_traced(self.given[label_of(x).name]) for x in parameters_in(matrix)):
+                raise ValueError(
+                    f"params: the rate matrix {matrix.element} is diagonalised beforehand and "
+                    "cannot be traced by JAX. A factor before it can: write the rate as "
+                    "gamma*G[i, j]."
+                )
+            plain = Values({k: v for k, v in self.given.items() if not is_traced(v)})
+            rates = plain.matrix(matrix.element, matrix.row, matrix.column)
+            self._derived[key, "spectrum"] = rate_spectrum(rates, str(matrix.element))
+        return self._derived[key, "spectrum"]
+
+    def array(self, label: sp.Symbol) -> Any:
+        """The value of a parameter, or of a quantity that the model defines."""
+        if not isinstance(label, Defined):
+            return self.given[label.name]
+        if label in self.given:
+            return self.given[label]
+        if isinstance(label.tag, Constant):
+            return label.tag.value
+        if isinstance(label.tag, Spectral):
+            spectrum = self.spectrum(label.tag.matrix)
+            if label.tag.role == "least":
+                return np.array(spectrum.least)
+            return spectrum.factor(spectrum.least * (label.tag.role == "excess"))
+        places, values = self.entries(label)
+        shape = label.tag.shape
+        if self.xp is not np:
+            return self.xp.zeros(shape, values.dtype).at[tuple(places)].set(values)
+        if len(shape) == 2:
+            return as_coupling(scipy.sparse.coo_array((values, tuple(places)), shape), label.name)
+        dense = np.zeros(shape, values.dtype)
+        dense[tuple(places)] = values
+        return dense
+
+    def lookup(
+        self, grid: Grid, others: Callable[[Leaf], Any] | None = None
+    ) -> Callable[[Leaf], Any]:
+        """The value of a leaf; `others` gives those of the time and the fields, or None."""
+
+        def leaf_value(leaf: Leaf) -> Any:
+            if isinstance(leaf, Index):
+                return grid[leaf]
+            if others is not None and (value := others(leaf)) is not None:
+                return value
+            array = self.array(label_of(leaf))
+            if not leaf.is_Indexed:
+                return array
+            where = tuple(
+                np.rint(evaluate(each, leaf_value, np)).astype(int) for each in leaf.indices
+            )
+            if any(((k < 0) | (k >= n)).any() for k, n in zip(where, array.shape, strict=True)):
+                raise ValueError(
+                    f"params: {leaf} reaches outside its array, of shape {array.shape}."
+                )
+            if isinstance(array, Coupling) and leaf.indices[0] == leaf.indices[1]:
+                return array.diagonal()[where[0]]
+            return (array._dense if isinstance(array, Coupling) else array)[where]
+
+        return leaf_value
+
+    def at(self, expr: sp.Expr, grid: Grid | None = None, time: Any = None) -> Any:
+        others = None if time is None else (lambda leaf: time if leaf == t else None)
+        return evaluate(expr, self.lookup(grid or {}, others), self.xp)
+
+    def finite(self, expr: sp.Expr, grid: Grid | None = None, time: Any = None) -> Any:
+        value = self.at(expr, grid, time)
+        if not is_traced(value) and not np.isfinite(value).all():
+            raise ValueError(
+                f"params: the coefficient {expr} is NaN or infinite for these values. Look for a "
+                "zero divisor, a negative root, a Piecewise without a last case, or a sum over "
+                "pairs that needs distinct=True."
+            )
+        return value
+
+    def matrix(self, expr: sp.Expr, row: Index, column: Index) -> Coupling:
+        """An expression in two indices, kept sparse or structured where its form allows."""
+        shape = self.size(row), self.size(column)
+        if expr.is_Add and self.xp is np:
+            return sum((self.matrix(term, row, column) for term in expr.args), Coupling(shape))
+        scalar, rest = expr.as_independent(row, column, as_Add=False)
+        element = rest.args[0] if isinstance(rest, sp.conjugate) else rest
+        if (
+            element.is_Indexed
+            and set(element.indices) == {row, column}
+            and len(element.indices) == 2
+        ):
+            stored = self.array(element.base.label)
+            if not is_traced(stored) and not is_traced(factor := self.finite(scalar)):
+                stored = as_coupling(stored, str(element.base))
+                stored = stored if element.indices[0] == row else stored.T
+                stored = stored if element is rest else stored.conj()
+                return stored if scalar == 1 else stored * factor
+        from .patterns import structured
+
+        if self.xp is np and (found := structured(self, expr, row, column)) is not None:
+            return found
+        dense = self.xp.broadcast_to(self.finite(expr, self.grid((row, column))), shape)
+        if not is_traced(dense):
+            return as_coupling(np.asarray(dense), str(expr))
+        imaginary = (Dense(dense.imag),) if self.xp.iscomplexobj(dense) else ()
+        return Coupling(shape, (Dense(dense.real),), imaginary)

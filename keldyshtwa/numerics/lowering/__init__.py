@@ -1,0 +1,1 @@
+"""From polynomials to array operations, for NumPy and for JAX alike."""

@@ -1,0 +1,171 @@
+"""The motions of an SDE as one polynomial per component, with numbered sites grouped into sums."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import sympy as sp
+
+from keldyshtwa.algebra.coefficients import Number
+from keldyshtwa.algebra.monomials import Term, Variable, coincide, renamed
+from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
+from keldyshtwa.algebra.sitewise import substitute
+from keldyshtwa.algebra.symbols import Index, index
+from keldyshtwa.algebra.tables import group
+from keldyshtwa.operators.products import SPIN
+from keldyshtwa.phasespace.charts import SPHERE
+from keldyshtwa.phasespace.differential import in_xyz
+from keldyshtwa.phasespace.space import FLAT, derivative
+
+from .formula import UNIT, Output
+from .splitting import AXES, NOISE, Motions, is_noise
+
+Counts = tuple[tuple[str, int], ...]
+Entries = Iterator[tuple[tuple[Any, ...], Polynomial]]
+_AXIS_NAMES = ("_row", "_column")
+
+
+def components(family: str, own_fields: tuple[sp.Symbol, ...]) -> tuple[str, ...]:
+    if family == FLAT:
+        return tuple(map(str, range(len(own_fields))))
+    return tuple(AXES) if family == SPIN else ("re", "im")
+
+
+def _markers(term: Term) -> list[Variable]:
+    return [v for v, power in term.monomial if v.name[0] == DERIVATIVE for _ in range(power)]
+
+
+def _opened(number: Number, term: Term, markers: list[Variable], joint: bool = False) -> Polynomial:
+    """The term without its markers, whose sites become the axes of the result."""
+    labels = [m.label for m in markers if isinstance(m.label, Index)]
+    names = [
+        name for m, name in zip(markers, _AXIS_NAMES, strict=False) if isinstance(m.label, Index)
+    ]
+    axes = {
+        label: index(name, label.size)
+        for label, name in list(zip(labels, names, strict=True))[::-1]
+    }
+    plain = frozenset(item for item in term.monomial if item[0] not in markers)
+    units = {(marker._replace(name=UNIT), 1) for marker in markers}
+    bound = tuple(each for each in term.bound if each not in axes)
+    result = Polynomial(renamed(term._replace(monomial=plain | units), axes, bound)) * number
+    if joint and len(labels) == 2 and len(axes) == 1:
+        result = result * coincide(axes[labels[0]], index(_AXIS_NAMES[1], labels[0].size))
+    return result
+
+
+def _in_frame(family: str, name: str) -> Polynomial | None:
+    """Distances along e_θ and e_φ take the place of the angles."""
+    if family != SPIN or name[0] != DERIVATIVE:
+        return None
+    return derivative(SPIN, name[1:]) * SPHERE.variable("sin", int(name[1:])) * sp.sqrt(3)
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """`outputs` has keys (role, family, component, …). The roles are:
+
+    - for the split step, "affine" (with the column of the matrix, or None), and "coupled" and
+      "noise", which for spins are rotation vectors;
+    - otherwise "own" and "drift", which add up to the Itô drift, and "noise";
+    - "diffusion" (with a second family and slot), for the noise that neither covers.
+    """
+
+    motions: Motions
+    counts: Counts
+    split: bool
+
+    @property
+    def own_fields(self) -> tuple[sp.Symbol, ...]:
+        return self.motions.kernel.space.own_fields
+
+    def _grouped(self, polynomial: Polynomial) -> Polynomial:
+        several = {family: count for family, count in self.counts if count > 1}
+        for draw in self.motions.noise[1]:
+            if draw.family == NOISE and draw.size > 4:
+                several[NOISE] = int(draw.size)
+        return group(polynomial, several, self.own_fields)
+
+    def _vector(self, role: str, polynomial: Polynomial) -> Entries:
+        for number, term in self._grouped(polynomial):
+            [marker] = _markers(term)
+            slot = marker.name[1:]
+            name = slot if marker.family in (SPIN, FLAT) else ("re", "im")[int(slot)]
+            key: tuple[Any, ...] = role, marker.family, name
+            if role == "affine":
+                key += (next((v.name for v, _ in term.monomial if v != marker), None),)
+                term = term._replace(monomial=frozenset({(marker, 1)}))
+            yield key, _opened(number, term, [marker])
+
+    def _diffusion(self) -> Entries:
+        kernel = self.motions.kernel
+        form = kernel.rest.select(lambda t: not self.split or _markers(t)[0].family != SPIN)
+        for number, term in self._grouped(in_xyz(substitute(form, _in_frame))):
+            for pair in (_markers(term), _markers(term)[::-1]):
+                key = tuple(item for m in pair for item in (m.family, int(m.name[1:])))
+                yield ("diffusion", *key), _opened(number, term, pair, not kernel.local)
+
+    @cached_property
+    def outputs(self) -> dict[tuple[Any, ...], Output]:
+        motions = self.motions
+        if self.split and motions.split:
+            split = motions.split
+            noisy = split.coupled.select(lambda t: any(is_noise(v.family) for v, _ in t.monomial))
+            vectors = {"affine": split.affine, "coupled": split.coupled - noisy, "noise": noisy}
+        else:
+            drift = motions.drift - motions.own_drift
+            vectors = {"own": motions.own_drift, "drift": drift, "noise": motions.noise[0]}
+        parts: dict[tuple[Any, ...], list[Polynomial]] = {}
+        for entries in (self._diffusion(), *(self._vector(*item) for item in vectors.items())):
+            for key, entry in entries:
+                parts.setdefault(key, []).append(entry)
+        return {
+            key: Output(
+                Polynomial.sum(parts[key]),
+                _AXIS_NAMES[: 2 if key[0] == "diffusion" and not motions.kernel.local else 1],
+                self.own_fields,
+            )
+            for key in sorted(parts, key=str)
+        }
+
+    @cached_property
+    def frozen_field(self) -> bool:
+        """Whether the coupled motion leaves its rotation vectors unchanged, as Ising terms do."""
+        outputs = {key: out for key, out in self.outputs.items() if key[0] != "affine"}
+        moved = {key[1:3] for key in outputs}
+        variables = (
+            v for out in outputs.values() for t in out.polynomial.terms for v, _ in t.monomial
+        )
+        read = {(v.family, v.name) for v in variables if v.name != UNIT and not is_noise(v.family)}
+        only_spins = all(family == SPIN for family, _ in moved)
+        return only_spins and (not read or (len(moved) == 1 and read <= moved))
+
+    @cached_property
+    def bounded(self) -> bool:
+        """Whether the rates of the motion are known without following it: spins, or
+        a linear SDE."""
+        if self.own_fields:
+            atoms = self.motions.generator.atoms
+            drift = self.motions.generator.of_order(1).atoms
+            fields = self.own_fields
+            return all(
+                a.is_polynomial(*fields) and sp.Poly(a, *fields).total_degree() <= 2 - (a in drift)
+                for a in atoms
+                if a.has(*fields)
+            )
+        terms = (term for output in self.outputs.values() for term in output.polynomial.terms)
+        degrees = ([(v.family, p) for v, p in t.monomial if v.name != UNIT] for t in terms)
+        return all(
+            sum(p for _, p in found) <= 1 or all(f == SPIN or is_noise(f) for f, _ in found)
+            for found in degrees
+        )
+
+    @cached_property
+    def surely_real(self) -> bool:
+        return self.motions.generator == self.motions.generator.conjugate()
+
+
+blueprint_of = lru_cache(maxsize=64)(Blueprint)

@@ -1,0 +1,126 @@
+"""Observables as formulas."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.tables import group
+from keldyshtwa.numerics.inputs.request import Observable
+from keldyshtwa.numerics.inputs.values import Values
+
+from .blueprint import Counts, components
+from .evaluator import Evaluator, Registry, State
+from .formula import Formula, Output
+
+Array = Any
+_UNGROUPED_TERMS = 16
+
+
+@lru_cache(maxsize=1024)
+def _output(
+    polynomial: Polynomial, axes: tuple[str, ...], counts: Counts, own_fields: tuple[sp.Symbol, ...]
+) -> Output:
+    if len(polynomial) > _UNGROUPED_TERMS and len(polynomial.sites) > 4:
+        polynomial = group(polynomial, {family: n for family, n in counts if n > 1}, own_fields)
+    return Output(polynomial, axes, own_fields)
+
+
+@lru_cache(maxsize=1024)
+def _surely_real(polynomial: Polynomial) -> bool:
+    return polynomial == polynomial.conjugate()
+
+
+@dataclass(frozen=True)
+class Item:
+    """One observable: real quantities, each an output or the imaginary part of one."""
+
+    name: str
+    kind: str
+    shape: tuple[int, ...]
+    parts: tuple[tuple[Output, bool], ...]
+
+
+@dataclass(frozen=True)
+class Readout:
+    registry: Registry
+    items: tuple[Item, ...]
+
+    @staticmethod
+    def bind(
+        observables: Mapping[str, Observable],
+        counts: Counts,
+        values: Values,
+        own_fields: tuple[sp.Symbol, ...],
+        times: np.ndarray,
+    ) -> tuple[Readout, list[Any]]:
+        outputs = {
+            name: [
+                _output(p, tuple(axis.name for axis in each.axes), counts, own_fields)
+                for p in each.components
+            ]
+            for name, each in observables.items()
+        }
+        registry, data = Registry.bind(
+            (out for each in outputs.values() for out in each), values, own_fields
+        )
+        items = []
+        for name, each in observables.items():
+            shape, parts = (
+                tuple(map(values.size, each.axes)),
+                [(out, False) for out in outputs[name]],
+            )
+            kind = each.kind or "real"
+            if each.kind is None and not _surely_real(each.components[0]):
+                trial = Readout(
+                    registry, (Item(name, "complex", shape, (parts[0], (parts[0][0], True))),)
+                )
+                if values.xp is not np or not _shared(trial)._looks_real(data, counts, times):
+                    kind, parts = "complex", list(trial.items[0].parts)
+            items.append(Item(name, kind, shape, tuple(parts)))
+        return _shared(Readout(registry, tuple(items))), data
+
+    def _looks_real(self, data: list[Any], counts: Counts, times: np.ndarray) -> bool:
+        """Whether the values of its arrays make an operator Hermitian."""
+        if not any(factor.expr.has(sp.Indexed) for factor in self.registry.factors):
+            return False
+        draw, own = np.random.default_rng(0), self.registry.own_fields
+        state = {
+            f: {name: draw.normal(size=(n, 3)) for name in components(f, own)} for f, n in counts
+        }
+        [(real, imaginary)] = self(
+            data, np, draw.uniform(times[0], times[-1], 3), state, 3
+        ).values()
+        return bool(np.abs(imaginary).max() <= 1e-11 * np.abs(real).max())
+
+    @cached_property
+    def _formulas(self) -> dict[str, list[Formula]]:
+        plan = self.registry.planner.plan
+        return {
+            item.name: [plan(out, imaginary=flag) for out, flag in item.parts]
+            for item in self.items
+        }
+
+    def __call__(
+        self, data: list[Any], xp: Any, time: Any, state: State, batch: int
+    ) -> dict[str, Array]:
+        """For each observable, an array of shape (quantities, *shape, trajectories)."""
+        at = Evaluator(self.registry, data, xp, time, state)
+        return {
+            item.name: xp.stack(
+                [
+                    xp.broadcast_to(at(formula, item.shape), (*item.shape, batch))
+                    for formula in self._formulas[item.name]
+                ]
+            )
+            for item in self.items
+        }
+
+
+_shared = lru_cache(maxsize=256)(lambda readout: readout)

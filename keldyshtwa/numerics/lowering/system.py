@@ -1,0 +1,256 @@
+"""An SDE as formulas: its velocities and its noise on a batch of states."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keldyshtwa.couplings.kernels import apply_all
+from keldyshtwa.numerics.inputs.values import Values
+from keldyshtwa.operators.products import SPIN
+
+from .blueprint import Blueprint, components
+from .evaluator import Evaluator, Registry, State
+from .formula import Formula
+from .roots import root_times
+
+Array = Any
+Draws = Callable[[str, int], Array]
+"""Unit-variance random numbers of shape (rows, trajectories), from the stream of a given name."""
+
+MAX_JOINT_FIELDS = 128
+
+
+class Data(NamedTuple):
+    """The numbers that a system needs. Compiled code takes them as arguments."""
+
+    factors: list[Any]
+    mixers: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class System:
+    """All that compiled code depends on. `draws`: (family, size, random numbers) of the sources."""
+
+    blueprint: Blueprint
+    registry: Registry
+    draws: tuple[tuple[str, int, int], ...]
+
+    @staticmethod
+    def bind(blueprint: Blueprint, values: Values) -> tuple[System, Data]:
+        outputs = blueprint.outputs.values()
+        registry, factors = Registry.bind(outputs, values, blueprint.own_fields)
+        draws, mixers = [], {}
+        for draw in blueprint.motions.noise[1]:
+            size = rank = values.size(draw.size)
+            if draw.source and (matrix := draw.source.channel.matrix):
+                role = "excess" if draw.source.channel.excess else "factor"
+                factor = values.array(matrix.symbol(role))
+                mixers[draw.family], rank = (factor._real, factor._imaginary), factor.shape[1]
+            draws.append((draw.family, size, rank))
+        system = _shared(System(blueprint, registry, tuple(draws)))
+        if (
+            not blueprint.motions.kernel.local
+            and (size := 2 * sum(system.counts.values())) > MAX_JOINT_FIELDS
+        ):
+            raise ValueError(
+                f"The noise kernel joins {size} fields and has to be diagonalised at every step; "
+                f"the limit is {MAX_JOINT_FIELDS}. Use the collective rules, or fewer sites."
+            )
+        return system, Data(factors, mixers)
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        return dict(self.blueprint.counts)
+
+    @cached_property
+    def formulas(self) -> dict[tuple[Any, ...], Formula]:
+        planned = {
+            key: self.registry.planner.plan(out) for key, out in self.blueprint.outputs.items()
+        }
+        return {key: formula for key, formula in planned.items() if formula}
+
+    @cached_property
+    def imaginary(self) -> dict[tuple[Any, ...], Formula]:
+        outputs = {} if self.blueprint.surely_real else self.blueprint.outputs
+        return {
+            key: self.registry.planner.plan(out, imaginary=True) for key, out in outputs.items()
+        }
+
+    def has(self, *roles: str) -> bool:
+        return any(key[0] in roles for key in self.formulas)
+
+    @property
+    def uses_matrices(self) -> bool:
+        return any(factor.kind == "matrix" for factor in self.registry.factors)
+
+    def names(self, family: str) -> tuple[str, ...]:
+        return components(family, self.registry.own_fields)
+
+    def at(
+        self, data: Data, xp: Any, time: Any, state: State, fixed: Mapping[int, Any] | None = None
+    ) -> Evaluator:
+        return Evaluator(self.registry, data.factors, xp, time, state, fixed)
+
+    def vector(self, role: str, at: Evaluator) -> State:
+        """The components that are not zero."""
+        found: State = {}
+        for key, formula in self.formulas.items():
+            if key[0] == role:
+                found.setdefault(key[1], {})[key[2]] = at(formula, (self.counts[key[1]],))
+        return found
+
+    def affine(self, family: str, at: Evaluator) -> Array:
+        """The generator [[M, c], [0, 0]] of ṡ = Ms + c, of shape (n + 1, n + 1, sites or 1, 1)."""
+        names, shape = self.names(family), (self.counts[family],)
+        keys = [
+            ("affine", family, row, column) for row in (*names, "") for column in (*names, None)
+        ]
+        entries = at.xp.broadcast_arrays(
+            *(at(self.formulas.get(key, Formula(())), shape) for key in keys)
+        )
+        return at.xp.stack(entries).reshape(len(names) + 1, len(names) + 1, *entries[0].shape)
+
+    def noise_variables(
+        self, data: Data, xp: Any, draw: Draws, scale: Any, joined: Callable[..., Any] = dict
+    ) -> State:
+        """Z = dZ/dt of every source, for unit normals times `scale`. `joined` sees
+        each raw pair."""
+        found = {}
+        for family, size, rank in self.draws:
+            pair = {part: draw(f"{family} {part}", rank) * scale for part in ("re", "im")}
+            real, imaginary = joined(pair).values()
+            if family in data.mixers:
+                zero = xp.zeros((size, 1))
+                even, odd = (
+                    [apply_all(part, z, xp) for z in (real, imaginary)]
+                    for part in data.mixers[family]
+                )
+                real, imaginary = zero + even[0] + odd[1], zero + even[1] - odd[0]
+            found[family] = {"re": real, "im": imaginary}
+        return found
+
+    @cached_property
+    def blocks(self) -> list[list[tuple[str, int]]]:
+        """Groups of (family, slot) whose remaining noise is correlated."""
+        groups: list[set[tuple[str, int]]] = []
+        for pair in ({key[1:3], key[3:5]} for key in self.formulas if key[0] == "diffusion"):
+            touching = [group for group in groups if group & pair]
+            groups = [group for group in groups if group not in touching] + [pair.union(*touching)]
+        return [sorted(group) for group in groups]
+
+    def diffusion(self, block: list[tuple[str, int]], at: Evaluator) -> Array:
+        """One block's matrix along the first two axes. A kernel that joins sites has one row per
+        field and site, and one entry on the third axis; any other has the sites there."""
+        xp, local = at.xp, self.blueprint.motions.kernel.local
+        shapes = [(self.counts[a[0]], self.counts[b[0]])[: 2 - local] for a in block for b in block]
+        formulas = [
+            self.formulas.get(("diffusion", *a, *b), Formula(())) for a in block for b in block
+        ]
+        entries = list(map(at, formulas, shapes))
+        if local:
+            entries = xp.broadcast_arrays(*entries)
+            return xp.stack(entries).reshape(len(block), len(block), *entries[0].shape)
+        batch, size = max(entry.shape[-1] for entry in entries), len(block)
+        full = [
+            xp.broadcast_to(e, (*shape, batch)) for e, shape in zip(entries, shapes, strict=True)
+        ]
+        rows = [xp.concatenate(full[k * size : (k + 1) * size], axis=1) for k in range(size)]
+        return xp.concatenate(rows)[:, :, None]
+
+    def diffuse(self, at: Evaluator, draw: Draws, scale: Any) -> tuple[State, Array]:
+        """The velocity due to the remaining noise, and for each trajectory whether
+        it was clipped."""
+        found: dict[tuple[str, int], Array] = {}
+        xp, clipped = at.xp, np.zeros(1, bool)
+        for block in self.blocks:
+            normals = [
+                draw(f"diffusion {family} {slot}", self.counts[family]) for family, slot in block
+            ]
+            if self.blueprint.motions.kernel.local:
+                kicks, negative = root_times(self.diffusion(block, at), xp.stack(normals), xp)
+            else:
+                joined, negative = root_times(
+                    self.diffusion(block, at), xp.concatenate(normals)[:, None], xp
+                )
+                kicks = xp.split(joined[:, 0], np.cumsum([len(each) for each in normals])[:-1])
+            found |= {key: kick * scale for key, kick in zip(block, kicks, strict=True)}
+            clipped = clipped | negative.any(axis=0)
+        velocity: State = {}
+        for (family, slot), kick in found.items():
+            own = velocity.setdefault(family, {})
+            along = (
+                tangent(at.state[SPIN], slot, xp)
+                if family == SPIN
+                else {self.names(family)[slot]: 1}
+            )
+            own |= {name: own.get(name, 0) + kick * weight for name, weight in along.items()}
+        return velocity, clipped
+
+    def on_sphere(self, state: State, xp: Any) -> State:
+        """With every spin scaled to the radius √3."""
+        if SPIN not in state:
+            return state
+        scale = xp.sqrt(3 / sum(each * each for each in state[SPIN].values()))
+        return state | {SPIN: {name: each * scale for name, each in state[SPIN].items()}}
+
+    def drift(
+        self, data: Data, xp: Any, time: Any, state: State, fixed: Mapping[int, Any] | None = None
+    ) -> State:
+        """The Itô drift. Off the sphere it is continued so that single-spin means stay exact."""
+        own = self.vector("own", self.at(data, xp, time, state, fixed))
+        rest = self.vector("drift", self.at(data, xp, time, self.on_sphere(state, xp), fixed))
+        return added(added(like(state, 0.0, xp), own), rest)
+
+    def kick(
+        self,
+        data: Data,
+        xp: Any,
+        time: Any,
+        state: State,
+        draw: Draws,
+        fixed: Mapping[int, Any] | None = None,
+    ) -> tuple[State, Array]:
+        """B ξ for unit normals ξ, and which trajectories met a negative diffusion."""
+        noise = self.noise_variables(data, xp, draw, 1.0)
+        at = self.at(data, xp, time, self.on_sphere(state, xp) | noise, fixed)
+        rest, clipped = self.diffuse(at, draw, 1.0)
+        return added(added(like(state, 0.0, xp), self.vector("noise", at)), rest), clipped
+
+
+_shared = lru_cache(maxsize=64)(lambda system: system)
+
+
+def like(state: State, value: float, xp: Any) -> State:
+    return {
+        family: {k: xp.full_like(v, value) for k, v in own.items()} for family, own in state.items()
+    }
+
+
+def added(state: State, change: State, factor: Any = None) -> State:
+    """state + factor · change, where `change` may lack components."""
+
+    def moved(value: Array, by: Array | None) -> Array:
+        return value if by is None else value + (by if factor is None else factor * by)
+
+    return {
+        family: {
+            name: moved(value, change.get(family, {}).get(name)) for name, value in own.items()
+        }
+        for family, own in state.items()
+    }
+
+
+def tangent(spin: Mapping[str, Array], slot: int, xp: Any) -> dict[str, Array]:
+    """e_θ or e_φ at the direction of a vector. On the z axis, those of φ = 0."""
+    x, y, z = (spin[name] for name in "xyz")
+    x = xp.where(x * x + y * y < 1e-30, 1e-15, x)
+    across = xp.sqrt(x * x + y * y)
+    if slot == 1:
+        return {"x": -y / across, "y": x / across}
+    length = xp.sqrt(across * across + z * z)
+    return {"x": x * z / (across * length), "y": y * z / (across * length), "z": -across / length}

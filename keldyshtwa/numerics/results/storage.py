@@ -1,0 +1,128 @@
+"""The file format of results and checkpoints: a NumPy .npz archive with a JSON header.
+
+The header is a tree of plain data in which {"array": k} stands for the member "k.npy".
+Nothing is pickled. A file is written beside its place and then renamed, so that a reader
+sees either the old file or the whole new one.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keldyshtwa.couplings import kernels
+from keldyshtwa.couplings.coupling import Coupling
+
+from .moments import Moments
+
+FORMAT, VERSION = "keldyshtwa", 1
+_RECORDS = {
+    kind.__name__: kind
+    for kind in (
+        Moments,
+        kernels.Dense,
+        kernels.Sparse,
+        kernels.Diagonal,
+        kernels.LowRank,
+        kernels.Ordered,
+    )
+}
+
+
+class FileFormatError(ValueError):
+    """A file is damaged, foreign, of a newer format, or the checkpoint of another run."""
+
+
+def versions() -> dict[str, str]:
+    def version(package: str) -> str:
+        try:
+            return metadata.version(package)
+        except metadata.PackageNotFoundError:
+            return "unknown"
+
+    return {name: version(name) for name in ("keldyshtwa", "jax", "diffrax", "numpy", "sympy")}
+
+
+def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, Mapping):
+        return {"dict": [[key, _pack(item, arrays)] for key, item in value.items()]}
+    if isinstance(value, Coupling):
+        return {"Coupling": _pack((value.shape, value._real, value._imaginary), arrays)}
+    if isinstance(value, tuple | list):
+        kind = type(value).__name__
+        return {
+            kind if kind in (*_RECORDS, "list") else "tuple": [
+                _pack(item, arrays) for item in value
+            ]
+        }
+    arrays.append(np.asarray(value))
+    return {"array": len(arrays) - 1}
+
+
+def _unpack(value: Any, archive: Mapping[str, np.ndarray]) -> Any:
+    if not isinstance(value, dict):
+        return value
+    [(kind, content)] = value.items()
+    if kind == "array":
+        return archive[str(content)]
+    if kind == "dict":
+        return {key: _unpack(item, archive) for key, item in content}
+    if kind == "Coupling":
+        return Coupling(*_unpack(content, archive))
+    items = [_unpack(item, archive) for item in content]
+    return items if kind == "list" else tuple(items) if kind == "tuple" else _RECORDS[kind](*items)
+
+
+def write(path: str | os.PathLike[str], kind: str, content: Mapping[str, Any]) -> None:
+    path, arrays = Path(path), []  # type: ignore[var-annotated]
+    header = {"format": FORMAT, "version": VERSION, "kind": kind, "content": _pack(content, arrays)}
+    members: dict[str, Any] = {str(k): array for k, array in enumerate(arrays)}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **members)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
+    """The kind of a file and its content."""
+    with open(path, "rb") as file:
+        try:
+            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            header = json.loads(archive["header"].tobytes())
+            if header["format"] != FORMAT:
+                raise KeyError("format")
+            if header["version"] <= VERSION:
+                return header["kind"], _unpack(header["content"], archive)
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            TypeError,
+            ValueError,
+            OSError,
+        ) as error:
+            raise FileFormatError(
+                f"{path} is truncated, damaged or not a keldyshtwa file. It was left as it is; "
+                "restore it, remove it, or choose another path."
+            ) from error
+    raise FileFormatError(
+        f"{path} has format version {header['version']}, which is newer than this release reads "
+        f"({VERSION}). It was left as it is; upgrade keldyshtwa."
+    )

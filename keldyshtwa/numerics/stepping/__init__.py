@@ -1,0 +1,1 @@
+"""Random numbers, initial samples, the choice of step, and the integrators."""

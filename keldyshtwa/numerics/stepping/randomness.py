@@ -1,0 +1,94 @@
+"""Random numbers as a hash of (seed, stream, step, site, trajectory).
+
+No state is carried, so a trajectory sees the same numbers in any chunk and on any device.
+`jax.random` costs more per number than a whole step of a spin; this costs a few integer
+operations. The mixing function is Chris Wellons' public-domain "lowbias32".
+"""
+
+from __future__ import annotations
+
+import numbers
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from keldyshtwa.numerics.inputs.values import is_traced
+
+Array = Any
+_WORD = np.uint32
+
+
+def mix(x: Array) -> Array:
+    """A permutation of the 32-bit words in which every output bit depends on every input bit."""
+    x = (x ^ (x >> 16)) * _WORD(0x7FEB352D)
+    x = (x ^ (x >> 15)) * _WORD(0x846CA68B)
+    return x ^ (x >> 16)
+
+
+def seed_words(seed: Any) -> Array:
+    if is_traced(seed):
+        return jnp.stack([seed.astype(_WORD), _WORD(0)])
+    if getattr(seed, "shape", None) == ():
+        seed = seed.item()
+    if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**64:
+        raise ValueError(f"seed: expected an integer from 0 to 2**64 - 1, got {seed!r}.")
+    return np.array([int(seed) % 2**32, int(seed) >> 32], _WORD)
+
+
+@dataclass(frozen=True)
+class Randomness:
+    """The numbers of some trajectories. Each draw has shape (sites, trajectories)."""
+
+    key: Array
+    trajectories: Array
+
+    @staticmethod
+    def of(seed: Array, numbers: Array) -> Randomness:
+        first = mix(mix(seed[0] + _WORD(0x9E3779B9)) ^ seed[1])
+        second = mix(mix(seed[1] + _WORD(0x85EBCA6B)) + first)
+        return Randomness(jnp.stack([first, second]), mix(numbers.astype(_WORD) + second)[None])
+
+    def words(self, stream: str, step: Array, sites: int) -> Array:
+        salt = _WORD(zlib.crc32(stream.encode()))
+        first = mix(mix(self.key[0] ^ salt) + jnp.asarray(step).astype(_WORD))
+        places = mix(jnp.arange(sites, dtype=_WORD) ^ mix(first + self.key[1]))[:, None]
+        return mix(mix(self.trajectories ^ first) + places)
+
+    def signs(self, stream: str, step: Array, sites: int) -> tuple[Array, Array]:
+        """Two independent fair bits."""
+        words = self.words(stream, step, sites)
+        return words >= _WORD(2**31), (words & _WORD(2**30)) > 0
+
+    def uniform(self, stream: str, step: Array, sites: int) -> Array:
+        """Uniform on (−1, 1), in 2²³ even steps."""
+        steps = jax.lax.bitcast_convert_type(self.words(stream, step, sites), np.int32) >> 9
+        return (steps.astype(np.float32) + np.float32(0.5)) * np.float32(2.0**-22)
+
+    def normal(self, stream: str, step: Array, sites: int) -> Array:
+        """Standard normals, cut at 5.3 standard deviations."""
+        return jax.lax.erf_inv(self.uniform(stream, step, sites)).astype(float) * 2**0.5
+
+    def three_point(self, stream: str, step: Array, sites: int) -> Array:
+        """0 or ±√3, with the first five moments of a standard normal."""
+        words, sixth = self.words(stream, step, sites), _WORD(2**32 // 6)
+        return jnp.where(words < sixth, -(3**0.5), jnp.where(words > ~sixth, 3**0.5, 0.0)).astype(
+            float
+        )
+
+    def circle(self, stream: str, step: Array, sites: int) -> tuple[Array, Array]:
+        """(cos φ, sin φ) for a uniform angle, by a series: XLA calls libm for each sine."""
+        angle = self.uniform(stream, step, sites).astype(float) * (np.pi / 4)
+        square, cos, sin = angle * angle, 1.0, 1.0
+        for k in range(16, 0, -2):
+            cos, sin = (
+                1 - cos * square * (1 / (k * (k - 1))),
+                1 - sin * square * (1 / (k * (k + 1))),
+            )
+        sin = sin * angle
+        for _ in range(2):
+            cos, sin = cos * cos - sin * sin, 2 * sin * cos
+        return cos, sin

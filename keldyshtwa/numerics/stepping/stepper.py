@@ -1,0 +1,75 @@
+"""What the integrators have in common."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.system import Data, System
+
+from .clock import Clock
+from .randomness import Randomness
+
+Array = Any
+
+
+class Carry(NamedTuple):
+    """The state of a batch. Where a diffusion can be negative, `clipped` counts each trajectory's
+    steps that met one, and `witness` keeps the time and the state of the last."""
+
+    state: State
+    clipped: Array | None = None
+    witness: tuple[Array, State] | None = None
+
+    def after(self, state: State, negative: Array, time: Array, where: State) -> Carry:
+        if self.clipped is None:
+            return Carry(state)
+        witness = jax.tree.map(
+            lambda new, old: jnp.where(negative, new, old), (time, where), self.witness
+        )
+        return Carry(state, self.clipped + negative, witness)
+
+
+class Setting(NamedTuple):
+    """The numbers that a stepper needs. `maps` holds the split step's tables, if it has any."""
+
+    data: Data
+    clock: Clock
+    maps: Any = None
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """`loop` is the mode of `clock.repeat`. With `linear`, only the means of operators are read
+    at the output times, so the spins need not be on the sphere there."""
+
+    system: System
+    loop: int | str
+    linear: bool
+
+    @property
+    def order(self) -> int:
+        """Of the drift, in the step."""
+        return 2
+
+    @property
+    def name(self) -> str:
+        return "split step"
+
+    def setting(self, data: Data, clock: Clock, xp: Any) -> Setting:
+        return Setting(data, clock)
+
+    def start(self, state: State) -> Carry:
+        if not self.system.has("diffusion"):
+            return Carry(state)
+        batch = jax.tree.leaves(state)[0].shape[-1]
+        return Carry(state, jnp.zeros(batch, np.int32), (jnp.zeros(batch), state))
+
+    def advance(self, setting: Setting, random: Randomness, carry: Carry, interval: Array) -> Carry:
+        """From one output time to the next."""
+        raise NotImplementedError
