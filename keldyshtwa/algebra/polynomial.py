@@ -15,6 +15,7 @@ from .monomials import (
     Label,
     Site,
     Term,
+    Terms,
     Variable,
     by_site,
     canonical,
@@ -42,6 +43,10 @@ def order(term: Term) -> int:
     return sum(power for variable, power in term.monomial if variable.name[0] == DERIVATIVE)
 
 
+def _standard(term: Term) -> Terms:
+    return canonical(term) if term.bound else ((1, term),)
+
+
 class Polynomial:
     """An immutable sum of canonical terms. Equal functions of the sites have equal terms."""
 
@@ -49,11 +54,7 @@ class Polynomial:
         self.terms: dict[Term, Number] = {}
         total = self.terms
         if not ready:
-            terms = (
-                (a * b, final)
-                for a, term in terms
-                for b, final in (canonical(term) if term.bound else ((1, term),))
-            )
+            terms = ((a * b, final) for a, term in terms for b, final in _standard(term))
         for number, term in terms:
             if term not in total:
                 if number:

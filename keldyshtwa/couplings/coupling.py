@@ -146,7 +146,9 @@ def _kernel(matrix: Any) -> Kernel:
 def as_coupling(value: Any, argument: str) -> Coupling:
     if isinstance(value, Coupling):
         return value
-    matrix = scipy.sparse.csr_array(value) if scipy.sparse.issparse(value) else np.asarray(value)
+    matrix: Any = (
+        scipy.sparse.csr_array(value) if scipy.sparse.issparse(value) else np.asarray(value)
+    )
     if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
         raise ValueError(f"{argument}: expected a matrix of numbers, got shape {matrix.shape}.")
     if scipy.sparse.issparse(matrix) and not matrix.nnz:

@@ -23,7 +23,7 @@ Condition: TypeAlias = sp.Expr | RateMatrix
 """An expression that must be non-negative, or a matrix that must be positive semidefinite."""
 
 
-def conditions_of(*polynomials: Polynomial) -> frozenset[Condition]:
+def conditions_of(*polynomials: Polynomial) -> frozenset[sp.Expr]:
     return frozenset().union(*(radicands(atom) for each in polynomials for atom in each.atoms))
 
 

@@ -148,7 +148,7 @@ def _on_site(family: str, site: Any, **weights: Any) -> Operator:
     def at(label: int | Index) -> Polynomial:
         return Polynomial.sum(Polynomial.variable(family, label, n) * w for n, w in weights.items())
 
-    if isinstance(site, numbers.Integral) and not isinstance(site, bool) and site >= 0:
+    if isinstance(site, numbers.Integral) and not isinstance(site, bool) and int(site) >= 0:
         return Operator(at(int(site)))
     if isinstance(site, Index):
         return Operator(at(site))

@@ -10,13 +10,14 @@ import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.operators.products import is_mode
+from keldyshtwa.phasespace.differential import on_single_sites
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
 from keldyshtwa.phasespace.space import FLAT, Dot, Slot, field_symbol, over_sites
 from keldyshtwa.phasespace.spelling import explicit, in_complex_form, terms_of
 from keldyshtwa.printing.document import Block, Equation, Equations, Group, Printable
 from keldyshtwa.printing.formulas import spelled
 from keldyshtwa.stochastic.reading import read_symbols
-from keldyshtwa.stochastic.record import Record, Recorded
+from keldyshtwa.stochastic.record import BETWEEN_SITES, Record, Recorded
 from keldyshtwa.stochastic.sde import SDE
 
 from .content import Content, Written
@@ -177,9 +178,15 @@ class Action(Printable, Recorded):
     def truncate(self) -> Action:
         """Keep what a diffusion can represent, and record the rest in `dropped`.
 
-        That drops orders above two, and the second order of S_H, which is indefinite.
+        That drops orders above two, and the second order of S_H, which is indefinite. In
+        imaginary time S_H has a second order on single sites too, and that is kept.
         """
         content = self.rotate()._content if self._content.written else self._content
+        if content.record.imaginary:
+            local = content.mapped(on_single_sites)
+            lost = to_responses(content.total - local.total, content.kinetic)
+            record = content.record.dropping(BETWEEN_SITES, content.space, lost)
+            return Action._of(replace(local, record=record))
         high = content.total.select(lambda term: order(term) > 2)
         record, space = content.record, content.space
         for reason, terms in (

@@ -73,7 +73,7 @@ class DecoupledAction(Printable, Recorded):
 
     def _terms(self, whole: bool) -> list[sp.Expr]:
         content = self._content
-        linear = Action._of(content.mapped(lambda part: part.of_order(1)))
+        linear = Action._of(content.mapped(lambda part: part.of_order(0, 1)))
         terms = sum(linear._terms(whole).values(), [])
         for noise, mode in zip(self.auxiliary, self._modes, strict=True):
             limits = [(each, 0, each.size - 1) for each in mode.indices if not mode.per_site]
@@ -116,13 +116,13 @@ def decouple(content: Content, clip: bool, strict: bool) -> DecoupledAction:
     space, total = content.space, content.total
     if free := total.free:
         raise ValueError(f"The index {free[0]} is not summed. Write kt.Sum(..., {free[0]}).")
-    if constant := total.of_order(0).simplified():
+    if (constant := total.of_order(0).simplified()) and not content.record.imaginary:
         raise ValueError(
             "The action does not vanish at zero quantum field, so the trace is not conserved: "
             f"ℓ has the term {text(expression(constant, space))[:200]}. Each sandwich(L, L.dag()) "
             "needs −(left(L.dag(), L) + right(L.dag(), L))/2 beside it."
         )
-    content = content.mapped(lambda part: part.of_order(1, 2))
+    content = content if constant else content.mapped(lambda part: part.of_order(1, 2))
     check_real(space, to_responses(content.total, content.kinetic))
     kernel = Kernel(space, content.total.of_order(2), content.sources)
     record = checked(kernel, content.record, content.role, clip, strict)

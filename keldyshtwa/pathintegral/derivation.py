@@ -80,19 +80,25 @@ def derive(
     product: str = "star",
     rules: str = "auto",
     ordering: str = "stratonovich",
+    time: str = "real",
     clip: bool = False,
 ) -> Derivation:
     """From a model, or from a step weight assembled by hand, to the SDE.
 
-    `product`, `rules` and `ordering` are those of `step_weight`. A noise kernel that is not
-    positive is reported in `notes`; with `clip`, it is set to zero where it is negative.
+    `product`, `rules`, `ordering` and `time` are those of `step_weight`. A noise kernel that is
+    not positive is reported in `notes`; with `clip`, it is set to zero where it is negative.
     """
     if isinstance(model, StepWeight):
-        if (product, rules, ordering) != ("star", "auto", "stratonovich"):
-            raise ValueError("product, rules, ordering: a step weight has fixed these already.")
+        if (product, rules, ordering, time) != ("star", "auto", "stratonovich", "real"):
+            raise ValueError(
+                "product, rules, ordering, time: a step weight has fixed these already."
+            )
         ell, source = model, None
     else:
-        ell, source = step_weight(model, product=product, rules=rules, ordering=ordering), model
+        ell, source = (
+            step_weight(model, product=product, rules=rules, ordering=ordering, time=time),
+            model,
+        )
     action = ell.action()
     keldysh = action.rotate()
     decoupled = keldysh._decoupled(clip=clip, strict=False)

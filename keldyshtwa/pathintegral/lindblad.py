@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache, partial
 
 import sympy as sp
@@ -74,12 +75,25 @@ def _ordinary(parts: Assignment, record: Record, ordering: str) -> Content:
     return Content(space, hamiltonian, *sums, tuple(sources), record, written=written)
 
 
+def _thermal(parts: Assignment, record: Record) -> Content:
+    """−½(H₊ + H₋)."""
+    sides = (
+        one_sided(parts.hamiltonian, side, parts.hamiltonian_rules) for side in ("left", "right")
+    )
+    return Content(parts.space, Polynomial.sum(sides) / -2, record=replace(record, imaginary=True))
+
+
 def _route(model: Model, **options: str) -> SDE:
     return step_weight(model, **options).action()._decoupled(clip=False, strict=False).sde()
 
 
 def step_weight(
-    model: Model, *, product: str = "star", rules: str = "auto", ordering: str = "stratonovich"
+    model: Model,
+    *,
+    product: str = "star",
+    rules: str = "auto",
+    ordering: str = "stratonovich",
+    time: str = "real",
 ) -> StepWeight:
     """ℓ = −i(H₊ − H₋) + Σ [(L·L†)₊₋ − ½(L†L)₊ − ½(L†L)₋].
 
@@ -90,16 +104,21 @@ def step_weight(
         takes "phi" for H, single-site jumps and the local part of a rate matrix, and
         "collective" for the other jumps that involve spins.
     ordering: for the ordinary product, whether its noise is read as "stratonovich" or "ito".
+    time: "imaginary" gives ℓ = −½(H₊ + H₋), the step weight of exp(−τH), by the star product.
     """
     check_choice(product, "product", ("star", "ordinary"))
     check_choice(ordering, "ordering", ("stratonovich", "ito"))
     if product == "star" and ordering == "ito":
         raise ValueError("ordering: the star product fixes it. Pass product='ordinary' as well.")
-    parts = assign(model, rules)
+    parts = assign(model, rules, time)
+    if time == "imaginary" and product != "star":
+        raise ValueError("product: imaginary time is derived with the star product only.")
     if product == "ordinary":
         parts = assign(model, "collective")
-    origin = model, partial(_route, product=product, rules=rules, ordering=ordering)
+    origin = model, partial(_route, product=product, rules=rules, ordering=ordering, time=time)
     record = Record(notes=parts.notes, conditions=model._conditions, origin=origin)
+    if time == "imaginary":
+        return StepWeight(_thermal(parts, record))
     return StepWeight(
         _star(parts, record) if product == "star" else _ordinary(parts, record, ordering)
     )

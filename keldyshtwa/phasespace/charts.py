@@ -62,9 +62,8 @@ class Chart:
         return Polynomial.sum(parts)
 
 
-def _determinant(
-    a: Sequence[Polynomial], b: Sequence[Polynomial], c: Sequence[Polynomial]
-) -> Polynomial:
+def _determinant(*columns: Sequence[Polynomial]) -> Polynomial:
+    a, b, c = columns
     return Polynomial.sum(a[k] * (b[k - 2] * c[k - 1] - b[k - 1] * c[k - 2]) for k in range(3))
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from functools import cache
 
+import sympy as sp
+
 from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, unpaired
@@ -72,3 +74,19 @@ def cartesian(polynomial: Polynomial) -> Polynomial:
 def in_xyz(polynomial: Polynomial) -> Polynomial:
     """As `cartesian`, factor by factor: equal on the sphere, and cheaper under sums."""
     return map_sites(polynomial, _cartesian, multiplicative=True)
+
+
+_COUNTER = sp.Dummy("sites")
+
+
+def _counted(family: str, local: Local) -> Polynomial:
+    differentiated = any(name[0] == DERIVATIVE for name, _ in local)
+    return at_origin(family, local) * (_COUNTER if differentiated else 1)
+
+
+def on_single_sites(operator: Polynomial) -> Polynomial:
+    """Without the terms that differentiate by two or more different sites."""
+    counted = map_sites(operator, _counted)
+    return counted.map_atoms(
+        lambda atom: atom.xreplace({_COUNTER: 1}) * int(bool(atom.as_powers_dict()[_COUNTER] < 2))
+    )

@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.tables import group
 from keldyshtwa.operators.channel import Dissipator
 from keldyshtwa.operators.model import Model
+from keldyshtwa.operators.products import SPIN
 
 from .charts import DIRECT_RULES
 from .space import Space
@@ -41,10 +43,29 @@ class Assignment:
     notes: tuple[str, ...]
 
 
-def assign(model: Model, rules: str) -> Assignment:
+def _check_thermal(model: Model, rules: str) -> None:
+    hamiltonian = model.H._polynomial
+    if any(each.jump and each.rate != 0 for each in model._dissipators):
+        raise ValueError("model: a thermal state is that of H alone. Use kt.Model(H=model.H).")
+    if any(atom.has(t) for atom in hamiltonian.atoms):
+        raise ValueError(
+            "model: a thermal state needs an H that does not depend on kt.t. Fix a time."
+        )
+    if any(family != SPIN for family, _ in hamiltonian.sites):
+        raise ValueError(
+            "model: imaginary time starts from the unit matrix, so it is for spins only."
+        )
+    if rules == "collective":
+        raise ValueError(f"rules: imaginary time takes 'auto' or one of {DIRECT_RULES}.")
+
+
+def assign(model: Model, rules: str, time: str = "real") -> Assignment:
     check_choice(rules, "rules", RULES)
+    check_choice(time, "time", ("real", "imaginary"))
     if not isinstance(model, Model):
         raise TypeError(f"model: expected a kt.Model, got {type(model).__name__}.")
+    if time == "imaginary":
+        _check_thermal(model, rules)
     space = Space.of(model._polynomials)
     counts: dict[str, int] = {}
     for family, label in () if space.ranges else space.numbered:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy as sp
 
@@ -67,7 +67,7 @@ def field_symbol(family: str, slot: int | str, label: Label, role: str = "field"
     """Slots 0 and 1 are (θ, φ) or (Re α, Im α); "x", "y", "z" and "alpha" name other charts."""
     stem = slot if isinstance(slot, str) else (("theta", "phi") if family == SPIN else "xy")[slot]
     name = _ROLES[role].format(stem) + ("" if family == SPIN else f"_{mode_name(family)}")
-    facts = {"complex": True} if slot == "alpha" else {"real": True}
+    facts: dict[str, Any] = {"complex": True} if slot == "alpha" else {"real": True}
     if isinstance(label, int):
         return Field(f"{name}_{label}", (family, slot, role, label), **facts)
     return sp.IndexedBase(Field(name, (family, slot, role, None), **facts))[label]
@@ -79,7 +79,8 @@ def identify(expr: sp.Expr) -> tuple[str, int | str, str, Label] | None:
         return expr.tag
     if isinstance(expr, sp.Indexed) and isinstance(expr.base.label, Field):
         [label] = expr.indices
-        return (*expr.base.label.tag[:3], int(label) if label.is_Integer else label)
+        family, slot, role, _ = expr.base.label.tag
+        return (family, slot, role, int(label) if label.is_Integer else label)
     return None
 
 

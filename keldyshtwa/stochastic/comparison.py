@@ -64,7 +64,8 @@ class Comparison(Printable):
         return "The two SDEs disagree, by more than gauge."
 
     def _differences(self) -> list[Block]:
-        space, found = self._space, []
+        space = self._space
+        found = [(labelled("δ(d log w/dt)", r"\delta(d\log w/dt)"), self._difference.of_order(0))]
         for position, slot in enumerate(space.slots):
             row, field = self._difference.derivative(slot.variable), space.symbol(slot)
             found.append((labelled("δA[#]", r"\delta A_{#}", field), row.of_order(0)))

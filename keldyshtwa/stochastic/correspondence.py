@@ -7,6 +7,7 @@ For a mode, the Kramers–Moyal coefficients follow from the Heisenberg equation
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache, partial
 from math import comb, factorial
 
@@ -19,13 +20,13 @@ from keldyshtwa.operators.channel import Dissipator
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.products import PAULI, SPIN, operator_product, pauli_matrix
 from keldyshtwa.phasespace.charts import phase_point_operator
-from keldyshtwa.phasespace.differential import compose
+from keldyshtwa.phasespace.differential import compose, on_single_sites
 from keldyshtwa.phasespace.parsing import parse
 from keldyshtwa.phasespace.rules import assign
 from keldyshtwa.phasespace.space import derivative
 
 from .kernel import Kernel, Source
-from .record import Record
+from .record import BETWEEN_SITES, Record
 from .sde import SDE, checked
 
 # The share of a spin's diffusion that each gauge lays along θ; the rest lies along φ.
@@ -113,19 +114,29 @@ def _collective(source: Source) -> Polynomial:
     return channel.total(damping + (compose(flow, dual) + compose(dual, flow)) / 4)
 
 
-def correspondence_sde(model: Model, *, rules: str = "auto", clip: bool = False) -> SDE:
+def correspondence_sde(
+    model: Model, *, rules: str = "auto", time: str = "real", clip: bool = False
+) -> SDE:
     """The truncated Wigner SDE of a model, found without the path integral.
 
-    `rules` and `clip` mean what they mean for `derive`.
+    `rules`, `time` and `clip` mean what they mean for `derive`.
     """
-    parts = assign(model, rules)
+    parts = assign(model, rules, time)
     space = parts.space
-    origin = model, partial(correspondence_sde, rules=rules, clip=clip)
+    origin = model, partial(correspondence_sde, rules=rules, time=time, clip=clip)
     record = Record(notes=parts.notes, conditions=model._conditions, origin=origin, clip=clip)
     gauge = "phi" if parts.hamiltonian_rules == "collective" else parts.hamiltonian_rules
-    coherent = _commutator(parts.hamiltonian, gauge)
-    kept, high, sources = [coherent.of_order(1)], [], []
-    record = record.dropping("all orders of H above the first", space, coherent - kept[0])
+    high: list[Polynomial] = []
+    sources: list[Source] = []
+    if time == "imaginary":
+        sides = _between(parts.hamiltonian, ONE, gauge), _between(ONE, parts.hamiltonian, gauge)
+        whole = Polynomial.sum(sides) / -2
+        kept = [on_single_sites(whole)]
+        record = replace(record, imaginary=True).dropping(BETWEEN_SITES, space, whole - kept[0])
+    else:
+        whole = _commutator(parts.hamiltonian, gauge)
+        kept = [whole.of_order(1)]
+        record = record.dropping("all orders of H above the first", space, whole - kept[0])
     for piece in parts.pieces:
         channel = piece.dissipator
         if piece.rules == "collective":

@@ -48,17 +48,25 @@ class Dropped(Printable):
 
 @dataclass(frozen=True)
 class Record:
-    """`origin` is a model and the call that derived the SDE from it, if there is one."""
+    """`origin` is a model and the call that derived the SDE from it, if there is one.
+
+    In `imaginary` time the generator has a zeroth order, which weights the trajectories.
+    """
 
     dropped: tuple[Dropped, ...] = ()
     notes: tuple[str, ...] = ()
     conditions: frozenset[Condition] = frozenset()
     origin: tuple[Model, Callable[[Model], Any]] | None = None
     clip: bool = False
+    imaginary: bool = False
 
     def __or__(self, other: Record) -> Record:
         notes = tuple(dict.fromkeys(self.notes + other.notes))
-        return Record(self.dropped + other.dropped, notes, self.conditions | other.conditions)
+        conditions, imaginary = (
+            self.conditions | other.conditions,
+            self.imaginary or other.imaginary,
+        )
+        return Record(self.dropped + other.dropped, notes, conditions, imaginary=imaginary)
 
     def noting(self, *notes: str) -> Record:
         return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
@@ -85,6 +93,9 @@ class Record:
         found: list[Block] = [note for note in self.notes if note not in since.notes]
         new = self.dropped[len(since.dropped) :]
         return found + [block for each in new for block in each._blocks()]
+
+
+BETWEEN_SITES = "the terms of H that differentiate by several sites, whose diffusion is indefinite"
 
 
 class Recorded:

@@ -19,7 +19,7 @@ from keldyshtwa.phasespace.space import Space, derivative
 from keldyshtwa.phasespace.spelling import explicit, expression, terms_of
 from keldyshtwa.phasespace.weyl import weyl
 from keldyshtwa.printing.document import Block, Equation, Group, Printable
-from keldyshtwa.printing.formulas import text
+from keldyshtwa.printing.formulas import spelled, text
 
 from . import forms
 from .kernel import Kernel, Source, plain_source
@@ -137,6 +137,11 @@ class SDE(Printable, Recorded):
         """B, with one column for each independent Wiener process."""
         return forms.noise_matrix(self._modes, self._space.slots)
 
+    @cached_property
+    def weight(self) -> sp.Expr:
+        """d(log weight)/dt of a trajectory: −H in imaginary time, and zero in real time."""
+        return expression(self._generator.of_order(0), self._space)
+
     def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> SDE:
         """The same SDE site by site, as in `expand(N=3)` or `expand({N: 3})`."""
         known = self._generator.indices | {
@@ -229,6 +234,8 @@ class SDE(Printable, Recorded):
                     forms.differential(space.symbol(slot)), Group(drift, after=forms.DT), *noise
                 )
             )
+        if growth := terms_of(self._generator.of_order(0), space):
+            blocks.append(Equation(spelled("d log w", r"d\log w"), Group(growth, after=forms.DT)))
         if len(slots) < len(space.slots):
             blocks.append(
                 f"{len(space.slots) - len(slots)} more equations are in .drift and .noise."
@@ -269,11 +276,11 @@ def check_real(space: Space, generator: Polynomial) -> None:
 def checked(kernel: Kernel, record: Record, role: str, clip: bool, strict: bool) -> Record:
     """The record with any negative direction of the kernel noted; `strict` raises instead."""
 
-    record = replace(record, clip=clip)
+    record = replace(record, clip=clip or record.imaginary)
     found = find_negativity(kernel, role)
     if found is None:
         return record
-    if clip:
+    if clip or record.imaginary:
         reason = f"the noise kernel is clipped at zero where it is negative ({found.description})"
         return record.dropping(reason, kernel.space, None)
     if found.always and strict:

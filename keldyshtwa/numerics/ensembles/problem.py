@@ -114,6 +114,10 @@ class Problem:
         linear: bool,
     ) -> Problem:
         """`others` are polynomials that will be evaluated on the trajectories."""
+        if sde._record.imaginary:
+            raise ValueError(
+                "system: this SDE is in imaginary time and has weights. Use kt.thermal."
+            )
         sites = Sites.of(sde._space, [sde._generator, *others], state, values)
         if not sites.counts:
             raise ValueError(

@@ -106,7 +106,7 @@ def _strings(sites: tuple[Any, ...]) -> list[Operator]:
         raise ValueError(f"sites: expected one site or two different ones, got {sites}.")
     if len(sites) == 2 and any(isinstance(site, Index) for site in sites):
         raise ValueError("sites: two spins are named by their numbers, since indices may coincide.")
-    letters = [[1, sx(site), sy(site), sz(site)] for site in sites]
+    letters: list[list[Any]] = [[1, sx(site), sy(site), sz(site)] for site in sites]
     return [word[0] * word[-1] if len(word) == 2 else word[0] for word in product(*letters)]
 
 

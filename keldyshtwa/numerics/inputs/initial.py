@@ -117,7 +117,7 @@ def _sites(sites: Any) -> tuple[int, ...] | None:
     if sites is None or isinstance(sites, Index):
         return None
     listed = [sites] if isinstance(sites, numbers.Integral) else list(sites)
-    if not all(isinstance(k, numbers.Integral) and k >= 0 for k in listed) or len(
+    if not all(isinstance(k, numbers.Integral) and int(k) >= 0 for k in listed) or len(
         set(listed)
     ) < len(listed):
         raise ValueError(
@@ -129,7 +129,8 @@ def _sites(sites: Any) -> tuple[int, ...] | None:
 def _spins(rows: np.ndarray, sites: Any, text: str) -> State:
     chosen = _sites(sites)
     whole = rows.ndim == 2 and chosen is None
-    if rows.ndim == 2 and len(rows) != len(chosen := chosen or tuple(range(len(rows)))):
+    chosen = tuple(range(len(rows))) if whole else chosen
+    if rows.ndim == 2 and chosen is not None and len(rows) != len(chosen):
         raise ValueError(f"vector, sites: got {len(rows)} Bloch vectors for {len(chosen)} sites.")
     return State((Part(SPIN, chosen, rows, whole=whole),), text)
 

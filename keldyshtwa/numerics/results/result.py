@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from importlib import import_module
 from typing import Any, ClassVar
 
 import numpy as np
@@ -178,6 +179,8 @@ def sample_values(kind: str, values: Array, xp: Any = np) -> Array:
 def load(path: str | os.PathLike[str]) -> Result:
     """Open a result that `Result.save` wrote."""
     kind, content = storage.read(path)
+    if kind in ("correlation", "thermal"):
+        import_module(f".{kind}", __package__)
     if kind not in ("result", *Result._KINDS):
         raise storage.FileFormatError(
             f"{path} holds a {kind}, not a result. To go on from a checkpoint, repeat its run "
