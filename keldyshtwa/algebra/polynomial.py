@@ -15,7 +15,6 @@ from .monomials import (
     Label,
     Site,
     Term,
-    Terms,
     Variable,
     by_site,
     canonical,
@@ -43,8 +42,10 @@ def order(term: Term) -> int:
     return sum(power for variable, power in term.monomial if variable.name[0] == DERIVATIVE)
 
 
-def _standard(term: Term) -> Terms:
-    return canonical(term) if term.bound else ((1, term),)
+def _standard(number: Number, term: Term) -> Iterable[tuple[Number, Term]]:
+    if not term.bound:
+        return ((number, term),)
+    return [(number * factor, final) for factor, final in canonical(term)]
 
 
 class Polynomial:
@@ -54,7 +55,7 @@ class Polynomial:
         self.terms: dict[Term, Number] = {}
         total = self.terms
         if not ready:
-            terms = ((a * b, final) for a, term in terms for b, final in _standard(term))
+            terms = (item for number, term in terms for item in _standard(number, term))
         for number, term in terms:
             if term not in total:
                 if number:

@@ -88,5 +88,7 @@ def on_single_sites(operator: Polynomial) -> Polynomial:
     """Without the terms that differentiate by two or more different sites."""
     counted = map_sites(operator, _counted)
     return counted.map_atoms(
-        lambda atom: atom.xreplace({_COUNTER: 1}) * int(bool(atom.as_powers_dict()[_COUNTER] < 2))
+        lambda atom: (
+            atom.xreplace({_COUNTER: sp.S.One}) * int(bool(atom.as_powers_dict()[_COUNTER] < 2))
+        )
     )
