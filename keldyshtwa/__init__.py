@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from . import couplings, observables, states
 from .algebra.evaluation import sampled
 from .algebra.symbols import indices, t
+from .gaussian.fluctuations import Fluctuations, fluctuations
 from .operators.channel import Channel
 from .operators.model import Model
 from .operators.operator import Operator, Sum, boson, sminus, splus, sx, sy, sz
@@ -31,9 +32,11 @@ if TYPE_CHECKING:
     from . import plot
     from .numerics.ensembles.diagnosis import DivergenceError
     from .numerics.ensembles.simulation import simulate
+    from .numerics.exact.gibbs import exact_thermal
     from .numerics.exact.master import exact
     from .numerics.results.result import Result, load, merge
     from .numerics.results.storage import FileFormatError
+    from .numerics.thermal.annealing import thermal
 
 __version__ = "0.1.0"
 
@@ -42,9 +45,11 @@ _ON_FIRST_USE = {
     "FileFormatError": "numerics.results.storage",
     "Result": "numerics.results.result",
     "exact": "numerics.exact.master",
+    "exact_thermal": "numerics.exact.gibbs",
     "load": "numerics.results.result",
     "merge": "numerics.results.result",
     "simulate": "numerics.ensembles.simulation",
+    "thermal": "numerics.thermal.annealing",
 }
 
 __all__ = [
@@ -56,6 +61,7 @@ __all__ = [
     "DivergenceError",
     "Dropped",
     "FileFormatError",
+    "Fluctuations",
     "Model",
     "NegativeDiffusionError",
     "Operator",
@@ -72,7 +78,9 @@ __all__ = [
     "derive",
     "dot",
     "exact",
+    "exact_thermal",
     "fields",
+    "fluctuations",
     "indices",
     "left",
     "load",
@@ -93,6 +101,7 @@ __all__ = [
     "symbol",
     "sz",
     "t",
+    "thermal",
 ]
 
 

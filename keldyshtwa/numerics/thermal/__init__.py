@@ -1,0 +1,1 @@
+"""Thermal states from weighted trajectories in imaginary time."""

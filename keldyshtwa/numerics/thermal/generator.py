@@ -1,0 +1,144 @@
+"""An imaginary-time generator as formulas: its weight, its drift and its diffusion."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keldyshtwa.algebra.monomials import Term
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.sitewise import substitute
+from keldyshtwa.algebra.tables import group
+from keldyshtwa.numerics.inputs.values import Values
+from keldyshtwa.numerics.lowering.blueprint import _AXIS_NAMES, _in_frame, _markers, _opened
+from keldyshtwa.numerics.lowering.evaluator import Evaluator, Registry
+from keldyshtwa.numerics.lowering.formula import UNIT, Formula, Output
+from keldyshtwa.operators.products import SPIN
+from keldyshtwa.phasespace.differential import in_xyz, lift
+
+from .request import NOT_HERMITIAN
+
+Array = Any
+Spins = dict[str, Array]
+_SCALARS = ("offset", "weight")
+_PROBES, _ROUNDING = 16, 1e-11
+
+
+def _degree(term: Term) -> int:
+    return sum(power for variable, power in term.monomial if variable.name != UNIT)
+
+
+@lru_cache(maxsize=64)
+def _outputs(generator: Polynomial, count: int) -> tuple[tuple[str, Output], ...]:
+    def grouped(polynomial: Polynomial) -> Polynomial:
+        return group(in_xyz(polynomial), {SPIN: count} if count > 1 else {})
+
+    parts: dict[str, list[Polynomial]] = {name: [] for name in ("x", "y", "z", "theta", "phi")}
+    for number, term in grouped(lift(generator).of_order(1)):
+        [marker] = _markers(term)
+        parts[marker.name[1:]].append(_opened(number, term, [marker]))
+    for number, term in grouped(substitute(generator.of_order(2), _in_frame)):
+        pair = _markers(term)
+        parts[("theta", "phi")[int(pair[0].name[1:])]].append(_opened(2 * number, term, pair))
+    found = {name: Polynomial.sum(terms) for name, terms in parts.items()}
+    weight = grouped(generator.of_order(0))
+    found |= {
+        "offset": weight.select(lambda term: not term.monomial),
+        "weight": weight.select(lambda term: bool(term.monomial)),
+        "z constant": found["z"].select(lambda term: _degree(term) == 0),
+        "z linear": found["z"].select(lambda term: _degree(term) == 1),
+    }
+    return tuple(
+        (name, Output(each, () if name in _SCALARS else _AXIS_NAMES[:1]))
+        for name, each in found.items()
+    )
+
+
+@dataclass(frozen=True)
+class Generator:
+    """All that compiled code depends on. The outputs are:
+
+    - "offset" and "weight": the constant part of d(log weight)/dτ, and the rest;
+    - "x", "y", "z": the Cartesian Itô drift; "z constant" and "z linear" are orders of "z";
+    - "theta", "phi": the diffusion along e_θ and e_φ, which may be negative.
+    """
+
+    registry: Registry
+    outputs: tuple[tuple[str, Output], ...]
+    count: int
+
+    @staticmethod
+    def bind(generator: Polynomial, count: int, values: Values) -> tuple[Generator, list[Any]]:
+        outputs = _outputs(generator, count)
+        registry, data = Registry.bind((output for _, output in outputs), values)
+        return Generator(registry, outputs, count), data
+
+    @cached_property
+    def _formulas(self) -> dict[str, Formula]:
+        plan = self.registry.planner.plan
+        unreal = plan(dict(self.outputs)["weight"], imaginary=True)
+        return {name: plan(output) for name, output in self.outputs} | {"unreal": unreal}
+
+    def __call__(self, data: list[Any], xp: Any, spins: Spins, *names: str) -> list[Array]:
+        """Each of shape (sites, trajectories); the weights have one row."""
+        at, batch = Evaluator(self.registry, data, xp, 0.0, {SPIN: spins}), spins["z"].shape[1]
+        shapes = [() if name in (*_SCALARS, "unreal") else (self.count,) for name in names]
+        return [
+            xp.broadcast_to(at(self._formulas[name], shape), (*(shape or (1,)), batch))
+            for name, shape in zip(names, shapes, strict=True)
+        ]
+
+    @cached_property
+    def rules(self) -> str:
+        """The gauge, as the direction of the diffusion shows it."""
+        theta, phi = (dict(self.outputs)[name].polynomial for name in ("theta", "phi"))
+        if theta and phi and (theta - phi).simplified():
+            raise ValueError(
+                "model: this SDE mixes the rules of several step weights. Derive all its parts "
+                "with the same rules."
+            )
+        return "covariant" if theta and phi else "theta" if theta else "phi"
+
+
+class Survey(NamedTuple):
+    """What H is for the given values, so that a transverse field of zero counts as none.
+
+    `rate` is the largest field on a spin, and `ising` means at most quadratic in σz.
+    """
+
+    offset: float
+    rate: float
+    diagonal: bool
+    ising: bool
+
+
+def survey(generator: Generator, data: list[Any]) -> Survey:
+    """From the generator at a few points. Polynomials that agree at random points are equal."""
+    draw, shape = np.random.default_rng(0), (generator.count, _PROBES)
+    z = draw.uniform(-1.5, 1.5, shape)
+
+    def turned() -> Spins:
+        across = np.sqrt(3 - z * z) * np.exp(2j * np.pi * draw.random(shape))
+        return {"x": across.real, "y": across.imag, "z": z}
+
+    names = "offset", "weight", "unreal", "z constant", "z linear"
+    offset, weight, unreal, constant, linear = generator(data, np, turned(), *names)
+    [other] = generator(data, np, turned(), "weight")
+
+    corners = draw.choice([-1.0, 1.0], (3, *shape))
+    corners[..., :8] = (1 - 2 * np.indices((2, 2, 2))).reshape(3, 1, 8)
+    drift = np.array(generator(data, np, dict(zip("xyz", corners, strict=True)), *"xyz"))
+    # The drift is (g·s)s − g for the field g = ∂H/∂s, and s·s = 3.
+    field = (drift * corners).sum(axis=0) * corners / 2 - drift
+    rate = float(np.hypot.reduce(field, axis=0).max())
+
+    def vanishes(difference: Array) -> bool:
+        return bool(np.abs(difference).max() <= _ROUNDING * max(np.abs(weight).max(), rate))
+
+    if not vanishes(unreal):
+        raise ValueError(NOT_HERMITIAN)
+    quadratic = (z * (constant + linear / 2)).sum(axis=0)
+    return Survey(float(offset[0, 0]), rate, vanishes(weight - other), vanishes(weight - quadratic))

@@ -1,0 +1,80 @@
+"""Estimates from independent populations, and the signs that they cannot be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from keldyshtwa.numerics.inputs.estimators import FUNCTIONS
+
+from .population import Census
+
+SPREAD_LIMIT = 0.5
+_FEW_SAMPLES, _FEW_SHARE = 200, 0.1
+_BOUND_ERRORS, _BOUND_SLACK = 5, 0.05
+
+
+def _jackknife(left_out: np.ndarray) -> np.ndarray:
+    return np.sqrt(len(left_out) - 1) * left_out.std(axis=0)
+
+
+def pool(census: Census, kinds: Mapping[str, str]) -> dict[str, Any]:
+    """Fields of a result, from arrays of shape (populations, betas, …).
+
+    Populations count in proportion to their Z. Resampling correlates the trajectories within
+    one, so the errors come from leaving out one whole population at a time.
+    """
+    count, top = len(census.log_z), census.log_z.max(axis=0)
+    log_z = census.log_z - top
+    others = np.where(np.eye(count, dtype=bool)[..., None], -np.inf, log_z)
+    shares = softmax(np.concatenate([log_z[None], others]), axis=1)
+    mean, stderr = {}, {}
+    for name, kind in kinds.items():
+        means = np.einsum("krb,rbq...->kb...q", shares, census.means[name])
+        with np.errstate(all="ignore"):
+            values = FUNCTIONS[kind](means, np)
+            mean[name], stderr[name] = values[0], _jackknife(values[1:])
+    return {
+        "mean": mean,
+        "stderr": stderr,
+        "log_z": top + logsumexp(log_z, axis=0) - np.log(count),
+        "log_z_stderr": _jackknife(logsumexp(others, axis=1)),
+        "effective_samples": 1 / (shares[0] ** 2 * census.squares).sum(axis=0),
+        "spread": log_z.std(axis=0, ddof=1),
+    }
+
+
+def doubts(
+    betas: np.ndarray,
+    pooled: Mapping[str, Any],
+    trajectories: int,
+    least_log_z: np.ndarray | None,
+    remedy: str,
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Where the run is reliable, and the warnings. What a population has lost stays lost."""
+    samples, spread, found = pooled["effective_samples"], pooled["spread"], []
+    collapsed = samples < min(_FEW_SAMPLES, _FEW_SHARE * trajectories)
+    if collapsed.any():
+        found.append(
+            f"The effective sample size collapses from β = {betas[collapsed][0]:g} on, to "
+            f"{samples.min():.3g} of {trajectories:,} trajectories. {remedy}"
+        )
+    scattered = spread > SPREAD_LIMIT
+    if scattered.any():
+        found.append(
+            f"The run may be biased, and its errors too small, from β = {betas[scattered][0]:g} "
+            f"on: log Z scatters by up to {spread.max():.2g} between the populations, and up to "
+            f"{SPREAD_LIMIT} is safe. {remedy}"
+        )
+    missing = -np.inf if least_log_z is None else least_log_z - pooled["log_z"]
+    short = missing > _BOUND_ERRORS * pooled["log_z_stderr"] + _BOUND_SLACK
+    if short.any():
+        found.append(
+            f"The run is biased from β = {betas[short][0]:g} on, and may be so before: log Z lies "
+            f"up to {np.max(missing):.3g} below its mean-field lower bound. The populations have "
+            f"missed a phase, as happens at a first-order transition. {remedy}"
+        )
+    return ~np.logical_or.accumulate(collapsed | scattered | short), tuple(found)
