@@ -1,0 +1,1 @@
+"""Gaussian fluctuations about a stationary point: propagators, stability and covariance."""
