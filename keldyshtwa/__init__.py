@@ -30,10 +30,12 @@ from .truncations import ProductComparison, compare_products
 
 if TYPE_CHECKING:
     from . import plot
+    from .numerics.correlations.regression import correlate
     from .numerics.ensembles.diagnosis import DivergenceError
     from .numerics.ensembles.simulation import simulate
     from .numerics.exact.gibbs import exact_thermal
     from .numerics.exact.master import exact
+    from .numerics.exact.regression import exact_correlate
     from .numerics.results.result import Result, load, merge
     from .numerics.results.storage import FileFormatError
     from .numerics.thermal.annealing import thermal
@@ -44,7 +46,9 @@ _ON_FIRST_USE = {
     "DivergenceError": "numerics.ensembles.diagnosis",
     "FileFormatError": "numerics.results.storage",
     "Result": "numerics.results.result",
+    "correlate": "numerics.correlations.regression",
     "exact": "numerics.exact.master",
+    "exact_correlate": "numerics.exact.regression",
     "exact_thermal": "numerics.exact.gibbs",
     "load": "numerics.results.result",
     "merge": "numerics.results.result",
@@ -73,11 +77,13 @@ __all__ = [
     "boson",
     "compare",
     "compare_products",
+    "correlate",
     "correspondence_sde",
     "couplings",
     "derive",
     "dot",
     "exact",
+    "exact_correlate",
     "exact_thermal",
     "fields",
     "fluctuations",

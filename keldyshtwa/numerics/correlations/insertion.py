@@ -1,0 +1,101 @@
+"""Operators on both sides of a phase-point operator: CΔ(s)A = P(s, ∂)Δ(s).
+
+P is a sum of products of one-site images cΔa. Each image enters it as a variable of its own,
+whose values are worked out site by site. So P is hardly longer than the product CA, and the
+formula evaluator sums it in O(N).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cache, lru_cache
+from math import prod
+from typing import Any
+
+import sympy as sp
+
+from keldyshtwa.algebra.monomials import Local
+from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
+from keldyshtwa.algebra.sitewise import ONE, at_origin, map_sites, paired, unpaired
+from keldyshtwa.algebra.tables import group
+from keldyshtwa.operators.products import PAULI, SPIN, operator_product
+from keldyshtwa.phasespace.onesided import two_sided
+from keldyshtwa.phasespace.space import derivative
+
+Array = Any
+MAX_TERMS, MAX_SUMS = 2_000, 4
+_UNGROUPED_TERMS = 16
+
+
+@cache
+def image(family: str, local: Local) -> Polynomial:
+    """cΔa on one site, for a monomial of `paired(c, a)`.
+
+    For a spin, this is `lift(two_sided(c, a))` in the form that also holds off the sphere,
+    where a general solver leaves its points: cΔa has the trace ⟨ac⟩ and the moments ⟨aσc⟩.
+    """
+    left, right = (at_origin(family, part) for part in unpaired(local))
+    if family != SPIN:
+        return two_sided(left, right, "phi")
+
+    def between(middle: Polynomial) -> Polynomial:
+        return operator_product(operator_product(right, middle), left)
+
+    spin = {name: Polynomial.variable(SPIN, 0, name) for name in PAULI}
+    trace = between(ONE)
+    return trace + Polynomial.sum(
+        (between(each) - each * trace) * derivative(SPIN, name) for name, each in spin.items()
+    )
+
+
+def _as_variables(family: str, local: Local) -> Polynomial:
+    if not local:
+        return ONE
+    spelling = " ".join(f"{name}^{power}" for name, power in local)
+    real, imaginary = (
+        Polynomial.variable(family, 0, f"{part} {spelling}") for part in ("real", "imag")
+    )
+    found = image(family, local)
+    return real if found == found.conjugate() else real + imaginary * sp.I
+
+
+def both_sides(
+    name: str, left: Polynomial, right: Polynomial, counts: Mapping[str, int]
+) -> Polynomial:
+    """`paired(left, right)`, with sums written site by site collected into indexed ones."""
+    if not (left.indices or right.indices):
+        several = {family: count for family, count in counts.items() if count > 1}
+        left, right = (
+            group(each, several) if len(each) > _UNGROUPED_TERMS and len(each.sites) > 4 else each
+            for each in (left, right)
+        )
+    sums = sum(max((len(term.bound) for term in each.terms), default=0) for each in (left, right))
+    if len(left) * len(right) > MAX_TERMS or sums > MAX_SUMS:
+        raise ValueError(
+            f"correlations: the operators of {name} at the time t multiply to "
+            f"{len(left) * len(right):,} terms in up to {sums} nested sums; the limits are "
+            f"{MAX_TERMS:,} and {MAX_SUMS}. Use shorter products, and write sums with kt.Sum."
+        )
+    return paired(left, right)
+
+
+@lru_cache(maxsize=256)
+def insertion(pair: Polynomial) -> Polynomial:
+    """P, in the variables that `image_values` evaluates."""
+    return map_sites(pair, _as_variables)
+
+
+def image_values(
+    family: str, variable: str, fields: Mapping[str, Array], derivatives: Mapping[Local, Array]
+) -> Array:
+    """One variable of P on every site, with numbers in place of each product of derivatives."""
+    part, *words = variable.split()
+    local = tuple((name, int(power)) for name, power in (word.split("^") for word in words))
+    total = 0.0
+    for number, term in image(family, local):
+        if factor := getattr(complex(term.atom), part) * float(number):
+            powers = sorted((each.name, power) for each, power in term.monomial)
+            taken = tuple(item for item in powers if item[0][0] == DERIVATIVE)
+            value = prod(fields[name] ** power for name, power in powers if name in fields)
+            total = total + factor * value * (derivatives[taken] if taken else 1)
+    return total

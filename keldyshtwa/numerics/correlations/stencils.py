@@ -1,0 +1,91 @@
+"""Derivatives by the variables of one site, as differences between a few points."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cache
+from math import factorial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from keldyshtwa.algebra.monomials import Local
+from keldyshtwa.algebra.polynomial import DERIVATIVE
+from keldyshtwa.numerics.lowering.system import tangent
+from keldyshtwa.numerics.stepping.randomness import Randomness
+
+Array = Any
+
+# A fifth of the vacuum's width. The error, of order MODE_STEP², lies well below the third
+# derivatives that the truncation drops; a smaller step would amplify rough noise.
+MODE_STEP = 0.1
+
+
+class Stencil(NamedTuple):
+    """Arrays of shape (points, trajectories). A product of derivatives of F at the site's own
+    point s is Σ_k derivatives[product][k] · (F(points[k]) − F(s))."""
+
+    points: dict[str, Array]
+    derivatives: dict[Local, Array]
+
+
+def _by_spin(vectors: Mapping[str, Array]) -> dict[Local, Array]:
+    return {((DERIVATIVE + name, 1),): value for name, value in vectors.items()}
+
+
+def tetrahedron(spin: Mapping[str, Array]) -> Stencil:
+    """The three other vertices of a regular tetrahedron through the spin. Exact for a symbol.
+
+    One vertex shares the spin's meridian, on the side that turns a point of the discrete phase
+    space into the three others, so that what four-point sampling gets exactly stays exact.
+    """
+    radius = jnp.sqrt(sum(each * each for each in spin.values()) / 3)
+    polar, azimuthal = tangent(spin, 0, jnp), tangent(spin, 1, jnp)
+    angles = 2 * np.pi / 3 * np.arange(3)[:, None]
+    side = jnp.where(spin["z"] < 0, 1.0, -1.0)
+    points, duals = {}, {}
+    for name, value in spin.items():
+        across = side * np.cos(angles) * polar[name] + np.sin(angles) * azimuthal.get(name, 0)
+        across, along = across * (8 / 3) ** 0.5, value / radius
+        points[name] = across - along / 3
+        # On the sphere, this is a quarter of the vertex.
+        duals[name] = across / 4 - along / (3 + 9 * radius)
+    return Stencil(points, _by_spin(duals))
+
+
+def uniform_point(random: Randomness, number: int) -> Stencil:
+    """A uniform point s′. It needs no difference, since ∂Δ is the mean of s′Δ(s′)."""
+    z = random.uniform("reset height", number, 1).astype(float) * 3**0.5
+    x, y = (each * jnp.sqrt(3 - z * z) for each in random.circle("reset angle", number, 1))
+    points = {"x": x, "y": y, "z": z}
+    return Stencil(points, _by_spin(points))
+
+
+def _central(order: int) -> dict[int, float]:
+    """The weights of the shortest central difference, by offset."""
+    offsets = np.arange(-((order + 1) // 2), (order + 1) // 2 + 1)
+    powers = np.vander(offsets.astype(float), increasing=True).T
+    weights = np.linalg.solve(powers, np.eye(len(offsets))[order] * factorial(order))
+    return {int(k): w / MODE_STEP**order for k, w in zip(offsets, weights, strict=True)}
+
+
+@cache
+def plane_offsets(degree: int) -> tuple[np.ndarray, dict[Local, np.ndarray]]:
+    """The offsets, of shape (points, 2), and the weights of all derivatives up to `degree`."""
+    rules: dict[Local, dict[tuple[int, int], float]] = {}
+    for a, b in ((a, b) for a in range(degree + 1) for b in range(degree + 1 - a) if a + b):
+        product = tuple((f"{DERIVATIVE}{slot}", n) for slot, n in enumerate((a, b)) if n)
+        rules[product] = {
+            (m, n): u * v for m, u in _central(a).items() for n, v in _central(b).items()
+        }
+    offsets = sorted({offset for rule in rules.values() for offset in rule} - {(0, 0)})
+    weights = {key: np.array([rule.get(k, 0.0) for k in offsets]) for key, rule in rules.items()}
+    return np.array(offsets) * MODE_STEP, weights
+
+
+def central_differences(mode: Mapping[str, Array], degree: int) -> Stencil:
+    """Exact for a function of second degree, as a†a is under linear motion."""
+    offsets, weights = plane_offsets(degree)
+    points = {name: mode[name] + offsets[:, k, None] for k, name in enumerate(("re", "im"))}
+    return Stencil(points, {key: each[:, None] for key, each in weights.items()})

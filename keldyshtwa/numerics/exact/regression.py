@@ -1,0 +1,101 @@
+"""`exact_correlate`: the quantum regression theorem with explicit matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from keldyshtwa.numerics.correlations.request import (
+    Correlator,
+    Schedule,
+    axes_of,
+    mean_fields,
+    read_correlations,
+)
+from keldyshtwa.numerics.inputs.request import Observable
+from keldyshtwa.numerics.results.correlation import MEAN_FIELDS, Correlation, grouped_name
+from keldyshtwa.numerics.results.moments import Moments
+from keldyshtwa.numerics.results.result import Lazy
+from keldyshtwa.operators.model import Model
+
+from .master import MasterEquation, Meter
+
+
+def _without_error(values: np.ndarray) -> Moments:
+    return Moments(np.array(np.inf), values[..., None], np.zeros((*values.shape, 1, 1)))
+
+
+def _aligned(values: Any, own: tuple[Any, ...], axes: tuple[Any, ...]) -> np.ndarray:
+    """From (times, *own) to (times, *axes), with a length of 1 for the axes it lacks."""
+    return np.expand_dims(values, [k + 1 for k, axis in enumerate(axes) if axis not in own])
+
+
+def _regression(
+    equation: MasterEquation, each: Correlator, rho: np.ndarray, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation at each time, and ⟨AC⟩ at the first, where the state is `rho`."""
+    space, early, late = equation.space, axes_of(each.left, each.right), axes_of(each.measured)
+    shape = tuple(map(space.values.size, each.axes))
+    value, trace = np.zeros((len(times), *shape), complex), np.zeros(shape, complex)
+    later = tuple(axis for axis in late if axis not in early)
+    for where in np.ndindex(*map(space.values.size, early)):
+        place = dict(zip(early, where, strict=True))
+        left, right = (space.operator(p.relabel(place))(times[0]) for p in (each.left, each.right))
+        start, measured = left @ rho @ right, each.measured.relabel(place)
+        meter = Meter(space, {"B": Observable(None, (measured,))})
+        states = zip(times, equation.evolve(start, times), strict=True)
+        series = [meter(time, state)["B"][..., 0] for time, state in states]
+        entry = tuple(place.get(axis, slice(None)) for axis in each.axes)
+        value[:, *entry], trace[entry] = _aligned(series, axes_of(measured), later), start.trace()
+    return value, trace
+
+
+def exact_correlate(
+    model: Model,
+    state: Any,
+    taus: Any,
+    correlations: Mapping[str, Any],
+    *,
+    t: float = 0.0,
+    params: Mapping[Any, Any] | None = None,
+    cutoff: int | Mapping[str, int] | None = None,
+) -> Correlation:
+    """Two-time correlations from the master equation, for up to 1024 dimensions (ten spins).
+
+    The arguments are those of `correlate`, and `cutoff` is that of `exact`. The standard errors
+    are zero.
+    """
+    schedule, read = Schedule.read(taus, t), read_correlations(correlations)
+    polynomials = [polynomial for each in read.values() for polynomial in each.polynomials]
+    equation = MasterEquation.of(model, state, schedule.times, polynomials, params, cutoff)
+    sites = equation.space.sites
+    watched = mean_fields({family: [k for f, k in sites if f == family] for family, _ in sites})
+    observables = {name: Observable(None, (each.measured,)) for name, each in read.items()}
+    meter, series = Meter(equation.space, observables | {MEAN_FIELDS: watched}), []
+    states = equation.watched(equation.evolve(equation.start, schedule.times))
+    for rho, time in zip(states, schedule.times, strict=True):
+        series.append(meter(time, rho))
+        if time == schedule.wait:
+            waited = rho
+    rows = slice(-len(schedule.taus), None)
+    plain = {name: np.array([entry[name] for entry in series[rows]]) for name in series[0]}
+    mean, moments = {}, {MEAN_FIELDS: _without_error(plain[MEAN_FIELDS].real)}
+    for name, each in read.items():
+        value, trace = _regression(equation, each, waited, schedule.times[schedule.start :])
+        value, measured = value[rows], plain[name][..., 0]
+        mean[name] = value if each.kind == "complex" else value.real
+        parts = value, _aligned(measured, axes_of(each.measured), each.axes), trace
+        quantities = np.broadcast_arrays(*(x for z in parts for x in (z.real, z.imag)), 1.0)
+        moments[grouped_name(name)] = _without_error(np.stack(quantities, axis=1)[..., None])
+    return Correlation(
+        times=schedule.taus,
+        t=schedule.wait,
+        mean=mean,
+        stderr={name: np.zeros(values.shape) for name, values in mean.items()},
+        method="master equation",
+        params=equation.space.values.given,
+        _exact=moments,
+        _model=Lazy(lambda: str(model)),
+    )

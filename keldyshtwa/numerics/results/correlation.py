@@ -1,0 +1,123 @@
+"""Two-time correlations against the delay, and what follows from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from keldyshtwa.numerics.correlations import spectrum as fourier
+from keldyshtwa.numerics.correlations.spectrum import Spectrum, jackknife
+
+from .moments import Moments
+from .result import Result
+
+# Errors at different delays are correlated. The means of a few groups of trajectories carry
+# that into any function of the whole curve, and add up over chunks and runs as all means do.
+GROUPS, MAX_GROUPED = 32, 50_000
+MEAN_FIELDS = "the mean fields of the state"
+
+
+def grouped_name(name: str) -> str:
+    """Under this name, the moments hold each group's share of the means, in the shape
+    (taus, 7, …, groups, 1): Re and Im of the correlation, of ⟨B⟩ and of ⟨AC⟩, and then 1."""
+    return f"{name} (by group of trajectories)"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Correlation(Result):
+    """What `correlate` and `exact_correlate` return. Its `times` are the delays, `taus`.
+
+    ⟨A(t) B(t+τ) C(t)⟩ is real if A = C† and B is Hermitian; all else is complex.
+    """
+
+    t: float = 0.0
+    """The wait between the initial state and the earlier operators."""
+    estimator: str | None = None
+    _exact: dict[str, Moments] = field(default_factory=dict)
+    """What an exact solution has in place of `_moments`. It does not merge."""
+
+    _kind: ClassVar[str] = "correlation"
+    _axis: ClassVar[str] = r"$\tau$"
+
+    @property
+    def taus(self) -> np.ndarray:
+        return self.times
+
+    def _replicas(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The correlation, ⟨B(t+τ)⟩ and ⟨A(t)C(t)⟩, as `jackknife` takes them."""
+        if not isinstance(name, str) or name not in self.mean:
+            raise ValueError(
+                f"name: there is no correlation {name!r}; the result has {list(self.mean)}."
+            )
+        if (moments := (self._moments or self._exact).get(grouped_name(name))) is None:
+            raise ValueError(
+                f"name: {name} has {self.mean[name].size:,} entries, and the covariance between "
+                f"delays is kept for up to {MAX_GROUPED:,}. Ask for fewer taus or free indices."
+            )
+        shares = moments.mean[..., 0]
+        shares = shares[..., shares[0, -1].reshape(-1, shares.shape[-1])[0] > 0]
+        sums = total = shares.sum(axis=-1, keepdims=True)
+        if shares.shape[-1] > 1:
+            sums = np.concatenate([total, total - shares], axis=-1)
+        value, measured, trace = (
+            (sums[:, k] + 1j * sums[:, k + 1]) / sums[:, 6] for k in (0, 2, 4)
+        )
+        return value, measured, trace
+
+    def _typed(self, name: str, values: np.ndarray) -> np.ndarray:
+        return values if np.iscomplexobj(self.mean[name]) else values.real
+
+    def spectrum(self, name: str, omegas: Any = None) -> Spectrum:
+        """S(ω) = 2 Re ∫₀^∞ [G(τ) − elastic] e^{−iωτ} dτ, as `qutip.spectrum` defines it.
+
+        The taus must begin at 0. By default, `omegas` spans all that their spacing resolves.
+        Warns if G has not decayed or is poorly resolved, or the state at t is not stationary.
+        """
+        value, measured, trace = self._replicas(name)
+        frequencies = fourier.read_omegas(omegas, self.taus)
+        connected = value - measured * trace
+        fields = (self._moments or self._exact)[MEAN_FIELDS]
+        errors = np.sqrt(np.maximum(fields.covariance[..., 0, 0], 0))
+        fourier.check_stationary(self.t, measured, fields.mean[..., 0], errors)
+        fourier.check_shape(name, self.taus, connected, 1e-8 * np.abs(value).max())
+        mean, stderr = fourier.transform(self.taus, frequencies, connected)
+        elastic, error = jackknife(self._typed(name, (measured * trace).mean(axis=0)))
+        return Spectrum(
+            name=name,
+            omegas=frequencies,
+            mean=mean,
+            stderr=stderr,
+            elastic=elastic[()],
+            elastic_stderr=error[()],
+        )
+
+    def normalized(self, name: str) -> Result:
+        """⟨A(t) B(t+τ) C(t)⟩ / (⟨A(t) C(t)⟩ ⟨B(t+τ)⟩), with the error of the ratio.
+
+        For (E†, E†E, E), this is g⁽²⁾(τ).
+        """
+        value, measured, trace = self._replicas(name)
+        if any((np.abs(v) <= 3 * e).any() for v, e in map(jackknife, (measured, trace))):
+            raise ValueError(
+                f"name: a mean by which {name} would be divided is zero, or within three standard "
+                "errors of it. Use more trajectories, or mean[name] as it is."
+            )
+        mean, stderr = jackknife(self._typed(name, value / (measured * trace)))
+        return Correlation(
+            times=self.taus,
+            mean={name: mean},
+            stderr={name: stderr},
+            **{key: getattr(self, key) for key in _PROVENANCE},
+        )
+
+    def _remarks(self) -> list[str]:
+        how = f", estimator {self.estimator!r}" if self.estimator else ""
+        return [f"after the wait t = {self.t:g}{how}", *super()._remarks()]
+
+
+_PROVENANCE = (
+    *("t", "estimator", "method", "dropped", "params", "trajectories", "seeds", "dt", "clipped"),
+    *("versions", "_model"),
+)
