@@ -178,14 +178,15 @@ def exact_thermal(
 
     mean, zero = {}, np.zeros(len(betas))
     for name, parts in operators.items():
-        sums = [sum((c * solution.strings.get(k, 0) for k, c in p.items()), zero) for p in parts]
-        means = np.transpose(sums).reshape(len(betas), *shapes[name], -1)
+        sums = [sum((c * solution.strings.get(k, zero) for k, c in p.items()), zero) for p in parts]
+        means = np.array(sums).T.reshape(len(betas), *shapes[name], -1)
         if read[name].kind is None and not all(map(_hermitian, parts)):
             mean[name] = means[..., 0] + 0j
             continue
         with np.errstate(all="ignore"):
             mean[name] = FUNCTIONS[read[name].kind or "real"](means.real, np)
-    own, best = spins_of(space, [model.H._polynomial], values), {}
+    own = spins_of(space, [model.H._polynomial], values)
+    best: dict[str, Any] = {}
     if solution.lowest:
         configuration = np.ones(own.max(initial=-1) + 1, int)
         configuration[own] = [1 - 2 * (solution.lowest[1] >> bits[site] & 1) for site in own]

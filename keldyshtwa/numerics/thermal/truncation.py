@@ -81,7 +81,8 @@ class Truncation:
         z = random.uniform("height", 0, self.generator.count).astype(float) * _RADIUS
         cos, sin = random.circle("azimuth", 0, self.generator.count)
         across = jnp.sqrt(3 - z * z)
-        return self._point(data, {"x": across * cos, "y": across * sin, "z": z})
+        # Fused with the generator of a few spins, the sampling takes XLA minutes to compile.
+        return self._point(data, together({"x": across * cos, "y": across * sin, "z": z}))
 
     def spins(self, state: Point) -> Spins:
         return state.spins
@@ -101,6 +102,7 @@ class Truncation:
             stopped = (jnp.abs(spins["z"]) >= _EDGE).mean(axis=0, dtype=float)
         else:
             meridian = True if rules == "theta" else either
-            spins, stopped = together(_along_geodesic(state, dt, variance, forward, meridian)), 0.0
+            spins = together(_along_geodesic(state, dt, variance, forward, meridian))
+            stopped = jnp.zeros(())
         new, clipped = self._point(data, spins), (state.diffusion < 0).mean(axis=0, dtype=float)
         return Advance(new, (state.weight + new.weight) * dt / 2, clipped, stopped)
