@@ -11,7 +11,7 @@ from keldyshtwa.printing.document import Block, Equation, Heading
 from keldyshtwa.printing.formulas import labelled, text
 
 if TYPE_CHECKING:
-    from .fluctuations import Fluctuations
+    from .propagators import Fluctuations
 
 # Printing must be instant, and an inverse of more fields than this fills pages.
 _PRINTED_FIELDS, _INVERTED_FIELDS, _INVERTED_OPERATIONS = 6, 2, 120

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import leaves
 from keldyshtwa.algebra.symbols import Field, t
+from keldyshtwa.numerics.inputs.parameters import check_conditions, name_of, read_params
+from keldyshtwa.numerics.inputs.values import Values, label_of, parameters_in
 from keldyshtwa.operators.model import Model
 from keldyshtwa.pathintegral.action import Action
 from keldyshtwa.pathintegral.decoupled import DecoupledAction
@@ -19,9 +21,6 @@ from keldyshtwa.pathintegral.stepweight import StepWeight
 from keldyshtwa.phasespace.space import FLAT, Space, companion, field_symbol
 from keldyshtwa.stochastic.record import Record
 from keldyshtwa.stochastic.sde import SDE
-
-if TYPE_CHECKING:
-    from keldyshtwa.numerics.inputs.values import Values
 
 MAX_FIELDS = 128
 Params = Mapping[Any, Any] | None
@@ -81,8 +80,6 @@ class Motion:
 
 
 def _by_name(params: Params) -> dict[str, Any]:
-    from keldyshtwa.numerics.inputs.parameters import name_of
-
     if not isinstance(params or {}, Mapping):
         raise TypeError(f"params: expected a dict from symbols or names to values, got {params!r}.")
     named = {name_of(key): value for key, value in (params or {}).items()}
@@ -92,26 +89,18 @@ def _by_name(params: Params) -> dict[str, Any]:
 
 
 def _parameters(expressions: Iterable[Any], fields: Iterable[sp.Expr]) -> set[sp.Expr]:
-    from keldyshtwa.numerics.inputs.values import parameters_in
-
     return set().union(*map(parameters_in, expressions)) - set(fields)
 
 
-def _name(leaf: sp.Expr) -> str:
-    return (leaf.base if leaf.is_Indexed else leaf).name
-
-
 def _names(parameters: Iterable[sp.Expr]) -> frozenset[str]:
-    return frozenset(_name(leaf) for leaf in parameters)
+    return frozenset(label_of(leaf).name for leaf in parameters)
 
 
 def _read(
     given: Mapping[str, Any], needed: set[sp.Expr], spare: Iterable[str], record: Record
 ) -> Values:
     """`needed` must have values. A rate is checked as soon as all its parameters have one."""
-    from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
-
-    rates = {x for x in _parameters(record.conditions, ()) if _name(x) in given}
+    rates = {x for x in _parameters(record.conditions, ()) if label_of(x).name in given}
     values = read_params(given, needed | rates, map(sp.Symbol, spare))
     check_conditions(values, record.conditions, None)
     return values
@@ -131,7 +120,7 @@ def _known(
     expressions: Iterable[sp.Expr], fields: Iterable[sp.Expr], values: Values
 ) -> dict[sp.Expr, sp.Expr]:
     found = set().union(*map(leaves, expressions)) - set(fields)
-    ready = (leaf for leaf in found if _names(_parameters([leaf], ())) <= set(values.given))
+    ready = (leaf for leaf in found if _names(parameters_in(leaf)) <= set(values.given))
     return {leaf: number(values.at(leaf)) for leaf in ready}
 
 
@@ -203,7 +192,7 @@ def motion_of(subject: Any, params: Params, in_point: Iterable[sp.Expr]) -> Moti
         )
     used = _parameters(entries, sde.fields)
     names = _names(used | _parameters([*sde._record.conditions, *in_point], ())) | sizes
-    values = _read(given, {x for x in used if _name(x) in given}, names, sde._record)
+    values = _read(given, {x for x in used if label_of(x).name in given}, names, sde._record)
     known = _known(entries, sde.fields, values)
     kinetic, drift, diffusion = (matrix.xreplace(known) for matrix in matrices)
     kept = {name: value for name, value in given.items() if name in names}
@@ -212,7 +201,7 @@ def motion_of(subject: Any, params: Params, in_point: Iterable[sp.Expr]) -> Moti
 
 def with_given(motion: Motion, expr: sp.Expr) -> sp.Expr:
     """An expression from outside the action, with the same parameters put in."""
-    used = {x for x in motion.unknown([expr]) if _name(x) in motion.given}
+    used = {x for x in motion.unknown([expr]) if label_of(x).name in motion.given}
     if not used:
         return expr
     values = _read(motion.given, used, motion.names, motion.record)

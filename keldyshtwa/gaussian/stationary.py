@@ -256,7 +256,7 @@ def stationary_point(motion: Motion, jacobian: sp.Matrix, point: Any, guess: Any
             raise ValueError(f"point: no stationary point was found{where}. {_ADVICE}")
         if len(found) > 1:
             listed = "; ".join(map(shown, found[:6]))
-            raise ValueError(f"point: there are {len(found)} candidates: {listed}. {_ADVICE}")
+            raise ValueError(f"point: SymPy found {len(found)} candidates: {listed}. {_ADVICE}")
         fixed = found[0]
     ordered = {x: fixed[x] for x in motion.fields}
     check(motion, jacobian, ordered)
