@@ -57,12 +57,13 @@ class Polynomial:
         if not ready:
             terms = (item for number, term in terms for item in _standard(number, term))
         for number, term in terms:
+            if not number:
+                continue
             if term not in total:
-                if number:
-                    total[term] = number
+                total[term] = number
                 continue
             value = total[term] + number
-            if not value or (isinstance(value, float) and abs(value) < ROUNDING * abs(number)):
+            if not value or (isinstance(value, float) and abs(value / number) < ROUNDING):
                 del total[term]
             else:
                 total[term] = value
@@ -118,15 +119,18 @@ class Polynomial:
         other = _coerce(other)
         check_size(len(self) * len(other))
         return Polynomial(
-            (a * b * c * d * e, Term(left.bound + right.bound, monomial, atom))
+            (a * b * c * d, Term(left.bound + right.bound, monomial, atom))
             for a, left in self
-            for b, term in other
-            for c, right in (
-                shifted(term, len(left.bound)) if left.bound and term.bound else ((1, term),)
-            )
-            for d, monomial in multiply((*left.monomial, *right.monomial))
-            for e, atom in times(left.atom, right.atom)
+            for b, right in other._after(len(left.bound))
+            for c, monomial in multiply((*left.monomial, *right.monomial))
+            for d, atom in times(left.atom, right.atom)
         )
+
+    def _after(self, offset: int) -> Iterable[tuple[Number, Term]]:
+        """The terms, with summed indices that leave room for `offset` others."""
+        if not offset:
+            return self
+        return ((a * b, new) for a, term in self for b, new in shifted(term, offset))
 
     __rmul__ = __mul__
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -10,74 +10,16 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import as_scalar, conjugate, indices_in, look_up, split
+from keldyshtwa.algebra.coefficients import as_scalar, conjugate, indices_in, look_up
 from keldyshtwa.algebra.monomials import Term, by_site, coincide
 from keldyshtwa.algebra.polynomial import Polynomial, check_size
-from keldyshtwa.algebra.symbols import Defined, Index, digest, index, t
-from keldyshtwa.algebra.tables import Table, expand, size_of, with_sizes
-from keldyshtwa.couplings.coupling import Coupling, as_coupling
+from keldyshtwa.algebra.symbols import Index, index, t
+from keldyshtwa.algebra.tables import expand, size_of, with_sizes
 from keldyshtwa.printing.formulas import labelled
 
 from .operator import Operator, as_operator
 from .products import SPIN
-
-_SYMBOLIC_MATRIX_LIMIT = 32
-
-
-@dataclass(frozen=True, eq=False)
-class Constant:
-    """Numbers that were given in the model itself: a vector, or a matrix of any storage."""
-
-    value: np.ndarray | Coupling
-
-    def entry(self, where: Sequence[sp.Expr]) -> sp.Expr | None:
-        if not all(each.is_Integer for each in where):
-            return None
-        dense = self.value.toarray() if isinstance(self.value, Coupling) else self.value
-        return as_scalar(dense[tuple(map(int, where))])
-
-
-@dataclass(frozen=True)
-class RateMatrix:
-    """The entry of a rate matrix as an expression in its row and column."""
-
-    element: sp.Expr
-    row: Index
-    column: Index
-
-    def symbol(self, role: str) -> Defined:
-        """Its smallest eigenvalue ("least"), or a factor G with GG† = Γ ("factor", "excess")."""
-        size = self.row.size
-        if size.is_Integer and size <= _SYMBOLIC_MATRIX_LIMIT:
-            cells = product(map(sp.Integer, range(size)), repeat=2)
-            content = [
-                look_up(self.element.xreplace({self.row: m, self.column: n})) for m, n in cells
-            ]
-            key = digest([sorted((str(n), digest(a)) for n, a in split(c)) for c in content])
-        else:
-            names = {self.row: index("_row", size), self.column: index("_column", size)}
-            key = digest(self.element.xreplace(names), size)
-        tag = Spectral(self, role)
-        if role == "least":
-            return Defined("gamma_min", tag, role + key, nonnegative=True)
-        return Defined("U", tag, role + key)
-
-
-@dataclass(frozen=True)
-class Spectral:
-    """A quantity of a rate matrix that is known once the parameters have values."""
-
-    matrix: RateMatrix
-    role: str
-
-    def entry(self, where: Sequence[sp.Expr]) -> None:
-        return None
-
-    def resized(self, sizes: Mapping[sp.Symbol, sp.Expr]) -> Defined:
-        old = self.matrix
-        row, column = (index(i.name, i.size.xreplace(sizes)) for i in (old.row, old.column))
-        element = with_sizes(old.element, sizes).xreplace({old.row: row, old.column: column})
-        return RateMatrix(element, row, column).symbol(self.role)
+from .rates import RateMatrix, rate_array
 
 
 @dataclass(frozen=True)
@@ -101,7 +43,7 @@ class Dissipator:
     def local_part(self) -> Dissipator:
         """The multiple γ of the unit matrix, with γ the smallest eigenvalue."""
         assert self.matrix is not None
-        rate = self.scale * self.matrix.symbol("least")
+        rate = self.scale * self.matrix.least
         return Dissipator(self.jump, self.jump.conjugate(), rate, (self.matrix.column,))
 
     def collective_part(self) -> Dissipator:
@@ -139,31 +81,6 @@ def _selector(term: Term) -> frozenset[sp.Expr]:
     return frozenset(
         f for f in factors if isinstance(f, sp.KroneckerDelta) and f.args[0].is_Integer
     )
-
-
-def _table(rate: Any, argument: str) -> tuple[sp.IndexedBase, tuple[int, ...]]:
-    """A rate given as numbers or as a nested list of expressions, as an array symbol."""
-    if isinstance(rate, Coupling) or hasattr(rate, "tocsr"):
-        coupling = as_coupling(rate, argument)
-        label = Defined("Gamma", Constant(coupling), coupling.fingerprint)
-        return sp.IndexedBase(label), coupling.shape
-    array = np.array(rate.tolist() if isinstance(rate, sp.MatrixBase) else rate)
-    if array.ndim not in (1, 2):
-        raise ValueError(f"{argument}: expected a scalar, a vector or a matrix, got {rate!r}.")
-    if array.dtype != object:
-        array = array * 1.0
-        facts = {} if np.iscomplexobj(array) else {"real": True}
-        return sp.IndexedBase(
-            Defined("Gamma", Constant(array), digest(array), **facts)
-        ), array.shape
-    entries: dict = {}
-    for where, value in np.ndenumerate(array):
-        if (entry := as_scalar(value)) is None:
-            raise TypeError(f"{argument}: the entry {value!r} is no number or SymPy expression.")
-        for number, atom in split(entry):
-            parts = entries.setdefault(where, {})
-            parts[atom] = parts.get(atom, 0) + number
-    return Table(array.shape, entries, hollow=False).base("Gamma"), array.shape
 
 
 class Channel:
@@ -216,7 +133,7 @@ class Channel:
         entry = term.matrix.element
         cells = [{row: sp.Integer(m), column: sp.Integer(n)} for m, n in product(*ranges)]
         entries = [with_sizes(look_up(entry.xreplace(cell)), sizes) for cell in cells]
-        base, _ = _table(sp.Matrix(len(jumps), len(jumps), entries), "rate")
+        base, _ = rate_array(sp.Matrix(len(jumps), len(jumps), entries), "rate")
         pair = (index(name, sp.Integer(len(jumps))) for name in "mn")
         yield Channel(jumps, rate=with_sizes(term.scale, sizes) * base[tuple(pair)])
 
@@ -232,7 +149,7 @@ class Channel:
 
 
 def _indexed(rate: Any, free: tuple[Index, ...]) -> sp.Expr:
-    base, shape = _table(rate, "rate")
+    base, shape = rate_array(rate, "rate")
     size = free[0].size if len(free) == 1 else None
     if size is None or len(set(shape)) > 1 or (size.is_Integer and shape[0] != size):
         raise ValueError(

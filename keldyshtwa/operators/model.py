@@ -15,8 +15,9 @@ from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
 from keldyshtwa.printing.document import Block, Equation, Printable
 
-from .channel import Channel, Dissipator, RateMatrix
+from .channel import Channel, Dissipator
 from .operator import Operator, as_operator
+from .rates import RateMatrix
 from .spelling import operator_terms
 
 Condition: TypeAlias = sp.Expr | RateMatrix

@@ -17,7 +17,7 @@ from keldyshtwa.printing.formulas import labelled, spelled, text
 from keldyshtwa.stochastic.kernel import Kernel
 from keldyshtwa.stochastic.modes import Mode, modes_of
 from keldyshtwa.stochastic.record import Record, Recorded
-from keldyshtwa.stochastic.sde import SDE, check_real, checked
+from keldyshtwa.stochastic.sde import SDE, check_real, checked, recognised
 
 from .action import INTEGRAL, Action
 from .content import Content
@@ -96,7 +96,7 @@ class DecoupledAction(Printable, Recorded):
 
         sources = tuple(source.mapped(solved) for source in content.sources)
         space = replace(content.space, own_responses=())
-        return SDE._of(space, solved(content.total), sources, content.record)
+        return recognised(SDE._of(space, solved(content.total), sources, content.record))
 
     def _equations(self) -> list[Block]:
         if not self._kernel.readable:

@@ -142,6 +142,7 @@ def read_lagrangian(lagrangian: sp.Expr, fields: Symbols, responses: Symbols) ->
             "not fix the rate of every field. Each field needs a term such as x_q*kt.dot(x)."
         )
     terms = {(q,): value for q, value in zip(responses, force, strict=True)} | quadratic
+    remainder = sp.expand(remainder) if remainder.is_polynomial(*quantum) else remainder
     remainder = sp.S.Zero if _is_zero(remainder) else remainder
     if remainder.is_polynomial(*responses) and not remainder.has(*jets.spelled) and remainder != 0:
         for powers, value in sp.Poly(remainder, *responses).terms():

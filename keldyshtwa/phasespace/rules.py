@@ -10,6 +10,7 @@ from keldyshtwa.algebra.tables import group
 from keldyshtwa.operators.channel import Dissipator
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.products import SPIN
+from keldyshtwa.printing.formulas import text
 
 from .charts import DIRECT_RULES
 from .space import Space
@@ -90,12 +91,16 @@ def assign(model: Model, rules: str, time: str = "real") -> Assignment:
         elif channel.matrix is None or one_site:
             pieces.append(Piece(name, channel, "phi"))
         else:
-            pieces.append(Piece(f"the local part of {name}", channel.local_part(), "phi"))
-            pieces.append(Piece(name, channel.collective_part(), "collective"))
+            local, rest = channel.local_part(), channel.collective_part()
+            pieces += [
+                Piece(f"the local part of {name}", local, "phi"),
+                Piece(name, rest, "collective"),
+            ]
+            least = channel.matrix.least
             notes.append(
-                f"The rate matrix of {name} is split. Its smallest eigenvalue, gamma_min, times "
-                "the unit matrix is a local channel and takes the exact phi rules; only the "
-                "rest takes the collective rules."
+                f"The rate matrix of {name} is split. Its smallest eigenvalue, {text(least)}, "
+                "times the unit matrix is a local channel and takes the exact phi rules; only "
+                "the rest takes the collective rules."
             )
     hamiltonian = grouped(model.H._polynomial, _GROUP_HAMILTONIAN)
     if hamiltonian is not model.H._polynomial:

@@ -58,7 +58,7 @@ class Source:
                 flow = expand(self.flow.relabel(where), sizes)
                 yield Source(flow, flow.conjugate(), single)
             return
-        matrix = channel.matrix.symbol("least").tag.resized(sizes).tag.matrix
+        matrix = channel.matrix.resized(sizes)
         row, column = pair = matrix.row, matrix.column
         rate = with_sizes(channel.rate, sizes).xreplace(
             dict(zip(channel.indices, pair, strict=True))

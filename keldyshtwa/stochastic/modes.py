@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import ROUNDING, as_scalar, leaves, look_up
+from keldyshtwa.algebra.coefficients import ROUNDING, as_scalar, leaves
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.phasespace.space import Slot, Space
@@ -71,22 +71,6 @@ def _eliminate(block: Block, space: Space) -> Iterator[Mode]:
         matrix -= pivot * column * column.T
 
 
-def _numerical_factor(source: Source) -> np.ndarray | None:
-    """The factor U of a rate matrix, if its entries are numbers."""
-    matrix = source.channel.matrix
-    assert matrix is not None
-    size = matrix.row.size
-    cells = sp.Matrix(
-        size, size, lambda m, n: look_up(matrix.element.xreplace({matrix.row: m, matrix.column: n}))
-    )
-    if cells.free_symbols:
-        return None
-    values, vectors = np.linalg.eigh(np.array(cells, dtype=complex))
-    largest = np.abs(values).max()
-    values = values - values[0] * source.channel.excess
-    return (vectors * np.sqrt(np.abs(values)))[:, values > 1e3 * ROUNDING * largest]
-
-
 def _columns(
     source: Source, space: Space
 ) -> Iterator[tuple[Polynomial, sp.Expr, tuple[Index, ...]]]:
@@ -100,9 +84,8 @@ def _columns(
         yield source.flow.relabel(names), channel.rate.xreplace(names), tuple(names.values())
         return
     column = channel.indices[1]
-    factor = None if space.ranges else _numerical_factor(source)
-    if factor is not None:
-        for weights in factor.T.conj():
+    if not space.ranges and (spectrum := channel.matrix.spectrum):
+        for weights in spectrum.factor(spectrum.least * channel.excess).toarray().T.conj():
             parts = (source.flow.relabel({column: n}) * as_scalar(w) for n, w in enumerate(weights))
             yield Polynomial.sum(parts), channel.scale, ()
         return

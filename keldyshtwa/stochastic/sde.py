@@ -15,7 +15,7 @@ from keldyshtwa.operators.model import conditions_of
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.phasespace.differential import apply
 from keldyshtwa.phasespace.parsing import parse
-from keldyshtwa.phasespace.space import Space, derivative
+from keldyshtwa.phasespace.space import Space, derivative, identify
 from keldyshtwa.phasespace.spelling import explicit, expression, terms_of
 from keldyshtwa.phasespace.weyl import weyl
 from keldyshtwa.printing.document import Block, Equation, Group, Printable
@@ -253,6 +253,15 @@ class SDE(Printable, Recorded):
 
     def _blocks(self) -> list[Block]:
         return [*self._equations(), *self._record.blocks()]
+
+
+def recognised(sde: SDE) -> SDE:
+    """An action typed in the package's own fields gives an SDE on their phase space."""
+    own = sde._space.own_fields
+    if not own or not all(map(identify, own)) or sde.dropped:
+        return sde
+    read = SDE(fields=own, drift=sde.drift, diffusion=sde.diffusion, clip=sde._record.clip)
+    return SDE._of(read._space, read._generator, (), sde._record)
 
 
 def drift_column(generator: Polynomial, space: Space) -> sp.ImmutableMatrix:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -167,6 +168,12 @@ class Problem:
         moments = (pieces[:-1] + pieces[1:]) / 2 if len(pieces) > 1 else pieces
         check_conditions(self.values, self.sde._record.conditions, moments)
         system, data = System.bind(self._blueprint(True), self.values)
+        if not system.blueprint.split and system.blueprint.motions.singular:
+            warnings.warn(
+                "This SDE's drift is singular at the poles, where a Diffrax solver converges only "
+                "as the root of the step. Check the result with estimate_bias=True.",
+                stacklevel=2,
+            )
         if self.traced:
             return system, data
         moments = moments[

@@ -45,6 +45,7 @@ from .program import Program
 from .sweeps import points, read_sweep, stacked
 
 MAX_STORED_VALUES = 500_000_000
+_NUMBERS = ("mean", "stderr", "samples", "dt", "clipped", "diverged")
 
 
 def progress_bar(total: int, progress: bool | None) -> Any:
@@ -179,6 +180,18 @@ class _Run:
         samples = {name: [values] for name, values in outcome.samples.items()}
         tally = Tally(trajectories, trajectories, outcome.clipped, outcome.moments, samples)
         return replace(self.result(job, tally, jax.numpy), diverged=outcome.diverged)
+
+
+def _flatten(result: Result) -> tuple[list[Any], Result]:
+    """A Result is a pytree of its numbers, so that a transformed function can return it."""
+    params = {name: value for name, value in result.params.items() if not is_traced(value)}
+    bare = replace(result, **dict.fromkeys(_NUMBERS), params=params, _moments={})  # type: ignore[arg-type]
+    return [getattr(result, name) for name in _NUMBERS], bare
+
+
+jax.tree_util.register_pytree_node(
+    Result, _flatten, lambda bare, parts: replace(bare, **dict(zip(_NUMBERS, parts, strict=True)))
+)
 
 
 def _with_bias(coarse: Result, fine: Result) -> Result:

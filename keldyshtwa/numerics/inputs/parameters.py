@@ -16,8 +16,8 @@ from keldyshtwa.algebra.coefficients import is_complex
 from keldyshtwa.algebra.evaluation import evaluate
 from keldyshtwa.algebra.symbols import Index, t
 from keldyshtwa.couplings.coupling import Coupling, as_coupling
-from keldyshtwa.operators.channel import RateMatrix
 from keldyshtwa.operators.model import Condition
+from keldyshtwa.operators.rates import RateMatrix
 
 from .values import Leaf, Values, is_traced, label_of, parameters_in
 

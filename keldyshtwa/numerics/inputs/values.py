@@ -16,7 +16,7 @@ from keldyshtwa.algebra.tables import Table
 from keldyshtwa.couplings.coupling import Coupling, as_coupling, check_dense
 from keldyshtwa.couplings.kernels import Dense
 from keldyshtwa.couplings.spectrum import Spectrum, rate_spectrum
-from keldyshtwa.operators.channel import Constant, RateMatrix, Spectral
+from keldyshtwa.operators.rates import Constant, RateMatrix, Spectral
 
 MAX_SITES = 10_000_000
 Leaf: TypeAlias = sp.Expr

@@ -6,7 +6,7 @@ Each motion is a polynomial in which a marker variable names the component that 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache, cached_property, lru_cache
 from itertools import combinations_with_replacement
@@ -88,8 +88,8 @@ def _exact(value: float) -> sp.Expr:
 
 
 @lru_cache(maxsize=4096)
-def _decompose(field: Field, own: bool) -> tuple[Polynomial, Polynomial, bool] | None:
-    """field = affine + ω × s: (affine, ω, whether ω is smooth), or None if there is no such ω."""
+def _decompose(field: Field, own: bool) -> tuple[Polynomial, Polynomial] | None:
+    """field = affine + ω × s: (affine, ω), or None if no polynomial ω will do."""
     target = np.zeros((3, 80))
     for (axis, local), coefficient in field:
         target[axis] += coefficient * _value(local)
@@ -110,46 +110,21 @@ def _decompose(field: Field, own: bool) -> tuple[Polynomial, Polynomial, bool] |
                 )
                 for kind in ("affine", "rotation")
             )
-            return affine, rotation, True
-    return _decompose_rough(field, target, own)
-
-
-def _decompose_rough(
-    field: Field, target: np.ndarray, own: bool
-) -> tuple[Polynomial, Polynomial, bool] | None:
-    """For a field that is singular at the poles: ω = s × b/3, once the radial part is affine."""
-    spin = np.array([_points()[name] for name in AXES])
-    basis = [(a, m) for m in ((), *(((name, 1),) for name in AXES)) for a in range(3) if own]
-    basis = [(a, m) for a, m in basis if not m or AXES[a] <= m[0][0]]
-    matrix = np.array([spin[a] * _value(m) for a, m in basis]).reshape(-1, 80).T
-    radial = (spin * target).sum(axis=0)
-    solution = np.linalg.lstsq(matrix, radial)[0]
-    if np.abs(matrix @ solution - radial).max() > 1e-9 * np.abs(target).max():
-        return None
-    parts = [*field, *((key, -w) for key, w in zip(basis, solution, strict=True) if abs(w) > 1e-11)]
-    affine = Polynomial.sum(
-        at_origin(SPIN, m) * derivative(SPIN, AXES[a]) * _exact(-w)
-        for (a, m), w in parts[len(field) :]
-    )
-    rotation = Polynomial.sum(
-        at_origin(SPIN, local)
-        * SPHERE.variable(AXES[(a + step) % 3])
-        * derivative(SPIN, AXES[(a - step) % 3])
-        * (_exact(weight) * sign / 3)
-        for (a, local), weight in parts
-        for step, sign in ((2, 1), (1, -1))
-    )
-    return affine, rotation, False
+            return affine, rotation
+    return None
 
 
 @dataclass(frozen=True)
 class Split:
-    """For spins, `coupled` holds the rotation vector ω; for modes, the rest of their velocity."""
+    """For spins, `coupled` holds the rotation vector ω; for modes, the rest of their velocity.
+
+    The noise in it is Stratonovich, or, if `literal`, an Itô increment of the angles.
+    """
 
     affine: Polynomial
     coupled: Polynomial
     kick: str | None
-    smooth: bool
+    literal: bool = False
 
 
 def _is_affine(term: Term, marker: Variable) -> bool:
@@ -165,7 +140,6 @@ def _split(velocity: Polynomial, kick: str | None) -> Split | None:
     fields: dict[tuple[Term, Label], dict[tuple[int, Local], float]] = {}
     affine: list[Polynomial] = []
     coupled: list[Polynomial] = []
-    smooth = True
     for number, term, marker in opened(velocity):
         if marker.family != SPIN:
             whole = Polynomial(
@@ -190,8 +164,7 @@ def _split(velocity: Polynomial, kick: str | None) -> Split | None:
         outside = Polynomial([(scale, term._replace(bound=()))])
         affine.append(_closed(outside * moved(parts[0], label), term.bound, label))
         coupled.append(_closed(outside * moved(parts[1], label), term.bound, label))
-        smooth &= parts[2]
-    return Split(Polynomial.sum(affine), Polynomial.sum(coupled), kick, smooth)
+    return Split(Polynomial.sum(affine), Polynomial.sum(coupled), kick)
 
 
 def _kick(rest: Polynomial) -> str | None:
@@ -264,11 +237,19 @@ class Motions:
         kick = _kick(self.kernel.rest)
         if SPIN not in self.kernel.space.families or not self.kernel.local or kick == "other":
             return None
-        noisy = Polynomial.sum(
-            source.covariance + source.ordering for source in self.kernel.sources
-        )
-        stratonovich = in_xyz(lift(self.generator - noisy).of_order(1))
-        return _split(stratonovich + self.noise[0], kick)
+        sources = self.kernel.sources
+        quiet = self.generator - Polynomial.sum(source.covariance for source in sources)
+        # An SDE without the ordering term is singular at the poles unless it is read literally.
+        for literal in (False, True) if sources else (False,):
+            steady = quiet if literal else quiet - Polynomial.sum(each.ordering for each in sources)
+            if found := _split(in_xyz(lift(steady).of_order(1)) + self.noise[0], kick):
+                return replace(found, literal=literal)
+        return None
+
+    @cached_property
+    def singular(self) -> bool:
+        """Whether the Cartesian drift diverges at the poles."""
+        return any(v.name == "sin" and p < 0 for t in self.drift.terms for v, p in t.monomial)
 
     @cached_property
     def own_drift(self) -> Polynomial:

@@ -8,7 +8,6 @@ The drift is of second order in the step, the noise of weak first order.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -18,81 +17,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from keldyshtwa.numerics.lowering.evaluator import Evaluator, State
-from keldyshtwa.numerics.lowering.roots import expm1, product, safe_sqrt
-from keldyshtwa.numerics.lowering.system import Data, added, tangent
+from keldyshtwa.numerics.lowering.roots import expm1, product
+from keldyshtwa.numerics.lowering.splitting import Split
+from keldyshtwa.numerics.lowering.system import Data, added
 from keldyshtwa.operators.products import SPIN
 
 from .clock import Clock, repeat
 from .fusion import together
 from .randomness import Randomness
+from .sphere import Vector, halfway, kick, plus, rotate, turn_angles
 from .stepper import Carry, Setting, Stepper
 
 Array = Any
-Vector = dict[str, Array]
 _MAX_TABLE = 30_000_000
 _GAUSS = 0.5 - 3**0.5 / 6
-
-
-def _cross(a: Vector, b: Vector) -> Vector:
-    """A missing component is zero."""
-    found = {}
-    for name, one, other in ("xyz", "yzx", "zxy"):
-        if one in a and other in b:
-            found[name] = a[one] * b[other]
-        if other in a and one in b:
-            found[name] = found[name] - a[other] * b[one] if name in found else -a[other] * b[one]
-    return found
-
-
-def _sum(a: Vector, b: Vector) -> Vector:
-    return a | b | {name: a[name] + b[name] for name in a if name in b}
-
-
-def rotate(spin: Vector, field: Vector, step: Array) -> Vector:
-    """Turn about `field` by |field|·step. The radius is exact, and the angle to sixth order."""
-    half = {name: value * (step / 2) for name, value in field.items()}
-    square = sum(value * value for value in half.values())
-    # A quaternion with the Padé form of tan(angle/2), in place of a sine and a cosine.
-    real, stretch = 1 - 0.4 * square, 1 - square * (1 / 15)
-    scale = 2 * stretch / (real * real + square * stretch * stretch)
-    once = _cross(half, spin)
-    twice = _cross(half, once)
-    return {
-        name: value + scale * (real * once[name] + stretch * twice[name]) if name in once else value
-        for name, value in spin.items()
-    }
-
-
-def halfway(spin: Vector, field: Vector, noise: Vector, step: Array) -> Vector:
-    """Half a rotation, to first order in the step. The part `noise` of the field is of order
-    step^(−1/2), so its square counts too: it gives the mean of the start and the end."""
-    half, shake = ({k: value * (step / 2) for k, value in v.items()} for v in (field, noise))
-    once, twice = _cross(half, spin), _cross(shake, _cross(shake, spin))
-    return _sum(_sum(spin, once), twice)
-
-
-def kick(
-    spin: Vector, direction: str, sign: Array, choice: Array, joined: Callable[[Vector], Vector]
-) -> Vector:
-    """Move a point inside the sphere onto it, along ± e_φ, ± e_θ, or either at random."""
-    x, y, z = (spin[name] for name in "xyz")
-    if direction == "phi":
-        x = jnp.where(x * x + y * y < 1e-12, 2e-6, x)
-        across = x * x + y * y
-        room = jnp.maximum(3 - across - z * z, 0)
-        ratio = jnp.where(sign, room, -room) * jax.lax.rsqrt(jnp.where(room > 0, room * across, 1))
-        x, y, z, ratio = joined({"x": x, "y": y, "z": z, "ratio": ratio}).values()
-        return {"x": x - ratio * y, "y": y + ratio * x, "z": z}
-    size = safe_sqrt(3 - x * x - y * y - z * z, jnp)
-    along = tangent(spin, 0, jnp)
-    if direction == "isotropic":
-        other = tangent(spin, 1, jnp)
-        along = {
-            name: jnp.where(choice, value, other.get(name, 0)) for name, value in along.items()
-        }
-    return {
-        name: value + jnp.where(sign, size, -size) * along[name] for name, value in spin.items()
-    }
 
 
 @dataclass(frozen=True)
@@ -112,10 +50,14 @@ class SplitStep(Stepper):
                 )
         return found
 
-    @cached_property
+    @property
+    def _split(self) -> Split:
+        assert self.system.blueprint.motions.split is not None
+        return self.system.blueprint.motions.split
+
+    @property
     def _kick(self) -> str | None:
-        split = self.system.blueprint.motions.split
-        return split.kick if split and SPIN in self._patterns else None
+        return self._split.kick if SPIN in self._patterns else None
 
     def setting(self, data: Data, clock: Clock, xp: Any) -> Setting:
         """Without a dependence on time, the maps of half and whole steps are tabulated."""
@@ -206,9 +148,18 @@ class SplitStep(Stepper):
             start, lambda name, n: random.normal(name, number, n), scale
         )
 
+        if self._split.literal:
+            euler = system.vector("noise", start)
+            shaking = {
+                f: plus(shaking.get(f, {}), euler.get(f, {})) for f in system.counts if f != SPIN
+            }
+            state = state | {SPIN: turn_angles(state[SPIN], euler.get(SPIN, {}), length)}
+            start = system.at(data, jnp, time, state)
+
         def velocities(at: Evaluator) -> tuple[State, Vector]:
-            steady, noisy = system.vector("coupled", at), system.vector("noise", at)
-            total = {f: _sum(steady.get(f, {}), noisy.get(f, {})) for f in (*system.counts,)}
+            steady = system.vector("coupled", at)
+            noisy = {} if self._split.literal else system.vector("noise", at)
+            total = {f: plus(steady.get(f, {}), noisy.get(f, {})) for f in system.counts}
             return total, noisy.get(SPIN, {})
 
         def moved(velocity: State, by: Array, spin: Vector) -> State:

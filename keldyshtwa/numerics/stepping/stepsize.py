@@ -43,10 +43,6 @@ def probe_states(system: System, start: Mapping[str, Any], xp: Any) -> State:
             ]
         else:
             values = start[family]["mean"] + (start[family]["root"] * values).sum(axis=1)
-        split = system.blueprint.motions.split
-        if family == SPIN and split and not split.smooth:
-            # A drift that is singular at the poles is measured on the equator.
-            values = values[..., [0, 1, 3, 4] * 2]
         found[family] = {name: xp.asarray(value) for name, value in zip(names, values, strict=True)}
     return found
 
@@ -117,7 +113,7 @@ class Gauge:
             limit = _KICKED_TURNING if split and split.kick else _FROZEN_TURNING
         rates = [turning / limit, local / (2 * _MODES if modes else _LOCAL), shaking / _NOISE]
         return xp.max(xp.stack([xp.asarray(rate) for rate in rates])) * (
-            1 if split and split.smooth else 8
+            4 if split and split.literal else 1
         )
 
     def _general(self, time: Any, fixed: Mapping[int, Any]) -> Array:

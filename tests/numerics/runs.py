@@ -1,0 +1,35 @@
+"""One run, for tests that start it in other processes: `python runs.py FILE [OPTIONS AS JSON]`."""
+
+import json
+import sys
+
+import numpy as np
+import sympy as sp
+
+import keldyshtwa as kt
+
+N, G = sp.Symbol("N"), sp.IndexedBase("G")
+i, j = kt.indices("i j", N)
+MODEL = kt.Model(
+    H=kt.Sum(kt.sx(i), i), jumps=[kt.Channel(kt.sminus(i), rate=G[i, j]), kt.sminus(i)]
+)
+PARAMS = {N: 40, G: kt.couplings.waveguide(np.arange(40) * 0.37, gamma=0.1)[0]}
+OBSERVABLES = {"z": kt.sz(i), "s": kt.sminus(0), "C": kt.observables.concurrence(0, 1)}
+
+
+def run(state=None, times=(0, 0.5, 1), **options):
+    defaults = {"params": PARAMS, "trajectories": 1500, "progress": False}
+    return kt.simulate(MODEL, state or kt.states.up(), times, OBSERVABLES, **(defaults | options))
+
+
+if __name__ == "__main__":
+    import jax
+
+    options = json.loads(sys.argv[2])
+    jax.config.update("jax_num_cpu_devices", options.pop("devices", 1))
+    if cluster := options.pop("cluster", None):
+        jax.distributed.initialize(
+            *cluster, coordinator_bind_address=cluster[0], initialization_timeout=120
+        )
+    print(jax.device_count(), flush=True)
+    run(**options).save(sys.argv[1])

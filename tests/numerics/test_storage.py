@@ -1,0 +1,162 @@
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import keldyshtwa as kt
+from keldyshtwa.numerics.results import storage
+from tests.numerics.runs import PARAMS, G, N, run
+
+SAVED = Path(__file__).with_name("saved")
+
+
+def test_a_result_comes_back_whole(tmp_path):
+    result = run(seed=3, keep=True, estimate_bias=True, trajectories=50)
+    result.save(tmp_path / "a folder" / "result.npz")
+    for loaded in (
+        kt.load(tmp_path / "a folder" / "result.npz"),
+        pickle.loads(pickle.dumps(result)),
+    ):
+        for part in ("mean", "stderr", "samples", "bias", "bias_stderr"):
+            np.testing.assert_equal(getattr(loaded, part), getattr(result, part))
+        assert (loaded.seeds, loaded.dt, loaded.trajectories, loaded.dropped) == (
+            (3,),
+            result.dt,
+            50,
+            result.dropped,
+        )
+        assert "Σ_{i} σˣ_i" in loaded.model and "dθ[n]" in loaded.model
+        assert loaded.versions["keldyshtwa"] == kt.__version__ and "jax" in loaded.versions
+        np.testing.assert_array_equal(loaded.params["G"].toarray(), PARAMS[G].toarray())
+    with np.load(tmp_path / "a folder" / "result.npz", allow_pickle=False) as archive:
+        assert all(archive[name].dtype != object for name in archive)
+
+
+def test_independent_runs_merge(tmp_path):
+    first, second = run(seed=1, trajectories=30, keep=True), run(seed=2, trajectories=70, keep=True)
+    first.save(tmp_path / "first")
+    merged = kt.merge(kt.load(tmp_path / "first"), second)
+    values = np.concatenate([first.samples["z"], second.samples["z"]], axis=1)
+    assert (merged.trajectories, merged.seeds) == (100, (1, 2))
+    np.testing.assert_array_equal(merged.samples["z"], values)
+    np.testing.assert_allclose(merged.mean["z"], values.mean(axis=1), atol=1e-12)
+    np.testing.assert_allclose(merged.stderr["z"], values.std(axis=1, ddof=1) / 10, atol=1e-8)
+
+
+def test_sweeps_merge():
+    options = {
+        "params": {N: 40},
+        "sweep": {G: [np.eye(40), np.ones((40, 40)) / 40]},
+        "trajectories": 20,
+    }
+    first, second = run(seed=1, **options), run(seed=2, **options)
+    np.testing.assert_allclose(
+        kt.merge(first, second).mean["z"], (first.mean["z"] + second.mean["z"]) / 2
+    )
+
+
+def test_runs_that_are_not_independent_samples_of_one_thing_do_not_merge():
+    with pytest.raises(ValueError, match="seeds .* repeat"):
+        kt.merge(run(), run())
+    with pytest.raises(ValueError, match="differ in the state"):
+        kt.merge(run(), run(kt.states.down(), seed=1))
+
+
+def test_a_finished_checkpoint_can_be_extended(tmp_path):
+    run(trajectories=700, checkpoint=tmp_path / "c", keep=True)
+    np.testing.assert_allclose(
+        run(checkpoint=tmp_path / "c", keep=True).samples["z"],
+        run(keep=True).samples["z"],
+        atol=1e-10,
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"seed": 1}, "differ in seed"),
+        ({"dt": 0.01}, "differ in dt"),
+        ({"times": (0, 0.4, 1)}, "differ in times"),
+        ({"params": PARAMS | {G: 2 * PARAMS[G]}}, "differ in params"),
+        ({"sampling": "discrete"}, "differ in the method"),
+        ({"trajectories": 10}, "1500 trajectories already"),
+    ],
+)
+def test_the_checkpoint_of_another_run_is_refused_and_kept(tmp_path, change, cause):
+    path = tmp_path / "mine.npz"
+    run(checkpoint=path)
+    before = path.read_bytes()
+    with pytest.raises(
+        kt.FileFormatError, match=f"mine.npz is the checkpoint of a different run.*{cause}"
+    ):
+        run(checkpoint=path, **change)
+    assert path.read_bytes() == before
+
+
+def newer(path):
+    with np.load(path) as archive:
+        members = dict(archive)
+    header = json.loads(members["header"].tobytes()) | {"version": storage.VERSION + 1}
+    np.savez(path, **(members | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}))
+
+
+def flipped(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 0xFF
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-100]), "is truncated"),
+        (lambda path: path.write_bytes(b""), "is truncated"),
+        (flipped, "damaged"),
+        (lambda path: np.savez(path, x=[1]), "not a keldyshtwa file"),
+        (newer, "format version 2, which is newer"),
+    ],
+)
+def test_a_bad_file_is_refused_by_name_and_kept(tmp_path, spoil, cause):
+    path = tmp_path / "mine.npz"
+    run(checkpoint=path)
+    spoil(path)
+    before = path.read_bytes()
+    for use in (kt.load, lambda path: run(checkpoint=path)):
+        with pytest.raises(kt.FileFormatError, match=f"mine.npz.*{cause}"):
+            use(path)
+    assert path.read_bytes() == before
+
+
+def test_results_and_checkpoints_are_told_apart(tmp_path):
+    run(checkpoint=tmp_path / "checkpoint").save(tmp_path / "result")
+    with pytest.raises(kt.FileFormatError, match="holds a result"):
+        run(checkpoint=tmp_path / "result")
+    with pytest.raises(kt.FileFormatError, match="holds a checkpoint"):
+        kt.load(tmp_path / "checkpoint")
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(file, **members):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    result = run()
+    result.save(tmp_path / "result")
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        run(seed=1).save(tmp_path / "result")
+    assert kt.load(tmp_path / "result").seeds == (0,)
+    assert [path.name for path in tmp_path.iterdir()] == ["result"]
+
+
+def test_files_of_format_1_still_open(tmp_path):
+    """Both were written by `run` with these options and seed 7. Never replace them."""
+    options = {"params": {N: 40, G: np.eye(40) + 1}, "trajectories": 20}
+    saved = kt.load(SAVED / "result-1.npz")
+    assert saved.seeds == (7,) and saved.mean["z"].shape == (3, 40) and saved.params["N"] == 40
+    assert kt.merge(saved, run(seed=8, **options)).trajectories == 40
+    (tmp_path / "checkpoint").write_bytes((SAVED / "checkpoint-1.npz").read_bytes())
+    resumed = run(seed=7, checkpoint=tmp_path / "checkpoint", **options)
+    np.testing.assert_array_equal(resumed.mean["z"], saved.mean["z"])

@@ -1,0 +1,74 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import keldyshtwa as kt
+
+PACKAGE = Path(kt.__file__).parent
+STAGES = [
+    "algebra",
+    "printing",
+    "couplings",
+    "operators",
+    "phasespace",
+    "stochastic",
+    "pathintegral",
+    "numerics",
+    "gaussian",
+]
+
+
+def imports(path):
+    """The modules of the package that a file imports at its top."""
+    package = path.relative_to(PACKAGE.parent).parts[:-1]
+    for node in ast.parse(path.read_text("utf-8")).body:
+        if isinstance(node, ast.ImportFrom):
+            parts = (
+                *package[: len(package) + 1 - node.level] * bool(node.level),
+                *(node.module or "").split("."),
+            )
+            if parts[0] == "keldyshtwa":
+                yield [part for part in parts[1:] if part]
+
+
+def test_imports_point_to_earlier_stages():
+    for position, stage in enumerate(STAGES):
+        for path in (PACKAGE / stage).rglob("*.py"):
+            assert {parts[0] for parts in imports(path)} <= set(STAGES[: position + 1]), path
+
+
+def test_the_check_never_reaches_one_sided_symbols(monkeypatch):
+    from keldyshtwa.phasespace import charts, onesided
+    from keldyshtwa.stochastic import correspondence
+
+    def forbidden(*arguments):
+        raise AssertionError("the correspondence route used a one-sided symbol")
+
+    used = {parts[-1] for parts in imports(Path(correspondence.__file__))}
+    assert "charts" in used and not used & {"onesided", "keldysh", "weyl"}
+    for owner, name in (
+        (charts.Sphere, "one_sided"),
+        (charts.Sphere, "reduced"),
+        (charts.Plane, "one_sided"),
+        (onesided, "one_sided"),
+    ):
+        monkeypatch.setattr(owner, name, forbidden)
+    a = kt.boson("untouched")
+    model = kt.Model(H=kt.sx() * a.dag() * a, jumps=[a, kt.sminus(0) + kt.sminus(1)])
+    assert len(kt.correspondence_sde(model).drift) == 6
+
+
+def test_the_symbolic_stages_do_not_import_jax():
+    script = (
+        "import sys, keldyshtwa as kt;"
+        "model = kt.Model(H=kt.sx(), jumps=[kt.sminus()]);"
+        "str(kt.derive(model)), str(kt.compare_products(model)), kt.states.up(), "
+        "kt.couplings.chain(3);sys.exit('jax' in sys.modules or 'matplotlib' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_every_public_name_exists_and_is_documented():
+    for module in (kt, kt.states, kt.couplings, kt.observables, kt.plot):
+        assert all(getattr(module, name).__doc__ for name in module.__all__)

@@ -1,0 +1,76 @@
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from keldyshtwa.command import main
+
+ACTIONS = sorted((Path(__file__).parents[1] / "actions").glob("*.py"))
+SOURCE = (ACTIONS[0].parent / "driven_decay.py").read_text("utf-8")
+
+
+@pytest.fixture
+def command(tmp_path, capsys):
+    def command(*arguments):
+        status = main([*map(str, arguments), "--output", str(tmp_path / "out")])
+        plt.close("all")
+        return status, *capsys.readouterr()
+
+    return command
+
+
+@pytest.mark.parametrize("path", ACTIONS, ids=lambda path: path.stem)
+def test_every_example_model_is_derived_checked_and_drawn(command, tmp_path, path):
+    status, output, _ = command(path, "--trajectories", 64)
+    assert status == 0 and "The two SDEs agree" in output
+    assert {each.name for each in (tmp_path / "out").iterdir()} == {
+        f"{path.stem}.png",
+        f"{path.stem}.tex",
+    }
+
+
+def test_the_demo_compares_both_products_with_the_exact_curve(command, tmp_path):
+    status, output, _ = command("demo", "--compare-products")
+    star, ordinary = map(float, re.findall(r"z is within (\S+) of the exact curve", output))
+    assert status == 0 and star < 0.012 and 0.09 < ordinary < 0.11
+    assert (tmp_path / "out" / "demo_products.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_from_windows_in_a_folder_with_spaces(command, tmp_path, encoding):
+    folder = tmp_path / "My Models"
+    folder.mkdir()
+    (folder / "driven_decay.py").write_bytes(
+        (SOURCE + "# Ω\n").replace("\n", "\r\n").encode(encoding)
+    )
+    assert command(folder / "driven_decay.py") == command(ACTIONS[0].parent / "driven_decay.py")
+
+
+def test_a_failed_check_gives_status_one(command, tmp_path):
+    (tmp_path / "wrong.py").write_text(
+        SOURCE + "ell = sp.I * (kt.left(model.H) - kt.right(model.H))\n", "utf-8"
+    )
+    status, output, _ = command(tmp_path / "wrong.py")
+    assert status == 1 and "disagree" in output and "δA[θ]" in output
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("x = 1", "must define `model"),
+        (
+            "import keldyshtwa as kt\nmodel = kt.Model(H=kt.splus())",
+            "line 2: ValueError: H is not Hermitian",
+        ),
+        ("import keldyshtwa as kt\nmodel = kt.Model(H=kt.sx())", "defines no `state`"),
+        ("model = (", "SyntaxError"),
+        (SOURCE + "del params[Gamma]", "no value for Gamma"),
+    ],
+    ids=["no model", "bad model", "no state", "syntax", "parameter"],
+)
+def test_a_bad_file_gives_status_two_and_its_cause(command, tmp_path, source, message):
+    (tmp_path / "bad.py").write_text(source, "utf-8")
+    status, _, error = command(tmp_path / "bad.py")
+    assert status == 2 and message in error
+    assert command(tmp_path / "absent.py")[0] == 2
