@@ -14,7 +14,7 @@ from typing import Any
 
 import sympy as sp
 
-from keldyshtwa.algebra.monomials import Local
+from keldyshtwa.algebra.monomials import Local, by_site
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import ONE, at_origin, map_sites, paired, unpaired
 from keldyshtwa.algebra.tables import group
@@ -59,16 +59,20 @@ def _as_variables(family: str, local: Local) -> Polynomial:
     return real if found == found.conjugate() else real + imaginary * sp.I
 
 
+def _grouped(operator: Polynomial, counts: Mapping[str, int]) -> Polynomial:
+    """A long product on a few sites has many terms too, but is no sum over sites."""
+    longest = max((len(by_site(term.monomial)) for term in operator.terms), default=0)
+    if len(operator) <= _UNGROUPED_TERMS or len(operator.sites) <= 4 or longest > 2:
+        return operator
+    return group(operator, {family: count for family, count in counts.items() if count > 1})
+
+
 def both_sides(
     name: str, left: Polynomial, right: Polynomial, counts: Mapping[str, int]
 ) -> Polynomial:
     """`paired(left, right)`, with sums written site by site collected into indexed ones."""
     if not (left.indices or right.indices):
-        several = {family: count for family, count in counts.items() if count > 1}
-        left, right = (
-            group(each, several) if len(each) > _UNGROUPED_TERMS and len(each.sites) > 4 else each
-            for each in (left, right)
-        )
+        left, right = _grouped(left, counts), _grouped(right, counts)
     sums = sum(max((len(term.bound) for term in each.terms), default=0) for each in (left, right))
     if len(left) * len(right) > MAX_TERMS or sums > MAX_SUMS:
         raise ValueError(

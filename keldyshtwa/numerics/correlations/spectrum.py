@@ -18,10 +18,10 @@ _MAX_VALUES = 200_000_000
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Spectrum:
-    """S(ω) = 2 Re ∫₀^∞ [G(τ) − elastic] e^{−iωτ} dτ, with the sign of `qutip.spectrum`.
+    """S(ω) = 2 Re ∫₀^∞ [G(τ) − G(∞)] e^{−iωτ} dτ, with the sign of `qutip.spectrum`.
 
-    `mean` and `stderr` have the shape (omegas, …). The elastic part, the product of the means
-    to which G decays, adds 2π · elastic · δ(ω).
+    `mean` and `stderr` have the shape (omegas, …). G(∞) is the product of the two means. Its real
+    part is `elastic`, and adds the line 2π · elastic · δ(ω).
     """
 
     name: str

@@ -74,7 +74,7 @@ def _central(order: int) -> dict[int, float]:
 def plane_offsets(degree: int) -> tuple[np.ndarray, dict[Local, np.ndarray]]:
     """The offsets, of shape (points, 2), and the weights of all derivatives up to `degree`."""
     rules: dict[Local, dict[tuple[int, int], float]] = {}
-    for a, b in ((a, b) for a in range(degree + 1) for b in range(degree + 1 - a) if a + b):
+    for a, b in (each for each in np.ndindex(degree + 1, degree + 1) if 0 < sum(each) <= degree):
         product = tuple((f"{DERIVATIVE}{slot}", n) for slot, n in enumerate((a, b)) if n)
         rules[product] = {
             (m, n): u * v for m, u in _central(a).items() for n, v in _central(b).items()

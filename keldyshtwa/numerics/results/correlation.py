@@ -66,11 +66,8 @@ class Correlation(Result):
         )
         return value, measured, trace
 
-    def _typed(self, name: str, values: np.ndarray) -> np.ndarray:
-        return values if np.iscomplexobj(self.mean[name]) else values.real
-
     def spectrum(self, name: str, omegas: Any = None) -> Spectrum:
-        """S(ω) = 2 Re ∫₀^∞ [G(τ) − elastic] e^{−iωτ} dτ, as `qutip.spectrum` defines it.
+        """S(ω) = 2 Re ∫₀^∞ [G(τ) − G(∞)] e^{−iωτ} dτ, as `qutip.spectrum` defines it.
 
         The taus must begin at 0. By default, `omegas` spans all that their spacing resolves.
         Warns if G has not decayed or is poorly resolved, or the state at t is not stationary.
@@ -79,11 +76,11 @@ class Correlation(Result):
         frequencies = fourier.read_omegas(omegas, self.taus)
         connected = value - measured * trace
         fields = (self._moments or self._exact)[MEAN_FIELDS]
-        errors = np.sqrt(np.maximum(fields.covariance[..., 0, 0], 0))
+        errors = np.sqrt(np.maximum(fields.scatter[..., 0, 0], 0)) / fields.count
         fourier.check_stationary(self.t, measured, fields.mean[..., 0], errors)
         fourier.check_shape(name, self.taus, connected, 1e-8 * np.abs(value).max())
         mean, stderr = fourier.transform(self.taus, frequencies, connected)
-        elastic, error = jackknife(self._typed(name, (measured * trace).mean(axis=0)))
+        elastic, error = jackknife((measured * trace).real.mean(axis=0))
         return Spectrum(
             name=name,
             omegas=frequencies,
@@ -104,7 +101,8 @@ class Correlation(Result):
                 f"name: a mean by which {name} would be divided is zero, or within three standard "
                 "errors of it. Use more trajectories, or mean[name] as it is."
             )
-        mean, stderr = jackknife(self._typed(name, value / (measured * trace)))
+        ratio = value / (measured * trace)
+        mean, stderr = jackknife(ratio if np.iscomplexobj(self.mean[name]) else ratio.real)
         return Correlation(
             times=self.taus,
             mean={name: mean},
