@@ -14,7 +14,7 @@ from keldyshtwa.stochastic.record import Record
 
 from .motion import Motion, Params, motion_of
 from .propagators import Fluctuations, is_negative
-from .stationary import shown, slopes, stationary_point, symbols_in
+from .stationary import Point, shown, slopes, stationary_point, symbols_in
 
 
 def _recorded(motion: Motion, jacobian: sp.Matrix) -> Record:
@@ -33,6 +33,13 @@ def _recorded(motion: Motion, jacobian: sp.Matrix) -> Record:
             "has no small parameter and is qualitative."
         )
     return record
+
+
+def _has_kink(jacobian: sp.Matrix, point: Point) -> bool:
+    """Whether a slope jumps at the point, where SymPy would take the mean of its two sides."""
+    steps = jacobian.atoms(sp.sign, sp.Heaviside)
+    sides = {step: sp.Dummy() for step in steps if step.args[0].xreplace(point) == 0}
+    return bool(sides) and jacobian.xreplace(sides).xreplace(point).has(*sides.values())
 
 
 def fluctuations(
@@ -56,7 +63,9 @@ def fluctuations(
     result = Fluctuations(motion, jacobian, found, _recorded(motion, jacobian))
     kinetic, slope, diffusion = result._linear
     singular = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.DiracDelta, sp.Derivative, sp.Subs)
-    if any(matrix.has(*singular) for matrix in (kinetic, slope, diffusion)):
+    if _has_kink(jacobian, found) or any(
+        matrix.has(*singular) for matrix in (kinetic, slope, diffusion)
+    ):
         raise ValueError(f"point: the action has no Taylor series about {shown(found)}.")
     if not kinetic.free_symbols and np.linalg.det(np.array(kinetic, dtype=complex)) == 0:
         raise ValueError(f"point: the kinetic matrix is singular at {shown(found)}.")

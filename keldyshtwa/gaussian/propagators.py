@@ -248,7 +248,10 @@ class Fluctuations(Printable, Recorded):
                 f"The diffusion is negative at {shown(self._point)}, so the fluctuations about "
                 "this point have no covariance."
             )
-        found = scipy.linalg.solve_continuous_lyapunov(jacobian, -diffusion)
+        # Fields in very different units, as x and ẋ in SI, would cost all the digits.
+        balanced, (scales, _) = scipy.linalg.matrix_balance(jacobian, permute=False, separate=True)
+        units = np.outer(scales, scales)
+        found = scipy.linalg.solve_continuous_lyapunov(balanced, -diffusion / units) * units
         basis = np.array(self._basis, dtype=complex if self._complex else float)
         return basis @ (found + found.T) / 2 @ basis.conj().T
 

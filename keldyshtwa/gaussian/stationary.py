@@ -25,9 +25,10 @@ _ADVICE = "Give the point, or give params and a guess from which to search for i
 
 def slopes(motion: Motion) -> sp.ImmutableMatrix:
     """∂A/∂x as a function of the fields."""
-    fields = motion.fields
-    rows = ((entry, entry.free_symbols) for entry in motion.drift)
-    return sp.ImmutableMatrix([[a.diff(x) if x in own else 0 for x in fields] for a, own in rows])
+    real = {x: x if x.is_real else sp.Dummy(real=True) for x in motion.fields}
+    rows = ((entry, entry.free_symbols) for entry in motion.drift.xreplace(real))
+    found = [[a.diff(x) if x in own else 0 for x in real.values()] for a, own in rows]
+    return sp.ImmutableMatrix(found).xreplace({new: x for x, new in real.items() if new != x})
 
 
 def symbols_in(point: Any) -> list[sp.Expr]:
@@ -174,8 +175,10 @@ def _search(motion: Motion, jacobian: sp.Matrix, fixed: Point, guess: Point) -> 
 
     free = [x for x in motion.fields if x not in fixed]
     columns = [motion.fields.index(x) for x in free]
+    # Renamed here in one pass: lambdify would go through the matrix once for each field.
+    names = {x: sp.Symbol(f"x{k}", real=True) for k, x in enumerate(free)}
     drift, slope = (
-        sp.lambdify([free], matrix.xreplace(fixed), ["scipy", "numpy"], dummify=True)
+        sp.lambdify([list(names.values())], matrix.xreplace(fixed | names), ["scipy", "numpy"])
         for matrix in (motion.drift, jacobian[:, columns])
     )
     start = np.array([as_complex(guess.get(x, sp.S.Zero), {}).real for x in free])
@@ -222,7 +225,10 @@ def _solutions(motion: Motion, jacobian: sp.Matrix, fixed: Point) -> list[Point]
         matrix, right = (np.array(each, dtype=complex).real for each in (slope, -offset))
         rows = [map(number, np.linalg.lstsq(matrix, right)[0].ravel())]
     else:
-        solved = sp.linsolve(list(slope * sp.Matrix(unknowns) + offset), unknowns)
+        # Equations beyond the rank are left to the check below, which allows for rounding.
+        equations = slope * sp.Matrix(unknowns) + offset
+        chosen = slope.T.rref()[1] if slope.rows > slope.cols else range(slope.rows)
+        solved = sp.linsolve([sp.S.Zero, *(equations[k] for k in chosen)], unknowns)
         rows = [[sp.factor(v.subs(dict.fromkeys(unknowns, 0))) for v in row] for row in solved]
     points = []
     for row in rows:

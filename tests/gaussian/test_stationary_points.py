@@ -109,6 +109,17 @@ def test_one_phase_of_a_laser_can_be_chosen_and_is_undamped():
     np.testing.assert_allclose(found.eigenvalues(), [0, -2.25], atol=1e-12)
 
 
+def test_a_rounded_point_is_completed_and_accepted():
+    pendulum = kt.SDE(fields=[x, y], drift=[y, -sp.sin(x) - g * y])
+    assert kt.fluctuations(pendulum, {x: np.pi}).stability is sp.false
+    assert kt.fluctuations(pendulum, {x: 2 * np.pi}).stability is sp.true
+
+
+def test_the_covariance_keeps_its_digits_in_si_units():
+    sde = kt.SDE(fields=[x, y], drift=[y, -1e18 * x - 1e3 * y], noise=[[0], [1]])
+    np.testing.assert_allclose(kt.fluctuations(sde).covariance().diagonal(), [5e-22, 5e-4], 1e-6)
+
+
 def test_a_hopeless_search_ends_and_leaves_no_thread(monkeypatch):
     monkeypatch.setattr(stationary, "SOLVE_SECONDS", 0.3)
     drift = [g * x**3 + y * z**2 + r, y**3 * x - D * z + x, z**3 + kappa * x * y**2 - 1]
@@ -149,6 +160,7 @@ THETA, PHI = kt.fields()
         (kt.SDE(fields=[x], drift=[1]), {}, "no stationary point"),
         (kt.SDE(fields=[x], drift=[1 + x**2]), {"guess": {x: 1}}, "the search ended"),
         (kt.SDE(fields=[x], drift=[-sp.sqrt(x)]), {"point": {x: 0}}, "no Taylor series"),
+        (kt.SDE(fields=[x], drift=[-x - abs(x) / 2]), {"point": {x: 0}}, "no Taylor series"),
         (WELLS, {"point": {y: 0}}, "no field"),
         (WELLS, {"point": [0]}, "expected a dict"),
         (WELLS, {"point": {x: [0, 1]}}, "needs one value"),
