@@ -2,8 +2,8 @@
 
 H = g (a†S⁻ + aS⁺) with g√N = κ, from all atoms up and an empty cavity, up to κt = 10. The exact
 solution is QuTiP's, for one spin of length N/2. The criteria: for 20 atoms ⟨σz⟩ is within 0.03
-and the photon number within 3 % of its peak; one atom (paper size) does far worse; and from 1000 to 10 000
-atoms the cost of a step per atom does not grow.
+and the photon number within 3 % of its peak; one atom (paper size) does far worse; and from
+1000 to 10 000 atoms the cost of a step per atom does not grow.
 """
 
 import time

@@ -176,9 +176,9 @@ def _search(motion: Motion, jacobian: sp.Matrix, fixed: Point, guess: Point) -> 
     free = [x for x in motion.fields if x not in fixed]
     columns = [motion.fields.index(x) for x in free]
     # Renamed here in one pass: lambdify would go through the matrix once for each field.
-    names = {x: sp.Symbol(f"x{k}", real=True) for k, x in enumerate(free)}
+    plain = {x: sp.Symbol(f"x{k}", real=True) for k, x in enumerate(free)}
     drift, slope = (
-        sp.lambdify([list(names.values())], matrix.xreplace(fixed | names), ["scipy", "numpy"])
+        sp.lambdify([list(plain.values())], matrix.xreplace(fixed | plain), ["scipy", "numpy"])
         for matrix in (motion.drift, jacobian[:, columns])
     )
     start = np.array([as_complex(guess.get(x, sp.S.Zero), {}).real for x in free])
