@@ -31,7 +31,7 @@ def ladder_intensity(atoms: int, times: np.ndarray) -> np.ndarray:
 
 def reproduce(report: Report) -> None:
     atoms = report.size("atoms", quick=100, paper=100)
-    few, many = report.size("trajectories", quick=(2_000, 40_000), paper=(2_000, 200_000))
+    few, many = report.size("trajectories", quick=(2_000, 100_000), paper=(2_000, 200_000))
     sde = kt.derive(model).sde
     report.show("SDE", sde)
 

@@ -8,7 +8,8 @@ positions nor axes: here the atoms lie at random over 45 wavelengths.
 Criteria: g⁽²⁾(0) is 2 ± 0.15 at the weakest coupling and strongest drive; it is below 1.8 where
 the emission is strongest; and that point is at an intermediate drive and is steady to 3 %.
 Uncoupled atoms must match their closed form within four standard errors. The paper's crescent
-is not reproduced: the bright field is a displaced spot.
+is not reproduced: the bright field is a displaced spot. The histograms are of the Weyl symbol of
+the field, so their widths depend on the gauge; the intensity and g⁽²⁾(0) do not.
 """
 
 from dataclasses import dataclass
