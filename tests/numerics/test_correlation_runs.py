@@ -65,6 +65,7 @@ def test_a_diverged_copy_is_reported():
         kt.correlate(sde, {x: 1.0}, [0, 5], {"c": (x, x)}, t=0.01, dt=0.01, trajectories=50)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_a_negative_diffusion_stops_the_run_or_is_counted():
     arguments = kt.Model(jumps=[a * a]), kt.states.vacuum(), [0, 0.01], {"g1": (a.dag(), a)}
     options = {"dt": 0.01, "trajectories": 2000}
@@ -86,6 +87,7 @@ def test_traced_parameters_are_refused():
         jax.jit(lambda seed: run(seed=seed))(1)
 
 
+LOWERED = sminus(0) * sminus(1) * sminus(2) * sminus(3) * sminus(4)
 STRING = sx(0) * sx(1) * sx(2) * sx(3) * sx(4) * sx(5)
 
 
@@ -105,6 +107,7 @@ STRING = sx(0) * sx(1) * sx(2) * sx(3) * sx(4) * sx(5)
         ({"correlations": {"c": (sx(), kt.symbol(sz()))}}, TypeError, "c must hold operators"),
         ({"correlations": {"c": (sx(), STRING)}}, ValueError, "6 sites at once"),
         ({"correlations": {"c": (S**2, sx(), S**3)}}, ValueError, "5 nested sums"),
+        ({"correlations": {"c": (LOWERED.dag(), 1, LOWERED)}}, ValueError, "expand to 7,776"),
         ({"estimator": "uniform"}, ValueError, "estimator: expected one of"),
         ({"trajectories": 1}, ValueError, "trajectories: expected"),
         ({"seed": -1}, ValueError, "seed: expected"),

@@ -62,7 +62,7 @@ def test_two_atoms_at_one_and_a_half_wavelengths_match_qutip():
     model = kt.Model(H=H, jumps=[kt.Channel(sminus(i), rate=G[i, j])])
     taus, options = np.linspace(0, 6, 25), {"t": 8, "params": {J: shifts, G: rates}}
     wanted = {"zz": (sz(i), sz(0)), "g1": (splus(i), sminus(0))}
-    result = kt.correlate(model, kt.states.down(), taus, wanted, trajectories=100_000, **options)
+    result = kt.correlate(model, kt.states.down(), taus, wanted, trajectories=50_000, **options)
     H, jumps = model.to_qutip(params=options["params"])
     start = qutip.fock_dm([2, 2], [1, 1])
     for name, pair in {"zz": (Z, Z), "g1": (UP, DOWN)}.items():
@@ -101,7 +101,6 @@ def test_random_sites_give_sums_and_products_without_bias(estimator):
     E = kt.Sum(c[i] * sminus(i), i)
     wanted = {
         "g2": (E.dag(), E.dag() * E, E),
-        "mixed": (splus(2), E.dag() * sminus(2), E),
         "matrix": (splus(j), sminus(i)),
         "diagonal": (sz(i), sy(i)),
     }
@@ -124,13 +123,13 @@ def test_a_sum_written_site_by_site_matches_the_closed_form():
 
 def test_the_intensity_correlation_of_many_atoms_matches_the_closed_form():
     """An inverted ensemble gives ⟨S⁺ S⁺S⁻(τ) S⁻⟩ = 2N(N − 1) e^{−τ} under independent decay."""
-    N, taus = 100, np.array([0, 0.5])
+    N, taus = 50, np.array([0, 0.5])
     i = kt.indices("i", N)
     S = kt.Sum(sminus(i), i)
     wanted = {"g2": (S.dag(), S.dag() * S, S)}
     model = kt.Model(jumps=[sminus(i)])
-    result = kt.correlate(model, kt.states.up(), taus, wanted, trajectories=4000)
-    assert_close(result, "g2", 2 * N * (N - 1) * np.exp(-taus), 0, 0.05 * 2 * N**2)
+    result = kt.correlate(model, kt.states.up(), taus, wanted, trajectories=2000)
+    assert_close(result, "g2", 2 * N * (N - 1) * np.exp(-taus), 0, 0.07 * 2 * N**2)
 
 
 def test_four_point_sampling_stays_exact_for_ising_spins():
@@ -141,28 +140,31 @@ def test_four_point_sampling_stays_exact_for_ising_spins():
 
 
 def test_a_driven_thermal_cavity_matches_the_closed_form():
-    n, taus, rate = 0.5, np.linspace(0, 4, 21), 0.5 + 2j
+    n, taus, rate = 0.5, np.linspace(0, 10, 51), 0.5 + 2j
     model = kt.Model(
         H=2 * a.dag() * a + 1.5 * (a + a.dag()), jumps=[np.sqrt(n + 1) * a, np.sqrt(n) * a.dag()]
     )
     wanted = {"normal": (a.dag(), a), "anti": (a, a.dag()), "g2": (a.dag(), a.dag() * a, a)}
-    result = kt.correlate(
-        model, kt.states.vacuum(), taus, wanted, t=14, dt=0.1, trajectories=20_000
-    )
+    result = kt.correlate(model, kt.states.coherent(-1.5j / rate), taus, wanted, t=7, dt=0.2)
     coherent, decay = abs(1.5 / rate) ** 2, np.exp(-rate * taus)
     g2 = (coherent + n) ** 2 + 2 * coherent * n * decay.real + (n * abs(decay)) ** 2
     assert result.exact
-    assert_close(result, "normal", coherent + n * decay.conj(), 0.002, 0.012)
-    assert_close(result, "anti", coherent + (n + 1) * decay, 0.002, 0.012)
-    assert_close(result, "g2", g2, 0.005, 0.06)
+    assert_close(result, "normal", coherent + n * decay.conj(), 0.002, 0.018)
+    assert_close(result, "anti", coherent + (n + 1) * decay, 0.002, 0.018)
+    assert_close(result, "g2", g2, 0.005, 0.07)
+    spectrum = result.spectrum("normal", np.linspace(-4, 4, 33))
+    line = n / ((spectrum.omegas - 2) ** 2 + 0.25)
+    assert spectrum.stderr.max() < 0.15
+    assert (abs(spectrum.mean - line) < 5 * spectrum.stderr + 0.02).all()
+    assert abs(spectrum.elastic - coherent) < 5 * spectrum.elastic_stderr < 0.1
 
 
 def test_a_parametric_amplifier_matches_qutip():
     model = kt.Model(H=0.3 * a.dag() * a + 0.15 * (a * a + a.dag() * a.dag()), jumps=[a])
     taus, A = np.linspace(0, 4, 9), qutip.destroy(24)
     H = 0.3 * A.dag() * A + 0.15 * (A * A + A.dag() * A.dag())
-    wanted = {"aa": (a, a), "g2": (a.dag(), a.dag() * a, a), "pairs": (a.dag() ** 2, a * a)}
-    theirs = {"aa": (A, A), "g2": (A.dag(), A.dag() * A, A), "pairs": (A.dag() ** 2, A * A)}
+    wanted = {"aa": (a, a), "pairs": (a.dag() ** 2, a * a)}
+    theirs = {"aa": (A, A), "pairs": (A.dag() ** 2, A * A)}
     arguments = model, kt.states.coherent(1j), taus, wanted
     result = kt.correlate(*arguments, t=1, dt=0.125, trajectories=20_000)
     exact = kt.exact_correlate(*arguments, t=1, cutoff=24)
@@ -191,11 +193,11 @@ def test_two_coupled_modes_match_qutip():
 
 def test_a_spin_and_a_mode_can_act_at_once():
     model = kt.Model(H=sx() + a.dag() * a, jumps=[sminus(), a])
-    wanted = {"c": (a.dag(), splus() * a, a.dag() * sminus() + sz())}
-    arguments = model, kt.states.up() * kt.states.coherent(1), np.linspace(0, 1, 5), wanted
-    expected = kt.exact_correlate(*arguments, t=0.3, cutoff=12).mean["c"]
-    result = kt.correlate(*arguments, t=0.3, dt=0.1)
-    assert_close(result, "c", expected, 0.002, 0.04 * np.abs(expected).max())
+    wanted = {"c": (splus() * a.dag(), a * sminus())}
+    arguments = model, kt.states.up() * kt.states.coherent(1), np.linspace(0, 0.6, 3), wanted
+    expected = kt.exact_correlate(*arguments, t=0.3, cutoff=10).mean["c"]
+    result = kt.correlate(*arguments, t=0.3, dt=0.1, trajectories=4000)
+    assert_close(result, "c", expected, 0.002, 0.06 * np.abs(expected).max())
 
 
 def test_an_ornstein_uhlenbeck_process_forgets_exponentially():

@@ -49,19 +49,6 @@ def test_the_line_of_a_detuned_undriven_atom_is_on_qutips_side(solve):
     assert (np.abs(spectrum.mean - expected) < 5 * spectrum.stderr + 0.005).all()
 
 
-def test_the_coherent_light_of_a_cavity_goes_into_the_elastic_part():
-    a = kt.boson("a")
-    model = kt.Model(H=2 * a.dag() * a + 20 * (a + a.dag()), jumps=[2**0.5 * a, a.dag()])
-    state = kt.states.coherent(-20j / (0.5 + 2j))
-    result = kt.correlate(
-        model, state, TAUS[::2], {"g1": (a.dag(), a)}, t=8, dt=0.1, trajectories=5000
-    )
-    spectrum = result.spectrum("g1", OMEGAS)
-    assert spectrum.stderr.max() < 0.35
-    assert (abs(spectrum.mean - 1 / ((OMEGAS - 2) ** 2 + 0.25)) < 5 * spectrum.stderr).all()
-    assert abs(spectrum.elastic - 400 / 4.25) < 5 * spectrum.elastic_stderr < 1.5
-
-
 def test_the_error_band_is_the_scatter_between_seeds():
     truth = fluorescence(kt.exact_correlate).spectrum("g1", OMEGAS)
     runs = [fluorescence(kt.correlate, trajectories=500, seed=seed) for seed in range(40)]

@@ -27,7 +27,7 @@ from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
 from keldyshtwa.phasespace.rules import check_choice
 
 from .branching import ESTIMATORS, Branching
-from .insertion import both_sides, insertion
+from .insertion import MAX_TERMS, both_sides, insertion
 from .program import CorrelationProgram, Part
 from .request import Correlator, Schedule, axes_of, mean_fields, read_correlations
 
@@ -52,7 +52,11 @@ def _part(problem: Problem, name: str, each: Correlator, estimator: str) -> tupl
 
     pair = both_sides(name, each.left, each.right, problem.sites.counts)
     branching = Branching.of(name, pair, problem.values, estimator)
-    polynomial = insertion(pair)
+    if len(polynomial := insertion(pair)) > MAX_TERMS:
+        raise ValueError(
+            f"correlations: the operators of {name} at the time t expand to {len(polynomial):,} "
+            f"terms; the limit is {MAX_TERMS:,}. Use shorter products."
+        )
     variables = {(v.family, v.name) for term in polynomial.terms for v, _ in term.monomial}
     inserted, measured = bound(polynomial), bound(each.measured)
     entries = prod(map(size, each.axes))
