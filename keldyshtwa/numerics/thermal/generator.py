@@ -13,7 +13,7 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import substitute
 from keldyshtwa.algebra.tables import group
 from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.numerics.lowering.blueprint import _AXIS_NAMES, _in_frame, _markers, _opened
+from keldyshtwa.numerics.lowering.blueprint import AXIS_NAMES, in_frame, markers_of, without_markers
 from keldyshtwa.numerics.lowering.evaluator import Evaluator, Registry
 from keldyshtwa.numerics.lowering.formula import UNIT, Formula, Output
 from keldyshtwa.operators.products import SPIN
@@ -38,11 +38,13 @@ def _outputs(generator: Polynomial, count: int) -> tuple[tuple[str, Output], ...
 
     parts: dict[str, list[Polynomial]] = {name: [] for name in ("x", "y", "z", "theta", "phi")}
     for number, term in grouped(lift(generator).of_order(1)):
-        [marker] = _markers(term)
-        parts[marker.name[1:]].append(_opened(number, term, [marker]))
-    for number, term in grouped(substitute(generator.of_order(2), _in_frame)):
-        pair = _markers(term)
-        parts[("theta", "phi")[int(pair[0].name[1:])]].append(_opened(2 * number, term, pair))
+        [marker] = markers_of(term)
+        parts[marker.name[1:]].append(without_markers(number, term, [marker]))
+    for number, term in grouped(substitute(generator.of_order(2), in_frame)):
+        pair = markers_of(term)
+        parts[("theta", "phi")[int(pair[0].name[1:])]].append(
+            without_markers(2 * number, term, pair)
+        )
     found = {name: Polynomial.sum(terms) for name, terms in parts.items()}
     weight = grouped(generator.of_order(0))
     found |= {
@@ -52,7 +54,7 @@ def _outputs(generator: Polynomial, count: int) -> tuple[tuple[str, Output], ...
         "z linear": found["z"].select(lambda term: _degree(term) == 1),
     }
     return tuple(
-        (name, Output(each, () if name in _SCALARS else _AXIS_NAMES[:1]))
+        (name, Output(each, () if name in _SCALARS else AXIS_NAMES[:1]))
         for name, each in found.items()
     )
 
