@@ -99,7 +99,11 @@ def sphere(points: Any, *, ax: Any = None, **style: Any) -> Any:
 
 
 def field(values: Any, *, ax: Any = None, bins: int = 40, **style: Any) -> Any:
-    """The distribution of complex samples, such as those of an emitted field, in the plane."""
+    """The distribution of complex samples, such as those of an emitted field, in the plane.
+
+    For spins only the moments that are symbols of operators are physical. The shape also
+    depends on the gauge, at relative order one for uncorrelated spins.
+    """
     values = np.asarray(values).ravel()
     if not np.iscomplexobj(values):
         raise ValueError(

@@ -173,7 +173,7 @@ def is_plain(atom: sp.Expr) -> bool:
     def plain(factor: sp.Expr) -> bool:
         base, power = factor.as_base_exp()
         base = base.args[0] if isinstance(base, sp.conjugate) else base
-        simple = base.is_Symbol or base.is_Indexed or base.is_Integer
+        simple = isinstance(base, sp.Symbol | sp.Indexed | sp.Integer | sp.KroneckerDelta)
         return bool(factor is sp.I or (simple and power.is_Rational))
 
     return all(map(plain, sp.Mul.make_args(atom)))

@@ -27,6 +27,7 @@ from .symbols import Index
 
 MAX_TERMS = 2_000_000
 DERIVATIVE = "∂"
+_BY_VALUE = sp.Indexed, sp.KroneckerDelta
 
 
 def check_size(count: int) -> None:
@@ -225,18 +226,25 @@ class Polynomial:
         bound = {each for term in self.terms for each in term.bound}
         return tuple(sorted(self.indices - bound, key=lambda each: each.name))
 
-    def simplified(self) -> Polynomial:
-        """Without the terms that cancel only through identities among their coefficients."""
+    def _alike(self) -> dict[tuple[Any, ...], list[tuple[Number, sp.Expr]]]:
         groups: dict[tuple[Any, ...], list[tuple[Number, sp.Expr]]] = {}
         for number, term in self:
             groups.setdefault(term[:2], []).append((number, term.atom))
-        zero = {key for key, parts in groups.items() if _cancel(parts)}
+        return groups
+
+    def simplified(self) -> Polynomial:
+        """Without the terms that cancel only through identities among their coefficients."""
+        zero = {key for key, parts in self._alike().items() if _cancel(parts)}
         return self.select(lambda term: term[:2] not in zero) if zero else self
+
+    def vanishes(self) -> bool:
+        """Whether nothing is left of `simplified`. It stops at the first term that is."""
+        return all(map(_cancel, sorted(self._alike().values(), key=len)))
 
     def unreal(self) -> Polynomial:
         """P − P̄, less the terms in which arrays may still cancel once they have values."""
         defect = self - self.conjugate()
-        undecided = {term.monomial for term in defect.terms if term.atom.has(sp.Indexed)}
+        undecided = {term.monomial for term in defect.terms if term.atom.has(*_BY_VALUE)}
         return defect.select(lambda term: term.monomial not in undecided).simplified()
 
 

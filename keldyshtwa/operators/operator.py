@@ -101,7 +101,7 @@ class Operator:
 
     def __eq__(self, other: object) -> bool:
         other = _operand(other)
-        return other is not None and not (self._polynomial - other._polynomial).simplified()
+        return other is not None and (self._polynomial - other._polynomial).vanishes()
 
     def __hash__(self) -> int:
         return hash(frozenset(term.monomial for term in self._polynomial.simplified().terms))

@@ -149,7 +149,7 @@ class StepWeight(Printable, Recorded):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, StepWeight):
             return NotImplemented
-        return not (self._content.total - other._content.total).simplified()
+        return (self._content.total - other._content.total).vanishes()
 
     def __hash__(self) -> int:
         return hash(frozenset(term.monomial for term in self._content.total.simplified().terms))

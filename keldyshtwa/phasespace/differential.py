@@ -59,7 +59,7 @@ def lift(operator: Polynomial) -> Polynomial:
 
 def is_gauge(operator: Polynomial) -> bool:
     """Whether the operator gives zero on the symbol of every operator."""
-    return not lift(operator).simplified()
+    return lift(operator).vanishes()
 
 
 def _cartesian(family: str, local: Local) -> Polynomial:

@@ -98,7 +98,7 @@ def test_the_kick_follows_the_derived_diffusion():
     theta, phi = kt.fields()
     model, spread = kt.Model(jumps=[sminus()]), {}
     for rules in RULES:
-        observables = {"z": sz(), "turn": sp.cos(4 * phi)}
+        observables = {"z": sz(), "turn": sp.sin(4 * phi)}
         result = kt.simulate(
             kt.derive(model, rules=rules),
             kt.states.up(),

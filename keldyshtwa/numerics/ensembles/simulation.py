@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -50,13 +51,14 @@ _NUMBERS = ("mean", "stderr", "samples", "dt", "clipped", "diverged")
 
 def progress_bar(total: int, progress: bool | None) -> Any:
     """By default it appears once a run has taken two seconds."""
-    hidden = progress is False or jax.process_index() != 0
     return tqdm(
         total=total,
         unit=" trajectories",
-        disable=hidden,
+        disable=progress is False or jax.process_index() != 0,
         delay=0 if progress else 2,
         leave=bool(progress),
+        # A log file gets a line now and then, and a screen a moving bar.
+        mininterval=0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30,
     )
 
 

@@ -134,16 +134,15 @@ def _survey(signal: _Signal, start: float, end: float) -> tuple[np.ndarray, np.n
     grid = start + span * np.union1d([0, 1], (np.arange(4 * _BASE_CELLS) * 0.6180339887498949) % 1)
     jumps = np.empty(0)
     for node in signal.expr.atoms(Sampled):
-        knots = node.args[0].tag.times
+        knots, found = node.args[0].tag.times, [grid]
         for argument in np.atleast_2d(
             signal.values.at(node.args[1], {i: k[:, None] for i, k in signal.grid.items()}, grid)
         ):
             order = np.argsort(argument)
             places = np.interp(knots, argument[order], grid[order])
-            grid, jumps = (
-                np.union1d(grid, places) if signal.count == 1 else grid,
-                np.union1d(jumps, places[[0, -1]]),
-            )
+            found.append(places)
+            jumps = np.union1d(jumps, places[[0, -1]])
+        _check_cells(len(grid := np.unique(np.concatenate(found))), signal)
     for expr, jumping in dict.fromkeys(_landmarks(signal.expr)):
         roots = signal.roots(expr, grid)
         if jumping:
@@ -191,7 +190,7 @@ def _resolve(signal: _Signal, edges: np.ndarray) -> np.ndarray:
         )
         changed = np.diff(changes[:, cell]) > _CHANGE_PER_STEP * reach
         wrong = np.abs(missed) > _AREA_TOLERANCE * np.minimum(reach * steps, area)
-        return (wrong | changed).any(axis=0) & (np.diff(cell) > 1)
+        return wrong.any(axis=0) & (np.diff(cell) > 0) | changed.any(axis=0) & (np.diff(cell) > 1)
 
     return _bisected(edges, too_coarse, signal)
 

@@ -25,7 +25,7 @@ from .splitting import AXES, NOISE, Motions, is_noise
 
 Counts = tuple[tuple[str, int], ...]
 Entries = Iterator[tuple[tuple[Any, ...], Polynomial]]
-_AXIS_NAMES = ("_row", "_column")
+AXIS_NAMES = ("_row", "_column")
 
 
 def components(family: str, own_fields: tuple[sp.Symbol, ...]) -> tuple[str, ...]:
@@ -34,15 +34,17 @@ def components(family: str, own_fields: tuple[sp.Symbol, ...]) -> tuple[str, ...
     return tuple(AXES) if family == SPIN else ("re", "im")
 
 
-def _markers(term: Term) -> list[Variable]:
+def markers_of(term: Term) -> list[Variable]:
     return [v for v, power in term.monomial if v.name[0] == DERIVATIVE for _ in range(power)]
 
 
-def _opened(number: Number, term: Term, markers: list[Variable], joint: bool = False) -> Polynomial:
+def without_markers(
+    number: Number, term: Term, markers: list[Variable], joint: bool = False
+) -> Polynomial:
     """The term without its markers, whose sites become the axes of the result."""
     labels = [m.label for m in markers if isinstance(m.label, Index)]
     names = [
-        name for m, name in zip(markers, _AXIS_NAMES, strict=False) if isinstance(m.label, Index)
+        name for m, name in zip(markers, AXIS_NAMES, strict=False) if isinstance(m.label, Index)
     ]
     axes = {
         label: index(name, label.size)
@@ -53,11 +55,11 @@ def _opened(number: Number, term: Term, markers: list[Variable], joint: bool = F
     bound = tuple(each for each in term.bound if each not in axes)
     result = Polynomial(renamed(term._replace(monomial=plain | units), axes, bound)) * number
     if joint and len(labels) == 2 and len(axes) == 1:
-        result = result * coincide(axes[labels[0]], index(_AXIS_NAMES[1], labels[0].size))
+        result = result * coincide(axes[labels[0]], index(AXIS_NAMES[1], labels[0].size))
     return result
 
 
-def _in_frame(family: str, name: str) -> Polynomial | None:
+def in_frame(family: str, name: str) -> Polynomial | None:
     """Distances along e_θ and e_φ take the place of the angles."""
     if family != SPIN or name[0] != DERIVATIVE:
         return None
@@ -91,22 +93,22 @@ class Blueprint:
 
     def _vector(self, role: str, polynomial: Polynomial) -> Entries:
         for number, term in self._grouped(polynomial):
-            [marker] = _markers(term)
+            [marker] = markers_of(term)
             slot = marker.name[1:]
             name = slot if marker.family in (SPIN, FLAT) else ("re", "im")[int(slot)]
             key: tuple[Any, ...] = role, marker.family, name
             if role == "affine":
                 key += (next((v.name for v, _ in term.monomial if v != marker), None),)
                 term = term._replace(monomial=frozenset({(marker, 1)}))
-            yield key, _opened(number, term, [marker])
+            yield key, without_markers(number, term, [marker])
 
     def _diffusion(self) -> Entries:
         kernel = self.motions.kernel
-        form = kernel.rest.select(lambda t: not self.split or _markers(t)[0].family != SPIN)
-        for number, term in self._grouped(in_xyz(substitute(form, _in_frame))):
-            for pair in (_markers(term), _markers(term)[::-1]):
+        form = kernel.rest.select(lambda t: not self.split or markers_of(t)[0].family != SPIN)
+        for number, term in self._grouped(in_xyz(substitute(form, in_frame))):
+            for pair in (markers_of(term), markers_of(term)[::-1]):
                 key = tuple(item for m in pair for item in (m.family, int(m.name[1:])))
-                yield ("diffusion", *key), _opened(number, term, pair, not kernel.local)
+                yield ("diffusion", *key), without_markers(number, term, pair, not kernel.local)
 
     @cached_property
     def outputs(self) -> dict[tuple[Any, ...], Output]:
@@ -125,7 +127,7 @@ class Blueprint:
         return {
             key: Output(
                 Polynomial.sum(parts[key]),
-                _AXIS_NAMES[: 2 if key[0] == "diffusion" and not motions.kernel.local else 1],
+                AXIS_NAMES[: 2 if key[0] == "diffusion" and not motions.kernel.local else 1],
                 self.own_fields,
             )
             for key in sorted(parts, key=str)

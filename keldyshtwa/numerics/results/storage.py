@@ -52,7 +52,7 @@ def versions() -> dict[str, str]:
 
 
 def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
-    if value is None or isinstance(value, str | bool | int | float):
+    if value is None or type(value) in (str, bool, int, float):
         return value
     if isinstance(value, Mapping):
         return {"dict": [[key, _pack(item, arrays)] for key, item in value.items()]}
