@@ -1,0 +1,7 @@
+project = "keldyshtwa"
+copyright = "The keldyshtwa developers"
+extensions = ["myst_parser"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+html_theme = "furo"
+html_title = "keldyshtwa"
