@@ -6,15 +6,15 @@ import sympy as sp
 import keldyshtwa as kt
 
 N, J, U, kappa = sp.symbols("N J U kappa", positive=True)
-i = kt.indices("i", N)
-a, neighbour = kt.boson("a", i), kt.boson("a", i + 1)  # The last site has no neighbour.
-hopping = kt.Sum(a.dag() * neighbour, i)
+i, j = kt.indices("i j", N)
+A, a = sp.IndexedBase("A", real=True), kt.boson("a", i)
+hopping = kt.Sum(A[i, j] * a.dag() * kt.boson("a", j), i, j)
 model = kt.Model(
-    H=-J * (hopping + hopping.dag()) + U / 2 * kt.Sum(a.dag() ** 2 * a**2, i),
+    H=-J * hopping + U / 2 * kt.Sum(a.dag() ** 2 * a**2, i),
     jumps=[sp.sqrt(kappa) * a],
 )
 
-params = {N: 6, J: 1.0, U: 0.05, kappa: 0.1}
+params = {N: 6, A: kt.couplings.chain(6), J: 1.0, U: 0.05, kappa: 0.1}
 state = kt.states.coherent([5, 0, 0, 0, 0, 0], a)
 times = np.linspace(0, 8, 81)
 observables = {"bosons": a.dag() * a}

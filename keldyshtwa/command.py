@@ -108,7 +108,7 @@ def _simulate(names: dict[str, Any], sdes: dict[str, kt.SDE], arguments: argpars
         for name, expected in exact.mean.items() if exact else ():
             worst = np.nanmax(np.abs(result.mean[name] - expected))
             print(
-                f"{label}: {name} is within {worst:.2g} of the exact curve "
+                f"{label}: {name} differs from the exact curve by up to {worst:.2g} "
                 f"(standard error {np.nanmax(result.stderr[name]):.2g})."
             )
     return kt.plot.against_exact(results, exact)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .numerics.results.result import Result
 
 __all__ = ["field", "sphere"]
-_LABELLED_CURVES = 8
+_LABELLED_CURVES = 12
 
 
 def _axes(ax: Any, **options: Any) -> Any:
@@ -113,8 +113,8 @@ def field(values: Any, *, ax: Any = None, bins: int = 40, **style: Any) -> Any:
     image = ax.hist2d(
         values.real,
         values.imag,
-        bins,
-        [[-reach, reach]] * 2,
+        bins=bins,
+        range=[[-reach, reach]] * 2,
         density=True,
         **({"cmap": "magma"} | style),
     )[3]
@@ -124,36 +124,40 @@ def field(values: Any, *, ax: Any = None, bins: int = 40, **style: Any) -> Any:
 
 
 def against_exact(results: Mapping[str, Result], exact: Result | None) -> Any:
-    """A figure with one column per observable, and below each its deviation from
-    the exact curve."""
+    """A figure with a panel per observable, and below each its deviation from the exact curve."""
     names = list(next(iter(results.values())).mean)
-    rows = 1 if exact is None else 2
-    figure, axes = plt.subplots(
-        rows,
-        len(names),
-        figsize=(1.2 + 4.4 * len(names), 2.2 + 1.4 * rows),
-        sharex=True,
-        squeeze=False,
-        layout="constrained",
-        height_ratios=[2, 1][:rows],
+    columns, stacked = min(len(names), 3), 1 if exact is None else 2
+    rows = -(-len(names) // columns)
+    figure = plt.figure(
+        figsize=(1.2 + 4.4 * columns, (2.2 + 1.4 * stacked) * rows), layout="constrained"
     )
-    for column, name in zip(axes.T, names, strict=True):
+    figure.supxlabel("Bands are two standard errors.", fontsize="small")
+    grid = figure.add_gridspec(rows * stacked, columns, height_ratios=[2, 1][:stacked] * rows)
+    for k, name in enumerate(names):
+        row, column = k // columns * stacked, k % columns
+        top = figure.add_subplot(grid[row, column])
         for label, result in results.items():
-            curves(result, name, column[0], label, {})
-            if exact is not None:
-                curves(
-                    replace(result, mean={name: result.mean[name] - exact.mean[name]}),
-                    name,
-                    column[1],
-                    label,
-                    {},
-                )
-        if exact is not None:
-            for k, (_, mean, _) in enumerate(_entries(exact, name)):
-                column[0].plot(exact.times, mean, "k--", linewidth=1, label=None if k else "exact")
-            column[0].set_xlabel("")
-            column[0].legend()
-            column[1].axhline(0, color="k", linestyle="--", linewidth=1)
-            column[1].set_ylabel("minus exact")
-            column[1].get_legend().remove()
+            curves(result, name, top, label, {})
+        if exact is None:
+            continue
+        entries, drawn = list(_entries(exact, name)), list(top.lines)
+        for number, (_, mean, _) in enumerate(entries):
+            color = "k" if len(entries) == 1 else drawn[number].get_color()
+            top.plot(
+                exact.times, mean, "--", color=color, linewidth=1, label=None if number else "exact"
+            )
+        top.set_xlabel("")
+        top.legend(fontsize="small")
+        below: Any = figure.add_subplot(grid[row + 1, column], sharex=top)
+        for label, result in results.items():
+            curves(
+                replace(result, mean={name: result.mean[name] - exact.mean[name]}),
+                name,
+                below,
+                label,
+                {},
+            )
+        below.axhline(0, color="k", linestyle="--", linewidth=1)
+        below.set_ylabel("minus exact")
+        below.get_legend().remove()
     return figure

@@ -32,7 +32,9 @@ def test_every_example_model_is_derived_checked_and_drawn(command, tmp_path, pat
 
 def test_the_demo_compares_both_products_with_the_exact_curve(command, tmp_path):
     status, output, _ = command("demo", "--compare-products")
-    star, ordinary = map(float, re.findall(r"z is within (\S+) of the exact curve", output))
+    star, ordinary = map(
+        float, re.findall(r"z differs from the exact curve by up to (\S+)", output)
+    )
     assert status == 0 and star < 0.012 and 0.09 < ordinary < 0.11
     assert (tmp_path / "out" / "demo_products.png").stat().st_size > 10_000
 

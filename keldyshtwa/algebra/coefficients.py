@@ -69,6 +69,19 @@ def sympy_number(value: Number) -> sp.Expr:
     return sp.Rational(value.numerator, value.denominator)
 
 
+def _standard(factor: sp.Expr) -> sp.Expr:
+    """One spelling for functions of indices: i − j for j − i, and a phase as separate factors."""
+    if (
+        not (factor.has(Index) and factor.has(sp.Add))
+        or factor.as_base_exp()[0].is_Add
+        and factor.is_polynomial()
+    ):
+        return factor
+    if isinstance(factor, sp.exp) and not (angle := sp.expand_mul(factor.args[0] / sp.I)).has(sp.I):
+        return sp.Mul(*(sp.exp(sp.I * part) for part in sp.Add.make_args(angle)))
+    return sp.signsimp(factor)
+
+
 @cached
 def split(expr: sp.Expr) -> Parts:
     """Multiply out sums, but leave the inside of functions and denominators as written."""
@@ -79,8 +92,14 @@ def split(expr: sp.Expr) -> Parts:
     ):
         raise ValueError(
             f"The coefficient {expr} is not finite. If it is singular where two indices "
-            "coincide, sum with distinct=True."
+            "coincide, sum with distinct=True, or give its value there with sp.sinc or "
+            "sp.Piecewise."
         )
+    if any(not isinstance(each.base, sp.IndexedBase) for each in expr.atoms(sp.Indexed)):
+        raise TypeError(
+            f"{expr}: write an array as sp.IndexedBase, and give its entries in params."
+        )
+    expr = sp.Mul(*map(_standard, sp.Mul.make_args(expr)))
     factors = sp.Mul.make_args(expr)
     for position, factor in enumerate(factors):
         base, power = factor.as_base_exp()
@@ -148,6 +167,13 @@ def conjugate(expr: sp.Expr) -> sp.Expr:
     if expr.is_Pow and expr.exp.is_Rational and not expr.exp.is_Integer:
         return expr
     return expr.func(*map(conjugate, expr.args))
+
+
+def real_diff(expr: sp.Expr, *by: sp.Symbol) -> sp.Expr:
+    """The derivative by symbols that are read as real, whatever they declare."""
+    real = {symbol: sp.Dummy(real=True) for symbol in by if not symbol.is_real}
+    slope = sp.diff(sp.sympify(expr).xreplace(real), *(real.get(symbol, symbol) for symbol in by))
+    return slope.xreplace({dummy: symbol for symbol, dummy in real.items()})
 
 
 def radicands(expr: sp.Expr) -> frozenset[sp.Expr]:

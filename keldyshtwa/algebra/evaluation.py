@@ -6,6 +6,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,8 @@ def _constant(expr: sp.Expr) -> float | complex:
 
 @cached
 def _function(kind: type, arity: int, backend: str) -> Callable[..., Any]:
+    if backend != "numpy" and kind in (sp.erf, sp.erfc):
+        return getattr(import_module("jax.scipy.special"), kind.__name__)
     slots = sp.symbols(f"slot:{arity}", cls=sp.Dummy)
     modules = ["scipy", "numpy"] if backend == "numpy" else "jax"
     return sp.lambdify(slots, kind(*slots), modules)
@@ -111,7 +114,13 @@ def evaluate(expr: sp.Basic, leaf: Callable[[sp.Expr], Any], xp: Any) -> Any:
             return (values[0] == values[1]) * 1.0
         if isinstance(node, sp.Heaviside):
             return xp.heaviside(values[0], values[1])
-        return _function(node.func, len(values), xp.__name__)(*values)
+        try:
+            return _function(node.func, len(values), xp.__name__)(*values)
+        except (NameError, NotImplementedError, TypeError) as error:
+            raise ValueError(
+                f"{node} cannot be evaluated by {xp.__name__}. Write it with elementary functions "
+                "(a kick as a short pulse), or give its data with kt.sampled(times, values)."
+            ) from error
 
     with np.errstate(all="ignore"):
         return walk(expr)

@@ -27,7 +27,7 @@ from .symbols import Index
 
 MAX_TERMS = 2_000_000
 DERIVATIVE = "∂"
-_BY_VALUE = sp.Indexed, sp.KroneckerDelta
+_BY_VALUE = sp.Indexed, sp.KroneckerDelta, Index
 
 
 def check_size(count: int) -> None:
@@ -242,7 +242,7 @@ class Polynomial:
         return all(map(_cancel, sorted(self._alike().values(), key=len)))
 
     def unreal(self) -> Polynomial:
-        """P − P̄, less the terms in which arrays may still cancel once they have values."""
+        """P − P̄, less the terms in which couplings may still cancel once they have values."""
         defect = self - self.conjugate()
         undecided = {term.monomial for term in defect.terms if term.atom.has(*_BY_VALUE)}
         return defect.select(lambda term: term.monomial not in undecided).simplified()

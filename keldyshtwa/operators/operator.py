@@ -100,7 +100,7 @@ class Operator:
         return result
 
     def __eq__(self, other: object) -> bool:
-        other = _operand(other)
+        other = None if getattr(other, "ndim", 0) else _operand(other)
         return other is not None and (self._polynomial - other._polynomial).vanishes()
 
     def __hash__(self) -> int:
@@ -130,12 +130,17 @@ class Operator:
 def _operand(value: Any) -> Operator | None:
     if isinstance(value, Operator):
         return value
+    if getattr(value, "ndim", 0):
+        raise TypeError(
+            "An array cannot be a coefficient. For one value per site, write c[i] with "
+            "c = sp.IndexedBase('c'), and give the array in params."
+        )
     scalar = as_scalar(value)
     return None if scalar is None else Operator(Polynomial.constant(scalar))
 
 
 def as_operator(value: Any, argument: str) -> Operator:
-    operator = _operand(value)
+    operator = None if getattr(value, "ndim", 0) else _operand(value)
     if operator is None:
         raise TypeError(
             f"{argument}: expected an operator built from kt.sx, kt.sminus, kt.boson and the "
@@ -152,17 +157,18 @@ def _on_site(family: str, site: Any, **weights: Any) -> Operator:
         return Operator(at(int(site)))
     if isinstance(site, Index):
         return Operator(at(site))
-    if isinstance(site, sp.Expr) and len(sizes := {i.size for i in indices_in(site)}) == 1:
-        target = index("_target", sizes.pop())
+    if isinstance(site, sp.Mod) and {each.size for each in indices_in(site)} == {site.args[1]}:
+        target = index("_target", site.args[1])
         return Operator((at(target) * sp.KroneckerDelta(target, site)).summed([target]))
     raise ValueError(
-        f"site: expected a non-negative integer, an index from kt.indices, or an expression in "
-        f"one such as (i + 1) % N; got {site!r}."
+        "site: expected a non-negative integer, an index from kt.indices, or a neighbour on a ring "
+        f"such as (i + 1) % N; got {site!r}. For an open chain, sum over i and j with the matrix "
+        "kt.couplings.chain(N). For the last site, use the factor sp.KroneckerDelta(i, N - 1)."
     )
 
 
 def sx(site: Any = 0) -> Operator:
-    """The Pauli operator σx. `site` is a number, an index, or an expression such as i + 1."""
+    """The Pauli operator σx. `site` is a number, an index, or a neighbour such as (i + 1) % N."""
     return _on_site(SPIN, site, x=1)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
@@ -86,7 +86,9 @@ class Action(Printable, Recorded):
             )
         written = Written({"whole": lagrangian}, plus, minus)
         content = read_lagrangian(rotated, own, quantum)
-        vars(self)["_content"] = replace(content, written=(lambda: written) if plus else None)
+        vars(self)["_content"] = replace(
+            content, written=partial(replace, written) if plus else None
+        )
 
     @classmethod
     def _of(cls, content: Content) -> Action:

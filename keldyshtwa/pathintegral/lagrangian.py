@@ -10,7 +10,7 @@ from math import factorial, prod
 
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import vanishes
+from keldyshtwa.algebra.coefficients import real_diff, vanishes
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.operators.model import conditions_of
@@ -49,7 +49,7 @@ class _Jets:
                 symbol = new
 
     def rate(self, expr: sp.Expr) -> sp.Expr:
-        chain = (sp.diff(expr, x) * rate for x, rate in self.next.items() if expr.has(x))
+        chain = (real_diff(expr, x) * rate for x, rate in self.next.items() if expr.has(x))
         return sp.Add(sp.diff(expr, t), *chain)
 
     def read(self, expr: sp.Expr) -> sp.Expr:
@@ -69,7 +69,7 @@ def _taylor(expr: sp.Expr, variables: Symbols, order: int) -> dict[tuple[sp.Symb
     found = {}
     for chosen in combinations_with_replacement([v for v in variables if expr.has(v)], order):
         repeats = prod(factorial(chosen.count(v)) for v in set(chosen))
-        value = sp.diff(expr, *chosen).subs(zero) / repeats
+        value = real_diff(expr, *chosen).subs(zero) / repeats
         if value.has(sp.nan, sp.zoo):
             raise ValueError(f"lagrangian: it has no Taylor series in {chosen[0]} about zero.")
         if value != 0:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import sympy as sp
 
@@ -71,7 +71,7 @@ def _ordinary(parts: Assignment, record: Record, ordering: str) -> Content:
         missing = _dissipative(piece.dissipator, "phi") - terms[-1] - orderings[-1]
         record = record.dropping(reason.format(piece.name), space, missing)
     sums = Polynomial.sum(terms), Polynomial.sum(orderings)
-    written = cache(partial(ordinary.branch_action, parts))
+    written = partial(ordinary.branch_action, parts)
     return Content(space, hamiltonian, *sums, tuple(sources), record, written=written)
 
 

@@ -90,6 +90,13 @@ def companion(field: sp.Symbol, suffix: str) -> Field:
     return Field(stem + suffix + bar + tail, (FLAT, field.name, suffix, None), real=True)
 
 
+def with_velocities(expr: sp.Expr) -> sp.Expr:
+    """With dot(x) read as the field that holds the velocity of x."""
+    return expr.replace(
+        Dot, lambda field: companion(field, "dot") if field.is_Symbol else Dot(field)
+    )
+
+
 class Slot(NamedTuple):
     """One field. In an indexed family the label is the index n, which stands for any site."""
 

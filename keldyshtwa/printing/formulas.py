@@ -14,6 +14,7 @@ from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.pretty.pretty_symbology import pretty_symbol
 from sympy.printing.str import StrPrinter
 
+from keldyshtwa.algebra.coefficients import OffDiagonal
 from keldyshtwa.algebra.symbols import Field, Tagged
 
 _LOW = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -55,7 +56,9 @@ def _restriction(total: sp.Sum) -> tuple[sp.Expr, list[sp.Expr], list[tuple[sp.E
         else:
             kept.append(factor)
     alone = [each for each in total.variables if not any(each in pair for pair in apart)]
-    return sp.Mul(*kept), alone, apart
+    summand = sp.Mul(*kept)
+    shown = (f for f in summand.atoms(OffDiagonal) if set(f.args[1:]) in map(set, apart))
+    return summand.xreplace({factor: factor.args[0] for factor in shown}), alone, apart
 
 
 def _place(factor: sp.Expr) -> int:
@@ -129,7 +132,10 @@ class _Text(StrPrinter):
         return f"conj({self._print(expr.args[0])})"
 
     def _print_OffDiagonal(self, expr: sp.Expr) -> str:
-        return f"({self._print(expr.args[0])})"
+        return "({})[{}≠{}]".format(*map(self._print, expr.args))
+
+    def _print_Abs(self, expr: sp.Expr) -> str:
+        return f"|{self._print(expr.args[0])}|"
 
     def _print_Dot(self, expr: sp.Expr) -> str:
         inner = self._print(expr.args[0])
@@ -195,7 +201,15 @@ class _Latex(LatexPrinter):
         return super()._print_Float(sp.Float(expr, 6))
 
     def _print_OffDiagonal(self, expr: sp.Expr, exp: str | None = None) -> str:
-        return rf"\left({self._print(expr.args[0])}\right)" + (f"^{{{exp}}}" if exp else "")
+        tex = r"\left({}\right)_{{{} \ne {}}}".format(*map(self._print, expr.args))
+        return tex + (f"^{{{exp}}}" if exp else "")
+
+    def _print_Field(self, symbol: Field) -> str:
+        if symbol.tag[2] != "operator":
+            return self._print_Symbol(symbol)
+        stem, adjoint = re.subn(r"dag(?=_[^_]*$|$)", "", symbol.name)
+        head, low, site = self._print_Symbol(sp.Symbol(stem)).partition("_")
+        return head + r"^{\dagger}" * adjoint + low + site
 
     def _print_Sum(self, expr: sp.Sum) -> str:
         summand, alone, apart = _restriction(expr)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from itertools import combinations
+from itertools import combinations, product
 
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import cached, leaves
+from keldyshtwa.algebra.coefficients import OffDiagonal, cached, leaves
 from keldyshtwa.algebra.monomials import Label, Term, by_site, coincide, renamed
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index, index
@@ -16,13 +16,17 @@ Pairs = tuple[tuple[Label, Label], ...]
 _NAMES = "ijklpqrsuvw"
 
 
-def _pairs(term: Term) -> Pairs:
-    """The pairs of labels of one family, at least one of them summed."""
-    return tuple(
+def _pairs(term: Term, free: tuple[Index, ...]) -> Pairs:
+    """The pairs of labels that may fall on one site, at least one of them summed."""
+    sites = by_site(term.monomial)
+    labels = {label for _, label in sites}
+    inner = tuple(
         (first, second)
-        for (family, first), (other, second) in combinations(by_site(term.monomial), 2)
+        for (family, first), (other, second) in combinations(sites, 2)
         if family == other and (first in term.bound or second in term.bound)
     )
+    outer = product((each for each in term.bound if each in labels), free)
+    return inner + tuple((a, b) for a, b in outer if b not in labels and a.size == b.size)
 
 
 @cached
@@ -32,16 +36,19 @@ def _couplings(atom: sp.Expr) -> frozenset[sp.Expr]:
 
 def _restricted(polynomial: Polynomial, always: bool) -> Iterator[tuple[Polynomial, bool]]:
     """Split off sums over distinct sites, wherever that leaves fewer terms behind."""
-    for level in range(max((len(_pairs(term)) for term in polynomial.terms), default=0), 0, -1):
+    free = polynomial.free
+    for level in range(
+        max((len(_pairs(term, free)) for term in polynomial.terms), default=0), 0, -1
+    ):
         kinds: dict[frozenset[sp.Expr], list] = {}
         for number, term in polynomial:
-            if len(_pairs(term)) == level:
+            if len(_pairs(term, free)) == level:
                 kinds.setdefault(_couplings(term.atom), []).append((number, term))
         for terms in kinds.values():
             apart = []
             for number, term in terms:
                 body = Polynomial([(number, term._replace(bound=()))])
-                for pair in _pairs(term):
+                for pair in _pairs(term, free):
                     body = body * (1 - coincide(*pair))
                 apart.append(body.summed(term.bound))
             rest = polynomial - Polynomial.sum(apart)
@@ -58,20 +65,22 @@ def written(
 
     With `apart`, every sum runs over distinct sites, so that the order of factors is free.
     """
-    taken = {each.name for each in polynomial.free}
+    free = polynomial.free
+    taken = {each.name for each in free}
     taken |= {leaf.name for atom in polynomial.atoms for leaf in leaves(atom) if leaf.is_Symbol}
     names = [name for name in _NAMES if name not in taken]
-    groups: dict[tuple[tuple[Index, ...], Pairs], list] = {}
+    groups: dict[tuple[tuple[Index, ...], frozenset], list] = {}
     for part, distinct in _restricted(polynomial, apart):
         for number, term in part:
-            groups.setdefault((term.bound, _pairs(term) if distinct else ()), []).append(
-                (number, term)
-            )
+            pairs = {*map(frozenset, _pairs(term, free) if distinct else ())}
+            pairs |= {frozenset(each.args[1:]) for each in term.atom.atoms(OffDiagonal)}
+            summed = frozenset(pair for pair in pairs if pair & set(term.bound))
+            groups.setdefault((term.bound, summed), []).append((number, term))
     found = []
-    for (bound, pairs), terms in sorted(groups.items(), key=lambda item: len(item[0][0])):
+    for (bound, summed), terms in sorted(groups.items(), key=lambda item: len(item[0][0])):
         shown: dict = {old: index(name, old.size) for old, name in zip(bound, names, strict=False)}
         body = Polynomial((a * b, new) for a, t in terms for b, new in renamed(t, shown, ()))
-        guards = [1 - sp.KroneckerDelta(*(shown.get(x, x) for x in pair)) for pair in pairs]
+        guards = [1 - sp.KroneckerDelta(*(shown.get(x, x) for x in pair)) for pair in summed]
         limits = [(each, 0, each.size - 1) for each in shown.values()]
         found += [sp.Sum(sp.Mul(term, *guards), *limits) if bound else term for term in spell(body)]
     return found

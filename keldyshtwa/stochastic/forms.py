@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import sympy as sp
 
+from keldyshtwa.algebra.coefficients import real_diff
 from keldyshtwa.algebra.monomials import Variable
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.symbols import t
@@ -115,8 +117,13 @@ def stratonovich(sde: SDE) -> Form:
     drift = sde.drift.as_mutable()
     for mode in modes:
         along = sp.Matrix([mode.direction.get(slot, 0) for slot in slots])
-        slope = (sp.Matrix([mode.variance]).jacobian(fields) * along)[0]
-        drift -= (mode.variance * along.jacobian(fields) * along + along * slope / 2) / 2
+
+        def slope(entry: sp.Expr, along: sp.Matrix = along) -> sp.Expr:
+            return sum(
+                real_diff(entry, x) * weight for x, weight in zip(fields, along, strict=True)
+            )
+
+        drift -= (mode.variance * along.applyfunc(slope) + along * slope(mode.variance) / 2) / 2
     drift = sp.ImmutableMatrix(drift.applyfunc(lambda entry: _normal(entry, sde._space)))
     noise = noise_matrix(modes, slots)
     blocks = [*_equations(fields, drift, noise, modes, "∘"), *sde._record.blocks()]
@@ -162,8 +169,13 @@ def cartesian_form(sde: SDE) -> Form:
     labels |= {partner[label] for label in labels}
     other = jacobian.xreplace({n: m for n, m in partner.items() if n != m})
 
+    def in_xyz(entry: sp.Expr) -> sp.Expr:
+        with suppress(NotPolynomial):
+            entry = expression(cartesian(parse(entry)), space)
+        return _angles_replaced(entry, labels)
+
     def converted(matrix: sp.Matrix) -> sp.ImmutableMatrix:
-        return sp.ImmutableMatrix(matrix.applyfunc(lambda entry: _angles_replaced(entry, labels)))
+        return sp.ImmutableMatrix(matrix.applyfunc(in_xyz))
 
     shown = converted(jacobian * _amplitudes(sde._modes, slots))
     blocks = [*_equations(fields, column, shown, sde._modes, ""), *sde._record.blocks()]

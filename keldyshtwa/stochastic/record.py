@@ -37,7 +37,7 @@ class Dropped(Printable):
     def _blocks(self) -> list[Block]:
         terms = self._terms
         if terms is None:
-            return [f"Approximation: {self.reason}."]
+            return [f"Dropped: {self.reason}."]
         if isinstance(terms, Polynomial) and len(terms) > 20 * _SHOWN_TERMS:
             return [f"Dropped: {self.reason} ({len(terms)} terms; see .dropped)."]
         shown = terms_of(terms, self._space) if isinstance(terms, Polynomial) else [terms]

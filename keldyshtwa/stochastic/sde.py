@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
+from keldyshtwa.algebra.coefficients import real_diff
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
 from keldyshtwa.operators.model import conditions_of
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.phasespace.differential import apply
 from keldyshtwa.phasespace.parsing import parse
-from keldyshtwa.phasespace.space import Space, derivative, identify
+from keldyshtwa.phasespace.space import Space, derivative, identify, with_velocities
 from keldyshtwa.phasespace.spelling import explicit, expression, terms_of
 from keldyshtwa.phasespace.weyl import weyl
 from keldyshtwa.printing.document import Block, Equation, Group, Printable
@@ -142,12 +144,14 @@ class SDE(Printable, Recorded):
         """d(log weight)/dt of a trajectory: −H in imaginary time, and zero in real time."""
         return expression(self._generator.of_order(0), self._space)
 
+    @property
+    def _indices(self) -> frozenset[Index]:
+        labels = (slot.label for slot in self._space.slots)
+        return self._generator.indices.union(each for each in labels if isinstance(each, Index))
+
     def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> SDE:
         """The same SDE site by site, as in `expand(N=3)` or `expand({N: 3})`."""
-        known = self._generator.indices | {
-            s.label for s in self._space.slots if not isinstance(s.label, int)
-        }
-        values = read_sizes(frozenset(known), sizes, named)
+        values = read_sizes(self._indices, sizes, named)
         if self._record.origin and 1 in values.values():
             model, route = self._record.origin  # One site has no collective part.
             return route(model.expand(values))
@@ -174,10 +178,14 @@ class SDE(Printable, Recorded):
         if space.own_fields:
             if isinstance(observable, Operator):
                 raise TypeError(f"observable: expected a SymPy expression in {self.fields}.")
-            total = sp.S.Zero
+            observable, total = with_velocities(sp.sympify(observable)), sp.S.Zero
+            named = {str(field): field for field in self.fields}
+            observable = observable.xreplace(
+                {s: named.get(str(s), s) for s in observable.free_symbols}
+            )
             for number, term in operator:
-                orders = [(self.fields[int(v.name[1:])], power) for v, power in term.monomial]
-                slope = sp.diff(observable, *orders) if orders else observable
+                by = [self.fields[int(v.name[1:])] for v, n in term.monomial for _ in range(n)]
+                slope = real_diff(observable, *by)
                 total += (
                     expression(Polynomial([(number, term._replace(monomial=frozenset()))]), space)
                     * slope
@@ -290,7 +298,7 @@ def checked(kernel: Kernel, record: Record, role: str, clip: bool, strict: bool)
     if found is None:
         return record
     if clip or record.imaginary:
-        reason = f"the noise kernel is clipped at zero where it is negative ({found.description})"
+        reason = f"the negative part of the noise kernel, which is clipped ({found.description})"
         return record.dropping(reason, kernel.space, None)
     if found.always and strict:
         raise NegativeDiffusionError(

@@ -164,12 +164,12 @@ def test_weyl_symbols_are_symmetrically_ordered():
 def test_indexed_modes_give_the_sde_of_the_sites_written_out():
     i = kt.indices("i", sp.Symbol("N"))
     c, sites = kt.boson("c", i), [kt.boson("c", k) for k in range(3)]
-    hop = kt.Sum(c.dag() * kt.boson("c", i + 1), i)
+    hop = kt.Sum(c.dag() * kt.boson("c", (i + 1) % i.size), i)
     indexed = kt.Model(
         H=g * (hop + hop.dag()) + U * kt.Sum(c.dag() ** 2 * c**2, i),
         jumps=[sp.sqrt(kappa) * c, kt.Sum(c, i), c.dag() * c],
     )
-    hop = sites[0].dag() * sites[1] + sites[1].dag() * sites[2]
+    hop = sum(sites[k - 1].dag() * sites[k] for k in range(3))
     written = kt.Model(
         H=g * (hop + hop.dag()) + U * sum(s.dag() ** 2 * s**2 for s in sites),
         jumps=[*(sp.sqrt(kappa) * s for s in sites), sum(sites), *(s.dag() * s for s in sites)],

@@ -102,13 +102,11 @@ def test_a_rate_matrix_of_modes_damps_their_amplitudes_as_a_matrix():
     N, G = sp.Symbol("N"), sp.IndexedBase("G")
     i, j = kt.indices("i j", N)
     c = kt.boson("c", i)
-    hop = kt.Sum(c.dag() * kt.boson("c", i + 1), i)
+    hop = kt.Sum(c.dag() * kt.boson("c", (i + 1) % N), i)
     model = kt.Model(H=hop + hop.dag(), jumps=[kt.Channel(c, rate=G[i, j])])
     rates = np.array([[1, 0.6j, 0], [-0.6j, 0.8, 0.2], [0, 0.2, 0.5]])
     start, occupation = np.array([2, 0, 1j]), np.array([0, 2.0, 0.5])
-    steps = [
-        scipy.linalg.expm(-(1j * (np.eye(3, k=1) + np.eye(3, k=-1)) + rates / 2) * t) for t in TIMES
-    ]
+    steps = [scipy.linalg.expm(-(1j * (1 - np.eye(3)) + rates / 2) * t) for t in TIMES]
     moments, options = {"c": c, "n": c.dag() * c}, {"params": {N: 3, G: rates}}
     result = kt.simulate(model, kt.states.coherent(start, c), TIMES, moments, **options)
     assert result.exact

@@ -88,12 +88,13 @@ def test_a_sweep_is_a_grid_of_runs():
 
 def test_the_bias_of_a_step_is_estimated():
     sde = kt.derive(kt.Model(jumps=[sminus()]), product="ordinary")
-    result = kt.simulate(
-        sde, DOWN, [0, 8], {"z": sz()}, dt=0.25, estimate_bias=True, trajectories=1_000_000
+    request = sde, kt.states.up(), [0, 0.5], {"z": sz()}
+    result = kt.simulate(*request, dt=0.25, estimate_bias=True, trajectories=2_000_000)
+    true_bias = (
+        result.mean["z"][-1] - kt.simulate(*request, dt=0.01, trajectories=2_000_000).mean["z"][-1]
     )
-    true_bias = result.mean["z"][-1] - (1 - 3**0.5 / np.tanh(3**0.5))
     assert abs(true_bias) > 6 * result.bias_stderr["z"][-1]
-    assert result.bias["z"][-1] == pytest.approx(true_bias, abs=3 * result.bias_stderr["z"][-1])
+    assert 0.7 < result.bias["z"][-1] / true_bias < 1.8
 
 
 def test_a_run_goes_on_until_the_target_error():

@@ -212,6 +212,13 @@ g = sp.Symbol("g")
         (lambda: curve(params=PARAMS | {Omega: np.sin}), "kt.sampled"),
         (lambda: curve(kt.Model(H=sp.Symbol("t") * sx()), None), "write kt.t"),
         (lambda: curve(kt.Model(H=sp.Function("f")(kt.t) * sx()), None), "undefined function"),
+        (
+            lambda: curve(kt.Model(H=sp.DiracDelta(kt.t - 1) * sx()), None),
+            "a kick as a short pulse",
+        ),
+        (lambda: curve(kt.Model(H=sp.besselj(0, kt.t) * sx()), None), "cannot be evaluated by jax"),
+        (lambda: np.ones(2) * sx(), "An array cannot be a coefficient"),
+        (lambda: sp.Array([1, 2])[i] * sx(i), "write an array as sp.IndexedBase"),
         (lambda: curve(kt.Model(H=sx() / g), {g: 0}), "1/g is NaN or infinite"),
         (
             lambda: curve(kt.Model(H=sp.Piecewise((1, kt.t < 1)) * sx()), None),

@@ -226,7 +226,7 @@ def test_every_storage_of_a_coupling_gives_the_dense_result(name):
 
 HAMILTONIANS = {
     "formula": kt.Sum(sx(i) * sz(j) / sp.Abs(i - j) ** 3, i, j, distinct=True),
-    "ring": kt.Sum(sx(i) * sz(i + 1) + sz(i) * sz((i + 1) % N) * sz((i + 2) % N), i),
+    "ring": kt.Sum(sx(i) * sz((i + 1) % N) + sz(i) * sz((i + 1) % N) * sz((i + 2) % N), i),
     "triangle": kt.Sum(V[i, j] * V[j, k] * V[k, i] * sz(i) * sz(j) * sz(k), i, j, k, distinct=True),
     "squared": kt.Sum(V[i, j] ** 2 * sp.cos(i * kt.t - j) * sz(i) * sy(j), i, j, distinct=True),
     "one site apart": sx(1) * kt.Sum(V[1, i] * sz(i), i, distinct=True)
@@ -369,3 +369,22 @@ def test_a_large_sparse_model_builds_no_square_array():
         ARRAY, kt.states.up(), [0, 0.1], {"z": kt.Sum(sz(i), i) / N}, params=params, trajectories=4
     )
     assert result.mean["z"][-1] == pytest.approx(2 * np.exp(-0.1) - 1, abs=0.005)
+
+
+def test_phases_written_as_formulas_in_the_indices():
+    """A Peierls phase and a rate matrix with a phase, against the same couplings as arrays."""
+    apart = np.subtract.outer(np.arange(3), np.arange(3))
+    hopping = kt.Sum(sp.exp(sp.I * Omega * (i - j)) * splus(i) * sminus(j), i, j, distinct=True)
+    rates = sp.exp(-abs(i - j)) * sp.exp(sp.I * (i - j)) / 2
+    model = kt.Model(H=hopping, jumps=[kt.Channel(sz(i), rate=rates)])
+    arrays = kt.Model(H=ARRAY.H, jumps=[kt.Channel(sz(i), rate=G[i, j])])
+    request = kt.states.bloch(np.eye(3)), [0, 0.3], {"s": sminus(i)}
+    params = {N: 3, Omega: 0, G: np.exp(1j * apart - abs(apart)) / 2, J: np.exp(0.7j * apart)}
+    found = kt.simulate(model, *request, params={N: 3, Omega: 0.7})
+    assert_close(found, "s", kt.simulate(arrays, *request, params=params).mean["s"], slack=0)
+
+
+def test_a_rate_can_single_out_the_last_site():
+    model = kt.Model(jumps=[kt.Channel(sminus(i), rate=sp.KroneckerDelta(i, N - 1))])
+    result = kt.simulate(model, kt.states.up(), [0, 1], {"z": sz(i)}, params={N: 3}, trajectories=8)
+    np.testing.assert_allclose(result.mean["z"][-1], [1, 1, 2 / np.e - 1], atol=1e-6)

@@ -172,6 +172,7 @@ PULSES = {
     "two conditions": sp.Piecewise((1, (t > CENTRE) & (t < CENTRE + WIDTH)), (0, True)),
     "heaviside": sp.Heaviside(t - CENTRE) - sp.Heaviside(t - CENTRE - WIDTH),
     "tanh edges": (sp.tanh((t - CENTRE) / WIDTH) - sp.tanh((t - CENTRE) / WIDTH - 4)) / 8,
+    "erf edges": (sp.erf((t - CENTRE) / WIDTH) - sp.erf((t - CENTRE) / WIDTH - 4)) / 8,
     "train": sp.Piecewise((0.1, sp.Mod(t + 3, 10) < WIDTH), (0, True)),
     "sampled": kt.sampled(KNOTS, 1 - np.abs(np.linspace(-1, 1, 41))),
     "sampled record": kt.sampled([0, CENTRE - WIDTH, CENTRE, CENTRE + WIDTH, 100], [0, 0, 1, 0, 0]),
@@ -182,7 +183,7 @@ PULSES = {
 def test_a_short_late_pulse_is_not_skipped(name):
     """Each pulse has the area WIDTH, so it turns the spin by two radians."""
     model = kt.Model(H=PULSES[name] / WIDTH * sx())
-    for times in ([0, 100], [0, 13, 100]):
+    for times in ([0, 13, 100], [0, 77.70005, 100]):
         result = kt.simulate(
             model,
             kt.states.down(),

@@ -34,7 +34,7 @@ def chain(rate, bonds=BONDS, dt=0.05, rates=None):
 
 
 def central(function, x, step=1e-6):
-    return (function(x + step) - function(x - step)) / (2 * step)
+    return float(function(x + step) - function(x - step)) / (2 * step)
 
 
 def test_jit_and_vmap_give_the_plain_result_in_the_callers_precision():
@@ -60,7 +60,7 @@ def test_constant_parameters_work_inside_jit():
 
 def test_gradients_match_finite_differences():
     with jax.enable_x64(True):
-        by_rate, by_bonds = jax.jit(jax.grad(chain, (0, 1)))(0.4, BONDS)
+        by_rate, by_bonds = map(np.asarray, jax.jit(jax.grad(chain, (0, 1)))(0.4, BONDS))
     assert by_rate == pytest.approx(central(chain, 0.4), rel=1e-4)
     assert np.sum(by_bonds * BONDS) == pytest.approx(
         central(lambda s: chain(0.4, s * BONDS), 1), rel=1e-4
@@ -68,14 +68,25 @@ def test_gradients_match_finite_differences():
 
 
 def test_the_default_step_is_found_under_jit_and_grad():
-    def function(rate):
-        return chain(rate, dt=None)
+    model = kt.Model(H=Omega * sz(0) * sz(1))
+
+    def function(coupling):
+        request = model, kt.states.bloch([1, 0, 0]), [0, 1], {"x": sx(0)}
+        return kt.simulate(
+            *request, params={Omega: coupling}, sampling="discrete", trajectories=4000
+        )
+
+    def final(coupling):
+        result = function(coupling)
+        return result.mean["x"][-1], result.dt
 
     with jax.enable_x64(True):
-        value, slope = jax.jit(jax.value_and_grad(function))(0.4)
-        assert jax.grad(function)(0.4) == pytest.approx(slope)
-    assert value == pytest.approx(function(0.4), abs=1e-8)
-    assert slope == pytest.approx(central(function, 0.4), rel=1e-4)
+        slope, step = map(float, jax.jit(jax.grad(final, has_aux=True))(3.0))
+        assert float(
+            jax.grad(lambda coupling: function(coupling).mean["x"][-1])(3.0)
+        ) == pytest.approx(slope)
+    assert step == pytest.approx(function(3.0).dt) and step < 0.1
+    assert slope == pytest.approx(central(lambda c: function(c).mean["x"][-1], 3.0), rel=1e-4)
 
 
 def test_gradients_through_diffrax_and_a_pulse():
@@ -93,8 +104,9 @@ def test_gradients_through_diffrax_and_a_pulse():
         by_rate, by_start = jax.jit(jax.grad(function, (0, 1)))(0.8, 1.0)
         with pytest.raises(ValueError, match="Pass dt"):
             jax.jit(lambda rate: function(rate, dt=None))(0.8)
-    assert by_rate == pytest.approx(central(function, 0.8), rel=1e-4)
-    assert by_start == pytest.approx(central(lambda start: function(0.8, start), 1.0), rel=1e-4)
+        jitted = jax.jit(function)
+        assert by_rate == pytest.approx(central(lambda rate: jitted(rate, 1.0), 0.8), rel=1e-4)
+        assert by_start == pytest.approx(central(lambda start: jitted(0.8, start), 1.0), rel=1e-4)
 
 
 def test_a_traced_rate_matrix_is_refused():

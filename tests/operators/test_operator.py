@@ -71,7 +71,6 @@ def test_coinciding_indices():
 
 def test_neighbours_by_index_arithmetic():
     line = sz(0) * sz(1) + sz(1) * sz(2)
-    assert kt.Sum(sz(i) * sz(i + 1), i).expand(N=3) == line
     assert kt.Sum(sz(i) * sz((i + 1) % N), i).expand({N: 3}) == line + sz(2) * sz(0)
 
 
@@ -95,6 +94,7 @@ def test_operators_print_as_they_are_written():
     [
         (lambda: sx(-1), "site"),
         (lambda: sx(0.5), "site"),
+        (lambda: sx(i + 1), "open chain"),
         (lambda: sx(sp.Symbol("i")), "kt.indices"),
         (lambda: sx() ** -1, "power"),
         (lambda: float("nan") * sx(), "not finite"),

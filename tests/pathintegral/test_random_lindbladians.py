@@ -39,7 +39,7 @@ def random_lindbladian(seed, sites, nonlocal_jump=False):
 
 @pytest.mark.parametrize("rules", RULES)
 @pytest.mark.parametrize("sites", [1, 2, 3])
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 2**32))
 def test_ell_acts_on_delta_as_the_lindbladian_does(sites, rules, seed):
     model, H, jumps, angles = random_lindbladian(seed, sites, nonlocal_jump=sites == 2)

@@ -141,7 +141,8 @@ def test_an_anharmonic_potential_drops_its_third_order():
     [dropped] = sde.dropped
     assert same(sde.drift[1], -(4 * x**3 + Gamma * sde.fields[1]) / m)
     assert sde.error_term(sde.fields[1] ** 2) == 0
-    assert same(sde.error_term(sde.fields[1] ** 3), 6 * x / m**3)
+    assert same(sde.error_term(dot(x) ** 3), 6 * x / m**3)
+    assert sde.rate_of_change(sp.Symbol("x")) == sde.fields[1]
     assert not particle(lambda position: -cos(position)).decouple().sde().exact
 
 
@@ -221,3 +222,18 @@ def test_a_runaway_is_reported():
         kt.simulate(
             kt.SDE(fields=[x], drift=[-1]), {x: 1}, TIMES, {"root": sp.sqrt(x)}, trajectories=10
         )
+
+
+def test_the_default_step_for_dry_friction_and_for_nanometres():
+    friction = kt.SDE(fields=[x], drift=[-sp.sign(x)], noise=[[1]])
+    result = kt.simulate(friction, {x: 0}, [0, 10], {"size": abs(x)}, trajectories=4000)
+    assert result.mean["size"][-1] == pytest.approx(0.5, abs=0.03) and result.dt > 1e-4
+    well = kt.SDE(fields=[x], drift=[1e6 * (x - x**3 / 1e-18)], noise=[[np.sqrt(2e6) * 1e-9]])
+    result = kt.simulate(well, {x: 0}, [0, 1e-5], {"x2": x**2})
+    assert 1e18 * result.mean["x2"][-1] == pytest.approx(1.042, abs=0.04)
+
+
+def test_fields_without_assumptions_are_real():
+    u, u_q = sp.symbols("u u_q")
+    action = kt.Action(u_q * (dot(u) + u) + I * u_q**2 * abs(u), fields=[u], responses=[u_q])
+    assert action.decouple().sde().stratonovich().drift[0] == -u - sp.sign(u) / 2

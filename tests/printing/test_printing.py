@@ -35,6 +35,18 @@ def test_sums_over_distinct_sites_are_shown_as_such():
     assert r"\sum_{i \ne n} 2\,\sqrt{3}\,\cos \theta_{i}" in sde.latex()
 
 
+def test_a_singular_coupling_is_shown_with_its_restriction():
+    i, j = kt.indices("i j", sp.Symbol("N"))
+    H = kt.Sum((1 + sz(i)) * (1 + sz(j)) / abs(i - j) ** 6, i, j, distinct=True)
+    shown = str(kt.derive(kt.Model(H=H)))
+    assert "Σ_{i≠n}" in shown and "Σ_{i,j}" not in shown and "Σ_{i} " not in shown
+
+
+def test_a_creation_operator_has_a_dagger():
+    a = kt.boson("a")
+    assert (a.dag() * a).latex() == r"a^{\dagger}\,a"
+
+
 def documents():
     u, u_q, odd = sp.symbols("u u_q Ω_drive")
     names = (

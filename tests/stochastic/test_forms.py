@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 import sympy as sp
 
@@ -76,3 +78,16 @@ def test_compare_proves_identities_and_allows_for_rounding():
 def test_a_bad_sde_names_its_fault(arguments, message):
     with pytest.raises(ValueError, match=message):
         kt.SDE(**arguments)
+
+
+def test_the_cartesian_noise_of_a_collective_channel_is_linear():
+    form = kt.derive(kt.Model(jumps=[kt.sminus(0) + kt.sminus(1)])).sde.cartesian()
+    x, y, z = form.fields[:3]
+    assert form.noise[:3, :] == sp.Matrix([[0, -z], [-z, 0], [y, x]])
+
+
+@pytest.mark.parametrize("product", ["star", "ordinary"])
+def test_a_derivation_can_be_pickled(product):
+    derivation = kt.derive(ATOM, product=product)
+    copy = pickle.loads(pickle.dumps(derivation))
+    assert str(copy) == str(derivation) and kt.compare(copy.sde, derivation.sde).agree

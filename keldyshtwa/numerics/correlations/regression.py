@@ -7,7 +7,6 @@ from dataclasses import replace
 from math import prod
 from typing import Any
 
-import jax
 import numpy as np
 import sympy as sp
 
@@ -16,13 +15,12 @@ from keldyshtwa.algebra.symbols import digest
 from keldyshtwa.numerics.ensembles.ensemble import MAX_TRAJECTORIES, Job, Tally
 from keldyshtwa.numerics.ensembles.problem import Problem, as_sde, read_values
 from keldyshtwa.numerics.ensembles.simulation import chunk_width, describe, progress_bar
-from keldyshtwa.numerics.inputs.initial import State
 from keldyshtwa.numerics.inputs.request import Observable, read_count, read_positive
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.correlation import MAX_GROUPED, Correlation
 from keldyshtwa.numerics.results.moments import Moments
-from keldyshtwa.numerics.results.result import Lazy, estimates, polynomial_digest, values_digest
+from keldyshtwa.numerics.results.result import Lazy, estimates, polynomial_digest
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
 from keldyshtwa.phasespace.rules import check_choice
 
@@ -158,15 +156,10 @@ def correlate(
         job.fill(tally, bar.update)
 
     def identity() -> dict[str, str]:
-        sources = [(polynomial_digest(each.flow), each.channel.rate) for each in sde._sources]
-        start = state._fingerprint if isinstance(state, State) else jax.tree.leaves(problem.start)
-        return {
-            "the model": digest(polynomial_digest(sde._generator), sources),
-            "the state": digest(start),
+        return problem.identity(state) | {
             "t": digest(schedule.wait),
             "taus": digest(schedule.taus),
             "correlations": digest([*read], [*map(polynomial_digest, polynomials)]),
-            "params": values_digest(values.given),
             "dt": digest(step),
             "the method": digest(problem.method, sampling, clip, estimator),
         }

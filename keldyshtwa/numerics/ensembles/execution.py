@@ -31,7 +31,7 @@ def cores() -> int:
 def batch_size(sites: int, trajectories: int, dense: bool) -> int:
     """A power of two. Products with dense matrices want wider chunks."""
     target = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    least = 4 if sites > 20_000 else 32 if dense else 16
+    least = 32 if dense else 4 if sites > 20_000 else 8 if sites > 4000 else 16
     workers = max(cores(), jax.device_count())
     wanted = min(max(target // sites, least), max(-(-trajectories // workers), 4))
     return 2 ** int(np.ceil(np.log2(wanted)))

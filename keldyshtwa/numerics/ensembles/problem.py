@@ -13,6 +13,8 @@ import jax
 import numpy as np
 
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import digest
+from keldyshtwa.numerics.inputs.initial import State
 from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
 from keldyshtwa.numerics.inputs.pulses import resolving_edges, signals_in
 from keldyshtwa.numerics.inputs.request import Sites, parameters_of, prepare
@@ -20,12 +22,13 @@ from keldyshtwa.numerics.inputs.values import Leaf, Values, is_traced, parameter
 from keldyshtwa.numerics.lowering.blueprint import blueprint_of
 from keldyshtwa.numerics.lowering.splitting import motions_of
 from keldyshtwa.numerics.lowering.system import Data, System
+from keldyshtwa.numerics.results.result import polynomial_digest, values_digest
 from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.randomness import seed_words
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.splitstep import SplitStep
 from keldyshtwa.numerics.stepping.stepper import Stepper
-from keldyshtwa.numerics.stepping.stepsize import Gauge, make_clock, probe_states
+from keldyshtwa.numerics.stepping.stepsize import Gauge, make_clock, probe_states, scattered
 from keldyshtwa.operators.model import Model
 from keldyshtwa.pathintegral.action import Action
 from keldyshtwa.pathintegral.decoupled import DecoupledAction
@@ -81,10 +84,8 @@ def simplest(sde: SDE, values: Values) -> SDE:
     """Written out where the indexed form will not do: for one site, or noise on pairs of sites."""
     sources = sde._kernel.sources
     pairs = any(len(each.channel.indices) > 1 and not each.channel.matrix for each in sources)
-    single = (
-        sde._record.origin and sources and any(values.size(n) == 1 for _, n in sde._space.ranges)
-    )
-    return sde.expand(values.sizes(sde._generator.indices)) if pairs or single else sde
+    single = sde._record.origin and any(values.size(n) == 1 for _, n in sde._space.ranges)
+    return sde.expand(values.sizes(sde._indices)) if pairs or single else sde
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +198,16 @@ class Problem:
     def method(self) -> str:
         return self.stepper().name
 
+    def identity(self, state: Any, swept: Mapping[str, Any] | None = None) -> dict[str, str]:
+        """Digests of the SDE, the state and the values, by which saved runs are matched."""
+        sources = [(polynomial_digest(each.flow), each.channel.rate) for each in self.sde._sources]
+        start = state._fingerprint if isinstance(state, State) else jax.tree.leaves(self.start)
+        return {
+            "the model": digest(polynomial_digest(self.sde._generator), sources),
+            "the state": digest(start),
+            "params": values_digest(self.values.given | dict(swept or {})),
+        }
+
     def inputs(self, clock: Clock, readout: Any, seed: Any) -> Inputs:
         xp = jax.numpy if self.traced or is_traced(clock.counts) else np
         return Inputs(
@@ -206,6 +217,8 @@ class Problem:
     def _gauge(self, xp: Any) -> Gauge:
         system, data = self.bound
         states = probe_states(system, self.start, xp)
+        if system.registry.own_fields:
+            states = scattered(system, data, states, self.times[0], np.ptp(self.times), xp)
         return Gauge(system, data, states, xp, not self.linear, self.stepper().order)
 
     def _density(self, gauge: Gauge) -> Any:
@@ -280,7 +293,9 @@ class Problem:
                 "model's step cannot be chosen without them. Pass dt; a plain run shows one in "
                 "result.dt."
             )
-        density = jax.lax.stop_gradient(self._density(self._gauge(jax.numpy)))
+        gauge = self._gauge(jax.numpy)
+        frozen = jax.lax.stop_gradient((gauge.data, gauge.states))
+        density = self._density(replace(gauge, data=frozen[0], states=frozen[1]))
         if isinstance(density, float) or not is_traced(density):
             return make_clock(self.times, None, float(density), None)
         counts = jax.numpy.clip(

@@ -11,11 +11,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from keldyshtwa.algebra.symbols import digest
 from keldyshtwa.couplings.kernels import Dense, Ordered
-from keldyshtwa.numerics.inputs.initial import State
 from keldyshtwa.numerics.inputs.request import (
     Observable,
     read_count,
@@ -31,7 +29,6 @@ from keldyshtwa.numerics.results.result import (
     estimates,
     polynomial_digest,
     sample_values,
-    values_digest,
 )
 from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
@@ -51,6 +48,9 @@ _NUMBERS = ("mean", "stderr", "samples", "dt", "clipped", "diverged")
 
 def progress_bar(total: int, progress: bool | None) -> Any:
     """By default it appears once a run has taken two seconds."""
+    with warnings.catch_warnings(action="ignore"):  # Without widgets, Jupyter gets the text bar.
+        from tqdm.auto import tqdm
+
     return tqdm(
         total=total,
         unit=" trajectories",
@@ -69,7 +69,8 @@ def describe(sde: SDE) -> Lazy:
 
 def chunk_width(problem: Problem, trajectories: int, copies: int = 1) -> int:
     kernels = jax.tree.leaves(problem.bound[1], is_leaf=lambda x: isinstance(x, Dense | Ordered))
-    dense = any(isinstance(each, Dense | Ordered) and each[0].size > 1024 for each in kernels)
+    dense = any(isinstance(each, Dense) and each.matrix.size > 1024 for each in kernels)
+    dense |= any(isinstance(each, Ordered) and 512 < each.left.shape[1] <= 4000 for each in kernels)
     return batch_size(sum(problem.sites.counts.values()) * copies, trajectories, dense)
 
 
@@ -135,22 +136,13 @@ class _Run:
 
     def identity(self, problem: Problem, sweep: Mapping[str, np.ndarray]) -> dict[str, str]:
         """Digests of all that decides what is sampled."""
-        sources = [(polynomial_digest(each.flow), each.channel.rate) for each in self.sde._sources]
         observables = [
             (n, o.kind, [*map(polynomial_digest, o.components)])
             for n, o in self.observables.items()
         ]
-        state = (
-            self.state._fingerprint
-            if isinstance(self.state, State)
-            else jax.tree.leaves(problem.start)
-        )
-        return {
-            "the model": digest(polynomial_digest(self.sde._generator), sources),
-            "the state": digest(state),
+        return problem.identity(self.state, sweep) | {
             "times": digest(self.times),
             "observables": digest(observables),
-            "params": values_digest(problem.values.given | dict(sweep)),
             "dt": digest(self.dt),
             "the method": digest(problem.method, self.sampling, self.precision, self.clip),
             "what is kept": digest(self.keep, self.estimate_bias),
@@ -237,7 +229,7 @@ def simulate(
     solver: an explicit Diffrax solver, in place of the split step.
     progress: whether to show a bar; by default it appears on runs longer than two seconds.
     clip: set a negative diffusion to zero, where it would otherwise stop the run.
-    keep: keep each trajectory's values of the observables, in `samples`.
+    keep: keep each trajectory's values of the observables, in `samples`, by time and trajectory.
     precision: "float64" or "float32". The caller's JAX settings are not changed.
     sweep: lists of values by parameter. Every combination is run, with the same seed.
     estimate_bias: run again with half the step, and report the step's error in `bias`.

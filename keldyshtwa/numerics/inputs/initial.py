@@ -152,7 +152,12 @@ def mixed(sites: Any = None) -> State:
 
 def bloch(vector: Any, sites: Any = None) -> State:
     """⟨σ⟩ = vector, of length at most 1: shape (3,) for all sites alike, or (N, 3)."""
-    rows = np.array(vector, dtype=float)
+    try:
+        rows = np.array(vector, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"vector: a state takes real numbers, not symbols; got {vector!r}."
+        ) from error
     if (
         rows.ndim not in (1, 2)
         or rows.shape[-1] != 3

@@ -18,7 +18,7 @@ from keldyshtwa.operators.operator import Operator
 from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.differential import in_xyz
 from keldyshtwa.phasespace.parsing import NotPolynomial, parse
-from keldyshtwa.phasespace.space import FLAT, Dot, Space, companion, identify
+from keldyshtwa.phasespace.space import FLAT, Space, identify, with_velocities
 
 from .estimators import Statistic
 from .initial import Prepared, State
@@ -82,12 +82,6 @@ class Observable:
         return tuple(sorted(free, key=lambda each: each.name))
 
 
-def _velocities(expr: sp.Expr) -> sp.Expr:
-    return expr.replace(
-        Dot, lambda field: companion(field, "dot") if field.is_Symbol else Dot(field)
-    )
-
-
 @lru_cache(maxsize=256)
 def _of_expression(expr: sp.Expr) -> Observable:
     try:
@@ -127,7 +121,9 @@ def read_observables(
                 f"come from kt.observables; got {type(value).__name__}."
             )
         elif own_fields:
-            found[name] = Observable(None, (Polynomial.constant(_velocities(expr)),), linear=False)
+            found[name] = Observable(
+                None, (Polynomial.constant(with_velocities(expr)),), linear=False
+            )
         else:
             found[name] = _of_expression(expr)
     return found
@@ -220,7 +216,7 @@ def prepare(state: Any, space: Space, sites: Sites) -> Prepared:
     names = [str(field) for field in space.own_fields]
     if not isinstance(state, Mapping):
         raise TypeError(f"state: expected a dict with the initial values of {', '.join(names)}.")
-    given = {str(_velocities(k) if isinstance(k, sp.Expr) else k): v for k, v in state.items()}
+    given = {str(with_velocities(k) if isinstance(k, sp.Expr) else k): v for k, v in state.items()}
     if set(given) != set(names):
         raise ValueError(
             f"state: expected the initial values of {names}, got those of {list(given)}."

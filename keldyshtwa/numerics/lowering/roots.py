@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,12 +40,16 @@ def product(first: Array, second: Array) -> Array:
     return (first[:, :, None] * second).sum(axis=1)
 
 
-def expm1(matrix: Array, squarings: int) -> Array:
+def _repeated(count: int, body: Callable[[Array], Array], value: Array) -> Array:
+    for _ in range(count):
+        value = body(value)
+    return value
+
+
+def expm1(matrix: Array, squarings: int, loop: Callable[..., Array] = _repeated) -> Array:
     """exp(A) − 1. In this form any number of squarings keeps full precision."""
     small = matrix / 2.0**squarings
     result = small / 8
     for order in range(7, 0, -1):
         result = (small + product(small, result)) / order
-    for _ in range(squarings):
-        result = 2 * result + product(result, result)
-    return result
+    return loop(squarings, lambda each: 2 * each + product(each, each), result)

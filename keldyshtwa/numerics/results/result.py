@@ -91,7 +91,7 @@ class Result:
     bias: dict[str, Array] = field(default_factory=dict)
     """With `estimate_bias`, the error of `mean` that is due to the time step."""
     bias_stderr: dict[str, Array] = field(default_factory=dict)
-    versions: dict[str, str] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=lambda: dict(storage.versions()))
     _kinds: dict[str, str] = field(default_factory=dict)
     _moments: dict[str, Moments] = field(default_factory=dict)
     _model: Lazy = field(default_factory=lambda: _known(""))
@@ -131,12 +131,10 @@ class Result:
         """Write the result to a file that `kt.load` opens. The usual ending is .npz."""
         content = {each.name: getattr(self, each.name) for each in fields(self)}
         lazy = {name: value.value for name, value in content.items() if isinstance(value, Lazy)}
-        storage.write(
-            path, self._kind, content | lazy | {"versions": self.versions or storage.versions()}
-        )
+        storage.write(path, self._kind, content | lazy)
 
     def _remarks(self) -> list[str]:
-        remarks = [f"approximation: {reason}" for reason in self.dropped]
+        remarks = [f"left out: {reason}" for reason in self.dropped]
         if np.any(self.clipped):
             remarks.append(
                 f"the diffusion was clipped in {100 * np.max(self.clipped):.3g} % of the steps"
@@ -146,6 +144,7 @@ class Result:
     def __repr__(self) -> str:
         run = f", {np.max(self.trajectories):,} trajectories" if np.any(self.trajectories) else ""
         run += "" if self.dt is None else f", dt = {np.max(self.dt):.3g}"
+        run += f", swept over {', '.join(self.sweep)}" if self.sweep else ""
         span = f"{len(self.times)} points from {self.times[0]:g} to {self.times[-1]:g}"
         head = f"{type(self).__name__} at {span}: {self.method}{run}"
         lines = [

@@ -12,6 +12,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,7 @@ class FileFormatError(ValueError):
     """A file is damaged, foreign, of a newer format, or the checkpoint of another run."""
 
 
+@cache
 def versions() -> dict[str, str]:
     def version(package: str) -> str:
         try:

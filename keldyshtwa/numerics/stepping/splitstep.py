@@ -8,6 +8,7 @@ The drift is of second order in the step, the noise of weak first order.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -30,7 +31,12 @@ from .stepper import Carry, Setting, Stepper
 
 Array = Any
 _MAX_TABLE = 30_000_000
+_ANY_SIZE = 24  # squarings that do for steps of up to a million radians
 _GAUSS = 0.5 - 3**0.5 / 6
+
+
+def _looped(count: int, body: Callable[[Array], Array], value: Array) -> Array:
+    return jax.lax.fori_loop(0, count, lambda _, each: body(each), value)
 
 
 @dataclass(frozen=True)
@@ -74,8 +80,11 @@ class SplitStep(Stepper):
         tables = {}
         for family, generator in generators.items():
             exponent = generator * clock.steps[first] / 2
-            size = np.abs(exponent).max() if xp is np else 2.0**18
-            half = expm1(exponent, int(np.ceil(np.log2(max(size, 1e-3) * 32).clip(0))))
+            if xp is np:
+                size = max(np.abs(exponent).max(), 1e-3)
+                half = expm1(exponent, max(int(np.ceil(np.log2(32 * size))), 0))
+            else:
+                half = expm1(exponent, _ANY_SIZE, _looped)
             both = xp.stack([half, 2 * half + product(half, half)])
             tables[family] = xp.moveaxis(both, -1, 0)[..., None]
         return Setting(data, clock, (kinds.astype(np.int32), tables))
@@ -87,9 +96,10 @@ class SplitStep(Stepper):
             * length
             for node in (_GAUSS, 1 - _GAUSS)
         )
-        return expm1(
-            (early + late) / 2 + (product(late, early) - product(early, late)) * (3**0.5 / 12), 6
+        exponent = (early + late) / 2 + (product(late, early) - product(early, late)) * (
+            3**0.5 / 12
         )
+        return expm1(exponent, _ANY_SIZE, _looped)
 
     def _maps(
         self, setting: Setting, interval: Array, start: Array, end: Array

@@ -28,7 +28,7 @@ _COARSE = 6.0
 
 def probe_states(system: System, start: Mapping[str, Any], xp: Any) -> State:
     """Eight states: spins polarised along each axis and at random, other fields
-    near their start."""
+    at their start."""
     draw, found = np.random.default_rng(0), {}
     for family, count in system.counts.items():
         names = system.names(family)
@@ -37,14 +37,21 @@ def probe_states(system: System, start: Mapping[str, Any], xp: Any) -> State:
             values *= np.sqrt(3) / np.linalg.norm(values, axis=0)
             values[..., :6] = np.hstack([np.eye(3), -np.eye(3)])[:, None] + 1e-3 * values[..., :6]
         elif isinstance(start[family], list):
-            values = [
-                x * (1 + 1e-3 * v) + (x == 0) * 1e-3 * abs(v)
-                for x, v in zip(start[family], values, strict=True)
-            ]
+            values = [x * np.ones_like(v) for x, v in zip(start[family], values, strict=True)]
         else:
             values = start[family]["mean"] + (start[family]["root"] * values).sum(axis=1)
         found[family] = {name: xp.asarray(value) for name, value in zip(names, values, strict=True)}
     return found
+
+
+def scattered(
+    system: System, data: Data, states: State, time: float, span: float, xp: Any
+) -> State:
+    """Probes of a user's fields, moved by a short step of the SDE, which knows their units."""
+    share = np.linspace(0.25, 2, 8) * span / 4096
+    kick = system.kick(data, xp, time, states, _repeatable(8))[0]
+    kick = {f: {k: xp.abs(v) for k, v in own.items()} for f, own in kick.items()}
+    return added(added(states, system.drift(data, xp, time, states), share), kick, share**0.5)
 
 
 def _leaves(state: State) -> list[Array]:
@@ -59,7 +66,14 @@ def _growth(function: Callable[[State], State], state: State, xp: Any) -> Array:
     """For each probe, the spectral radius of a function's Jacobian, by power iteration."""
     draw, base = np.random.default_rng(1), function(state)
     tiny = np.finfo(_leaves(state)[0].dtype).tiny ** 0.5
-    size = np.finfo(_leaves(state)[0].dtype).eps ** 0.4 * (_length(state, xp) + tiny)
+    # A secant over part of the probes' spread stays finite where the function jumps.
+    centred = {
+        f: {k: v - v.mean(axis=1, keepdims=True) for k, v in own.items()}
+        for f, own in state.items()
+        if f != SPIN
+    }
+    size = np.finfo(_leaves(state)[0].dtype).eps ** 0.4 * (_length(state, xp).max() + tiny)
+    size = size + 0.05 * xp.median(_length(centred, xp))
     change = {f: {k: draw.normal(size=v.shape) for k, v in own.items()} for f, own in state.items()}
     rate = 1.0
     for turn in range(8):
@@ -159,6 +173,11 @@ class Gauge:
                 times = edges[peak] + np.array([0.1, 0.5, 0.9]) * (edges[peak + 1] - edges[peak])
                 highest = max(float(self.density(time, others, True)) for time in times)
                 total = np.maximum(total, highest * np.sqrt(sizes / sizes.max()))
+        # Factors may cancel, as the two edges of a pulse do. Where that is costly, look again.
+        costs = total * np.diff(edges)
+        for piece in np.argsort(-costs)[: min(np.count_nonzero(costs > 256), 32)]:
+            times = edges[piece] + np.linspace(0.001, 0.999, 5) * (edges[piece + 1] - edges[piece])
+            total[piece] = max(float(self.density(time, None, True)) for time in times)
         return total
 
 
