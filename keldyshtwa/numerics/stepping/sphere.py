@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from keldyshtwa.numerics.lowering.roots import safe_sqrt
@@ -69,8 +68,11 @@ def kick(
     if direction == "phi":
         x = jnp.where(x * x + y * y < 1e-12, 2e-6, x)
         across = x * x + y * y
-        room = jnp.maximum(3 - across - z * z, 0)
-        ratio = jnp.where(sign, room, -room) * jax.lax.rsqrt(jnp.where(room > 0, room * across, 1))
+        room = 3 - across - z * z
+        # XLA fuses a quotient or a root only if it is used once. Without AVX-512 it does not
+        # vectorise a loop that holds a reciprocal root.
+        side = jnp.where(room > 0, jnp.where(sign, 1.0, -1.0), 0)
+        ratio = side * jnp.sqrt(jnp.where(room > 0, room, 1) / across)
         x, y, z, ratio = joined({"x": x, "y": y, "z": z, "ratio": ratio}).values()
         return {"x": x - ratio * y, "y": y + ratio * x, "z": z}
     size = safe_sqrt(3 - x * x - y * y - z * z, jnp)
