@@ -11,7 +11,7 @@ Warm calls at dt = {SCALING_STEP}, verified against closed forms: the coherence 
 and the mean-field equations, which the other models obey up to terms of order 1/N."""
 COLUMNS = ["model", "spins", "trajectories", "time", f"ratio (≤ {LIMIT})", "error"]
 
-MORE_SPINS = [(1000, 256), (10_000, 256)]
+MORE_SPINS = [(1000, 256), (10_000, 256), (100_000, 256)]
 MORE_TRAJECTORIES = [(100, 2560), (100, 25_600)]
 CASES = [
     ("sparse", "sparse", MORE_SPINS),
@@ -28,7 +28,8 @@ def run(report):
         previous = None
         for spins, trajectories in sizes:
             label = f"{name}, {spins} spins, {trajectories} trajectories"
-            run = measure.simulate(problem, spins, dt=SCALING_STEP, trajectories=trajectories)
+            options = {"dt": SCALING_STEP, "trajectories": trajectories}
+            run = measure.simulate(problem, spins, repeats=8 if spins <= 10_000 else 2, **options)
             growth = ""
             if previous:
                 ratio = run.seconds / previous.seconds

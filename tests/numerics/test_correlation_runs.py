@@ -34,9 +34,10 @@ def test_the_image_of_a_spin_is_its_two_sided_symbol_on_the_sphere():
 
 
 @pytest.mark.filterwarnings("ignore:.*(stationary|decayed)")
-def test_the_result_does_not_depend_on_the_chunks(monkeypatch):
+@pytest.mark.parametrize("width", [1, 8])
+def test_the_result_does_not_depend_on_the_chunks(monkeypatch, width):
     wide = run()
-    monkeypatch.setattr(regression, "chunk_width", lambda *_: 8)
+    monkeypatch.setattr(regression, "chunk_width", lambda *_: width)
     narrow = run()
     np.testing.assert_allclose(narrow.mean["g1"], wide.mean["g1"], rtol=1e-9)
     np.testing.assert_allclose(narrow.spectrum("g1").stderr, wide.spectrum("g1").stderr, rtol=1e-7)

@@ -6,7 +6,7 @@ import sympy as sp
 
 import keldyshtwa as kt
 from keldyshtwa import sminus, sx, sz
-from keldyshtwa.numerics.ensembles import execution
+from keldyshtwa.numerics.ensembles import simulation
 from keldyshtwa.numerics.stepping.randomness import Randomness, seed_words
 from tests.oracles import ATOM, XYZ, Delta, Gamma, Omega, assert_close
 
@@ -23,9 +23,10 @@ def run(**options):
     return kt.simulate(DRIVEN, DOWN, TIMES, {"z": sz(i), "s": sminus(0)}, **(defaults | options))
 
 
-def test_a_seed_gives_one_result_whatever_the_chunks(monkeypatch):
+@pytest.mark.parametrize("width", [1, 16])
+def test_a_seed_gives_one_result_whatever_the_chunks(monkeypatch, width):
     whole = run(keep=True)
-    monkeypatch.setattr(execution, "_CPU_CHUNK", 100)
+    monkeypatch.setattr(simulation, "chunk_width", lambda *_: width)
     chunked = run(keep=True)
     for name in whole.mean:
         np.testing.assert_allclose(chunked.samples[name], whole.samples[name], atol=1e-10)

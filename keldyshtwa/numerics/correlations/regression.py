@@ -12,9 +12,10 @@ import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import digest
+from keldyshtwa.numerics.ensembles.chunking import chunk_width
 from keldyshtwa.numerics.ensembles.ensemble import MAX_TRAJECTORIES, Job, Tally
 from keldyshtwa.numerics.ensembles.problem import Problem, as_sde, read_values
-from keldyshtwa.numerics.ensembles.simulation import chunk_width, describe, progress_bar
+from keldyshtwa.numerics.ensembles.simulation import describe, progress_bar
 from keldyshtwa.numerics.inputs.request import Observable, read_count, read_positive
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.lowering.readout import Readout

@@ -20,21 +20,9 @@ from .program import Outcome
 Chunk = Callable[[Any, Any, Any], Any]
 """A hashable function of (inputs, first trajectory, end), with a `batch` attribute."""
 
-# Fields per chunk: with their temporaries they stay in a core's cache.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**14, 2**22
-
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def batch_size(sites: int, trajectories: int, dense: bool) -> int:
-    """A power of two. Products with dense matrices want wider chunks."""
-    target = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    least = 32 if dense else 4 if sites > 20_000 else 8 if sites > 4000 else 16
-    workers = max(cores(), jax.device_count())
-    wanted = min(max(target // sites, least), max(-(-trajectories // workers), 4))
-    return 2 ** int(np.ceil(np.log2(wanted)))
 
 
 @cache

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from keldyshtwa.algebra.symbols import digest
-from keldyshtwa.couplings.kernels import Dense, Ordered
 from keldyshtwa.numerics.inputs.request import (
     Observable,
     read_count,
@@ -36,8 +35,9 @@ from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.stochastic.sde import SDE
 
 from .checkpoint import Checkpoint
+from .chunking import chunk_width
 from .ensemble import MAX_TRAJECTORIES, Job, Tally
-from .execution import batch_size, traced_outcome
+from .execution import traced_outcome
 from .problem import Problem, as_sde, read_values
 from .program import Program
 from .sweeps import points, read_sweep, stacked
@@ -65,13 +65,6 @@ def progress_bar(total: int, progress: bool | None) -> Any:
 def describe(sde: SDE) -> Lazy:
     origin = sde._record.origin
     return Lazy(lambda: f"{origin[0]}\n\n{sde}" if origin else str(sde))
-
-
-def chunk_width(problem: Problem, trajectories: int, copies: int = 1) -> int:
-    kernels = jax.tree.leaves(problem.bound[1], is_leaf=lambda x: isinstance(x, Dense | Ordered))
-    dense = any(isinstance(each, Dense) and each.matrix.size > 1024 for each in kernels)
-    dense |= any(isinstance(each, Ordered) and 512 < each.left.shape[1] <= 4000 for each in kernels)
-    return batch_size(sum(problem.sites.counts.values()) * copies, trajectories, dense)
 
 
 @dataclass(frozen=True, eq=False)
