@@ -8,6 +8,13 @@ from keldyshtwa.command import main
 
 ACTIONS = sorted((Path(__file__).parents[1] / "actions").glob("*.py"))
 SOURCE = (ACTIONS[0].parent / "driven_decay.py").read_text("utf-8")
+SLOW = {
+    "bose_hubbard_chain",
+    "driven_waveguide",
+    "free_space_array",
+    "tavis_cummings",
+    "thermal_cavity",
+}
 
 
 @pytest.fixture
@@ -20,7 +27,17 @@ def command(tmp_path, capsys):
     return command
 
 
-@pytest.mark.parametrize("path", ACTIONS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("name", sorted(SLOW))
+def test_the_larger_examples_are_derived_and_checked(command, name):
+    status, output, _ = command(ACTIONS[0].with_stem(name), "--no-simulation")
+    assert status == 0 and "The two SDEs agree" in output
+
+
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, marks=pytest.mark.slow if path.stem in SLOW else ()) for path in ACTIONS],
+    ids=lambda path: path.stem,
+)
 def test_every_example_model_is_derived_checked_and_drawn(command, tmp_path, path):
     status, output, _ = command(path, "--trajectories", 64)
     assert status == 0 and "The two SDEs agree" in output

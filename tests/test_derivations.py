@@ -7,8 +7,14 @@ import pytest
 import derivations
 from derivations import CriterionMissed, Report
 
+BEYOND_THE_PAPER = {"estimator_variance", "ising_ring"}
+SCRIPTS = [
+    pytest.param(name, marks=pytest.mark.slow if name in BEYOND_THE_PAPER else ())
+    for name in derivations.names()
+]
 
-@pytest.mark.parametrize("name", derivations.names())
+
+@pytest.mark.parametrize("name", SCRIPTS)
 def test_script_meets_its_criteria(name, tmp_path):
     assert derivations.run(name, output=tmp_path).met
 

@@ -115,6 +115,7 @@ def test_a_rate_matrix_of_modes_damps_their_amplitudes_as_a_matrix():
     assert_matches(result, {"n": np.abs(steps) ** 2 @ occupation})
 
 
+@pytest.mark.slow
 def test_an_indexed_bose_hubbard_dimer_runs_as_the_one_written_out():
     i = kt.indices("i", 2)
     c, first, second = kt.boson("c", i), kt.boson("c", 0), kt.boson("c", 1)

@@ -34,7 +34,7 @@ def test_the_image_of_a_spin_is_its_two_sided_symbol_on_the_sphere():
 
 
 @pytest.mark.filterwarnings("ignore:.*(stationary|decayed)")
-@pytest.mark.parametrize("width", [1, 8])
+@pytest.mark.parametrize("width", [pytest.param(1, marks=pytest.mark.slow), 8])
 def test_the_result_does_not_depend_on_the_chunks(monkeypatch, width):
     wide = run()
     monkeypatch.setattr(regression, "chunk_width", lambda *_: width)

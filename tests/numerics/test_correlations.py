@@ -191,6 +191,7 @@ def test_two_coupled_modes_match_qutip():
         assert_close(result, name, expected, 1e-4, 0.08 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_a_spin_and_a_mode_can_act_at_once():
     model = kt.Model(H=sx() + a.dag() * a, jumps=[sminus(), a])
     wanted = {"c": (splus() * a.dag(), a * sminus())}

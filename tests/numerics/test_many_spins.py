@@ -163,7 +163,7 @@ def test_a_weakly_coupled_chiral_array_is_close_to_qutip():
     assert_close(result, "pair", pair, slack=0.01, errors=3)
 
 
-@pytest.mark.parametrize("solver", [None, diffrax.Heun()])
+@pytest.mark.parametrize("solver", [None, pytest.param(diffrax.Heun(), marks=pytest.mark.slow)])
 def test_the_integrators_draw_the_derived_noise_of_a_complex_rate_matrix(solver):
     """From all up, the noise alone builds this correlation, and its phase is that of Γ[1, 0]."""
     rates, times = np.array([[1, 0.6j], [-0.6j, 1]]), np.linspace(0, 0.2, 5)
@@ -371,6 +371,7 @@ def test_a_large_sparse_model_builds_no_square_array():
     assert result.mean["z"][-1] == pytest.approx(2 * np.exp(-0.1) - 1, abs=0.005)
 
 
+@pytest.mark.slow
 def test_phases_written_as_formulas_in_the_indices():
     """A Peierls phase and a rate matrix with a phase, against the same couplings as arrays."""
     apart = np.subtract.outer(np.arange(3), np.arange(3))

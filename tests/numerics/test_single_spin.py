@@ -112,7 +112,13 @@ def test_the_kick_follows_the_derived_diffusion():
 
 @pytest.mark.parametrize(
     "solver",
-    [diffrax.Euler(), diffrax.Heun(), diffrax.Tsit5(), diffrax.ShARK(), diffrax.ItoMilstein()],
+    [
+        diffrax.Euler(),
+        diffrax.Heun(),
+        diffrax.Tsit5(),
+        diffrax.ShARK(),
+        pytest.param(diffrax.ItoMilstein(), marks=pytest.mark.slow),
+    ],
     ids=lambda s: type(s).__name__,
 )
 def test_every_diffrax_solver_converges_to_the_same_means(solver):

@@ -49,6 +49,7 @@ def test_the_line_of_a_detuned_undriven_atom_is_on_qutips_side(solve):
     assert (np.abs(spectrum.mean - expected) < 5 * spectrum.stderr + 0.005).all()
 
 
+@pytest.mark.slow
 def test_the_error_band_is_the_scatter_between_seeds():
     truth = fluorescence(kt.exact_correlate).spectrum("g1", OMEGAS)
     runs = [fluorescence(kt.correlate, trajectories=500, seed=seed) for seed in range(40)]

@@ -67,6 +67,7 @@ def test_gradients_match_finite_differences():
     )
 
 
+@pytest.mark.slow
 def test_the_default_step_is_found_under_jit_and_grad():
     model = kt.Model(H=Omega * sz(0) * sz(1))
 

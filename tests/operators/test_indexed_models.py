@@ -61,7 +61,7 @@ def random_model(seed, size=None):
     return kt.Model(H=half + half.dag(), jumps=jumps), random_operator(draw, total, size or N)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, pytest.param(4, marks=pytest.mark.slow), 5, 6, 7])
 def test_indexed_equals_site_by_site(seed):
     model, observable = random_model(seed)
     rules = ("auto", "auto", "auto", "auto", "collective", "theta", "phi", "collective")[seed]
