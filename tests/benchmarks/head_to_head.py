@@ -14,12 +14,14 @@ CONTESTS = {
     "ising": (ISING, "euler_numba.ising"),
     "waveguide": (WAVEGUIDE, "euler_blas.waveguide"),
 }
+REPEATS = 11
 NOTE = f"""\
 keldyshtwa runs at its default step, the baseline at the largest step with error ≤ {TOLERANCE}.
 The atom is compared with the Bloch equations. The others are compared with keldyshtwa at a quarter
 of the step, four times the trajectories and another seed; the baseline checks that curve
 independently. The waveguide's noisy intensity is allowed three standard errors. Times exclude
-compilation; memory is the peak of the whole process."""
+compilation; memory is the peak of the whole process. keldyshtwa is timed before and after the
+baseline, by the median of {REPEATS} calls, and the mean of the two is shown."""
 COLUMNS = ["workload", "solver", "dt", "error", "time", "compile", "memory", "speed-up (floor)"]
 
 
@@ -27,13 +29,15 @@ def run(report, names, *, baselines):
     report.table("Head to head", NOTE, COLUMNS)
     for name in names:
         workload, baseline = CONTESTS[name]
-        ours = measure.simulate(name, workload, repeats=3)
+        ours = measure.simulate(name, workload, repeats=REPEATS)
         reference = _reference(name, workload, ours.dt)
         speed_up = ""
         if baselines:
             theirs = measure.in_fresh_process(largest_step, baseline, workload, reference)
             solver = "Euler, Numba" if "numba" in baseline else "Euler, NumPy"
             report.row(*_cells(report, workload, solver, theirs, reference), "")
+            after = measure.simulate(name, workload, repeats=REPEATS)
+            ours = replace(ours, seconds=(ours.seconds + after.seconds) / 2)
             ratio = theirs.seconds / ours.seconds
             text = f"{ratio:.1f} ({workload.floor})"
             speed_up = report.target(f"{workload.name}, speed-up", ratio >= workload.floor, text)

@@ -12,6 +12,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 from .curves import Curve, curves_of
 
@@ -46,10 +47,10 @@ def peak_memory():
     return peak if sys.platform == "darwin" else 1024 * peak
 
 
-def simulate(problem, *args, repeats=2, **options):
+def simulate(problem, *args, repeats=3, **options):
     """Time `problems.<problem>(*args)(**options)` in a fresh process.
 
-    The time is the best of `repeats` warm calls, or that of the first call if `repeats` is 0.
+    The time is the median of `repeats` warm calls, or that of the first call if `repeats` is 0.
     """
     return in_fresh_process(_simulate, problem, args, repeats, options)
 
@@ -65,5 +66,5 @@ def _simulate(problem, args, repeats, options):
 
     (curves, dt), first = timed(call)
     memory = peak_memory()
-    warm = min((timed(call)[1] for _ in range(repeats)), default=first)
+    warm = median(timed(call)[1] for _ in range(repeats)) if repeats else first
     return Run(curves=curves, dt=dt, seconds=warm, compilation=max(first - warm, 0), memory=memory)
