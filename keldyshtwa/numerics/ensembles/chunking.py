@@ -23,7 +23,7 @@ def chunk_width(problem: Problem, trajectories: int, copies: int = 1) -> int:
     least = 16 if sites <= 4000 else 8 if sites <= 40_000 else 1
     kernels = jax.tree.leaves(problem.bound[1], is_leaf=lambda x: isinstance(x, Dense | Ordered))
     for kernel in kernels:  # Matrix products pay only with several columns.
-        if isinstance(kernel, Dense) and kernel.matrix.size > 1024:
+        if isinstance(kernel, Dense) and min(kernel.matrix.shape) > 32:  # not a thin factor
             least = 32
         elif isinstance(kernel, Ordered):
             least = max(least, 32 if 512 < kernel.left.shape[1] <= 4000 else 8)
