@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -15,11 +16,13 @@ from keldyshtwa.algebra.monomials import Term, by_site, coincide
 from keldyshtwa.algebra.polynomial import Polynomial, check_size
 from keldyshtwa.algebra.symbols import Index, index, t
 from keldyshtwa.algebra.tables import expand, size_of, with_sizes
+from keldyshtwa.couplings.coupling import Coupling
 from keldyshtwa.printing.formulas import labelled
 
 from .operator import Operator, as_operator
 from .products import SPIN
 from .rates import RateMatrix, rate_array
+from .recipe import Recipe
 
 
 @dataclass(frozen=True)
@@ -95,47 +98,65 @@ class Channel:
 
     def __init__(self, jump: Any, *, rate: Any = 1) -> None:
         if isinstance(jump, list | tuple):
-            self._members = tuple(as_operator(each, "jump")._polynomial for each in jump)
+            operators = [as_operator(each, "jump") for each in jump]
+            self._members = tuple(each._polynomial for each in operators)
             if not jump or any(member.free for member in self._members):
                 raise ValueError("jump: a list must hold operators without free indices.")
             which = index("n", sp.Integer(len(jump)))
             parts = (member * coincide(k, which) for k, member in enumerate(self._members))
             polynomial, free = Polynomial.sum(parts), (which,)
+            recipe = Recipe("list", tuple(each._recipe for each in operators), which)
         else:
             self._members = ()
-            polynomial = as_operator(jump, "jump")._polynomial
+            operator = as_operator(jump, "jump")
+            polynomial, recipe = operator._polynomial, operator._recipe
             free = polynomial.free  # type: ignore[assignment]
-        self.jump: Operator = Operator(polynomial)
+        self.jump: Operator = Operator(polynomial, recipe=recipe)
         scalar = as_scalar(rate)
         self.rate: sp.Expr = _indexed(rate, free) if scalar is None else scalar
         self._dissipator = _dissipator(polynomial, free, self.rate)
+        # The caller may go on to change an array, so the recipe holds a copy.
+        typed = rate if isinstance(rate, Coupling) else deepcopy(rate) if scalar is None else scalar
+        self._recipe = Recipe("channel", (recipe,), typed)
 
     def _written_out(self, sizes: Mapping[sp.Symbol, sp.Expr]) -> Iterator[Channel]:
         term = self._dissipator
 
+        def written(recipe: Recipe, values: Mapping[Index, int]) -> Recipe:
+            return Recipe("written", (recipe,), (dict(sizes), dict(values)))
+
+        def part(jump: Any, rate: sp.Expr, values: Mapping[Index, int]) -> Channel:
+            channel = Channel(jump, rate=rate)
+            channel._recipe = written(self._recipe, values)
+            return channel
+
         def at(values: Mapping[Index, int]) -> tuple[Operator, sp.Expr]:
             rate = look_up(term.rate.xreplace({i: sp.Integer(v) for i, v in values.items()}))
             jump = expand(term.jump.relabel(values), sizes)
-            return Operator(jump), with_sizes(rate, sizes)
+            if term.matrix is not None:
+                values = dict.fromkeys(self.jump._polynomial.free, values[term.matrix.column])
+            return Operator(jump, recipe=written(self.jump._recipe, values)), with_sizes(
+                rate, sizes
+            )
 
         ranges = [range(size_of(each, sizes)) for each in term.indices]
         check_size(int(np.prod([len(each) for each in ranges])))
         if term.matrix is None:
             for values in product(*ranges):
-                jump, rate = at(dict(zip(term.indices, values, strict=True)))
-                yield Channel(jump, rate=rate)
+                chosen = dict(zip(term.indices, values, strict=True))
+                yield part(*at(chosen), chosen)
             return
         row, column = term.indices
         jumps = [at({row: 0, column: n})[0] for n in ranges[1]]
         if len(jumps) == 1:
-            yield Channel(jumps[0], rate=at({row: 0, column: 0})[1])
+            yield part(jumps[0], at({row: 0, column: 0})[1], {})
             return
         entry = term.matrix.element
         cells = [{row: sp.Integer(m), column: sp.Integer(n)} for m, n in product(*ranges)]
         entries = [with_sizes(look_up(entry.xreplace(cell)), sizes) for cell in cells]
         base, _ = rate_array(sp.Matrix(len(jumps), len(jumps), entries), "rate")
         pair = (index(name, sp.Integer(len(jumps))) for name in "mn")
-        yield Channel(jumps, rate=with_sizes(term.scale, sizes) * base[tuple(pair)])
+        yield part(jumps, with_sizes(term.scale, sizes) * base[tuple(pair)], {})
 
     def _label(self, number: int) -> tuple[sp.Expr, sp.Expr]:
         parts = [sp.Integer(number), *self.jump._polynomial.free]

@@ -16,7 +16,10 @@ from keldyshtwa.algebra.tables import expand, read_sizes
 from keldyshtwa.printing.document import Equation, Layout
 
 from .products import SPIN, mode_family, operator_product
+from .recipe import UNKNOWN, Recipe
 from .spelling import operator_terms
+
+_MINUS = Recipe("scalar", (), sp.S.NegativeOne)
 
 
 class Operator:
@@ -29,8 +32,9 @@ class Operator:
     _op_priority = 100.0  # SymPy and NumPy scalars on the left defer to us.
     __array_ufunc__ = None
 
-    def __init__(self, *parts: Polynomial | Operator) -> None:
+    def __init__(self, *parts: Polynomial | Operator, recipe: Recipe = UNKNOWN) -> None:
         self._parts = parts
+        self._recipe = recipe
 
     @cached_property
     def _polynomial(self) -> Polynomial:
@@ -49,24 +53,30 @@ class Operator:
 
     def dag(self) -> Operator:
         """The Hermitian conjugate."""
-        return Operator(self._polynomial.conjugate())
+        return Operator(self._polynomial.conjugate(), recipe=Recipe("dag", (self._recipe,)))
 
     def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> Operator:
         """The operator with its sums written out, as in `expand(N=3)` or `expand({N: 3})`."""
-        values = read_sizes(self._polynomial.indices, sizes, named)
-        return Operator(expand(self._polynomial, values))
+        return self._written_out(read_sizes(self._polynomial.indices, sizes, named))
+
+    def _written_out(self, sizes: Mapping[sp.Symbol, sp.Expr]) -> Operator:
+        recipe = Recipe("written", (self._recipe,), (dict(sizes), {}))
+        return Operator(expand(self._polynomial, sizes), recipe=recipe)
 
     def _summed(self, over: tuple[Index, ...], distinct: bool) -> Operator:
-        return Operator(self._polynomial.summed(over, distinct=distinct))
+        recipe = Recipe("Sum", (self._recipe,), (over, distinct))
+        return Operator(self._polynomial.summed(over, distinct=distinct), recipe=recipe)
 
     def __add__(self, other: Any) -> Operator:
         other = _operand(other)
-        return NotImplemented if other is None else Operator(self, other)
+        if other is None:
+            return NotImplemented
+        return Operator(self, other, recipe=Recipe("sum", (self._recipe, other._recipe)))
 
     __radd__ = __add__
 
     def __neg__(self) -> Operator:
-        return Operator(-self._polynomial)
+        return Operator(-self._polynomial, recipe=Recipe("product", (_MINUS, self._recipe)))
 
     def __pos__(self) -> Operator:
         return self
@@ -82,7 +92,8 @@ class Operator:
         other = _operand(other)
         if other is None:
             return NotImplemented
-        return Operator(operator_product(self._polynomial, other._polynomial))
+        recipe = Recipe("product", (self._recipe, other._recipe))
+        return Operator(operator_product(self._polynomial, other._polynomial), recipe=recipe)
 
     def __rmul__(self, other: Any) -> Operator:
         return self.__mul__(other)
@@ -136,7 +147,9 @@ def _operand(value: Any) -> Operator | None:
             "c = sp.IndexedBase('c'), and give the array in params."
         )
     scalar = as_scalar(value)
-    return None if scalar is None else Operator(Polynomial.constant(scalar))
+    if scalar is None:
+        return None
+    return Operator(Polynomial.constant(scalar), recipe=Recipe("scalar", (), scalar))
 
 
 def as_operator(value: Any, argument: str) -> Operator:
@@ -149,17 +162,20 @@ def as_operator(value: Any, argument: str) -> Operator:
     return operator
 
 
-def _on_site(family: str, site: Any, **weights: Any) -> Operator:
+def _on_site(letter: str, family: str, site: Any, **weights: Any) -> Operator:
     def at(label: int | Index) -> Polynomial:
         return Polynomial.sum(Polynomial.variable(family, label, n) * w for n, w in weights.items())
 
+    recipe = Recipe("letter", (), (letter, site))
     if isinstance(site, numbers.Integral) and not isinstance(site, bool) and int(site) >= 0:
-        return Operator(at(int(site)))
+        return Operator(at(int(site)), recipe=recipe)
     if isinstance(site, Index):
-        return Operator(at(site))
+        return Operator(at(site), recipe=recipe)
     if isinstance(site, sp.Mod) and {each.size for each in indices_in(site)} == {site.args[1]}:
         target = index("_target", site.args[1])
-        return Operator((at(target) * sp.KroneckerDelta(target, site)).summed([target]))
+        return Operator(
+            (at(target) * sp.KroneckerDelta(target, site)).summed([target]), recipe=recipe
+        )
     raise ValueError(
         "site: expected a non-negative integer, an index from kt.indices, or a neighbour on a ring "
         f"such as (i + 1) % N; got {site!r}. For an open chain, sum over i and j with the matrix "
@@ -169,34 +185,34 @@ def _on_site(family: str, site: Any, **weights: Any) -> Operator:
 
 def sx(site: Any = 0) -> Operator:
     """The Pauli operator σx. `site` is a number, an index, or a neighbour such as (i + 1) % N."""
-    return _on_site(SPIN, site, x=1)
+    return _on_site("x", SPIN, site, x=1)
 
 
 def sy(site: Any = 0) -> Operator:
     """The Pauli operator σy."""
-    return _on_site(SPIN, site, y=1)
+    return _on_site("y", SPIN, site, y=1)
 
 
 def sz(site: Any = 0) -> Operator:
     """The Pauli operator σz."""
-    return _on_site(SPIN, site, z=1)
+    return _on_site("z", SPIN, site, z=1)
 
 
 def splus(site: Any = 0) -> Operator:
     """σ⁺ = (σx + iσy)/2, which takes down to up."""
-    return _on_site(SPIN, site, x=sp.S.Half, y=sp.I / 2)
+    return _on_site("+", SPIN, site, x=sp.S.Half, y=sp.I / 2)
 
 
 def sminus(site: Any = 0) -> Operator:
     """σ⁻ = (σx − iσy)/2, which takes up to down."""
-    return _on_site(SPIN, site, x=sp.S.Half, y=-sp.I / 2)
+    return _on_site("-", SPIN, site, x=sp.S.Half, y=-sp.I / 2)
 
 
 def boson(name: str, site: Any = 0) -> Operator:
     """The annihilation operator of a mode. Modes of one name are numbered by `site`."""
     if not (isinstance(name, str) and name.isidentifier()):
         raise ValueError(f"name: expected a word such as 'a' or 'cavity', got {name!r}.")
-    return _on_site(mode_family(name), site, re=1, im=sp.I)
+    return _on_site(f"mode {name}", mode_family(name), site, re=1, im=sp.I)
 
 
 def Sum(summand: Any, *over: Index, distinct: bool = False) -> Any:

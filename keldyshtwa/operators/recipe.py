@@ -1,0 +1,59 @@
+"""How an operator or a channel was typed, before any algebra was done on it.
+
+`kt.verify` builds its matrices from this record, so that a fault in the normal form cannot
+reach both sides of the check.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+Kind = Literal[
+    "unknown", "scalar", "letter", "sum", "product", "dag", "Sum", "list", "channel", "written"
+]
+Step = tuple[Kind, tuple[int, ...], object]
+
+
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
+class Recipe:
+    """One step, applied to `parts`. What `detail` holds depends on the kind:
+
+    scalar    the SymPy expression
+    letter    (name, site); the name is one of x, y, z, +, -, or "mode " and a mode's name
+    Sum       (indices, whether they are distinct)
+    list      the index that picks one of the parts
+    channel   the rate as it was given; the one part is the jump
+    written   (sizes, values of free indices), as `expand` put them in
+    """
+
+    kind: Kind
+    parts: tuple[Recipe, ...] = ()
+    detail: Any = None
+
+    def steps(self) -> list[Recipe]:
+        """Every step once, each after its parts. Python's `sum` nests too deep for recursion."""
+        done: dict[Recipe, None] = {}
+        waiting = [self]
+        while waiting:
+            if missing := [part for part in waiting[-1].parts if part not in done]:
+                waiting += missing
+            else:
+                done[waiting.pop()] = None
+        return list(done)
+
+    def __reduce__(self) -> tuple[Callable[[Sequence[Step]], Recipe], tuple[list[Step]]]:
+        place = {step: number for number, step in enumerate(self.steps())}
+        flat = [(s.kind, tuple(place[part] for part in s.parts), s.detail) for s in place]
+        return _rebuilt, (flat,)
+
+
+def _rebuilt(flat: Sequence[Step]) -> Recipe:
+    steps: list[Recipe] = []
+    for kind, parts, detail in flat:
+        steps.append(Recipe(kind, tuple(steps[number] for number in parts), detail))
+    return steps[-1]
+
+
+UNKNOWN = Recipe("unknown")
