@@ -7,23 +7,28 @@ each distinct product once.
 from __future__ import annotations
 
 import numbers
-import random
 from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
+from sympy.functions.elementary.hyperbolic import HyperbolicFunction
+from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
-from .symbols import Defined, Index, Tagged
+from .calculus import carried_out
+from .envelopes import gate_of, in_range, is_window
+from .rounding import Number as Number
+from .rounding import read_number
+from .rounding import sympy_number as sympy_number
+from .symbols import Defined, Field, Index
 
-Number = int | Fraction | float
 Parts = tuple[tuple[Number, sp.Expr], ...]
 cached = lru_cache(maxsize=1 << 17)
 
-# A float with at most this many digits is read as the decimal it was typed as.
-_TYPED_DIGITS = 6
-ROUNDING = 1e-12
+# Functions with f(z̄) = conj f(z) for every z: they have no branch cut.
+_UNCUT = sp.Add, sp.Mul, sp.exp, TrigonometricFunction, HyperbolicFunction, sp.sinc, sp.erf, sp.erfc
+_COMPLEX_FOR_REAL = sp.hankel1, sp.hankel2, sp.Ynm
 
 
 class OffDiagonal(sp.Function):
@@ -43,7 +48,7 @@ class OffDiagonal(sp.Function):
 def as_scalar(value: Any) -> sp.Expr | None:
     """The SymPy form of a Python, NumPy, JAX or SymPy scalar; None for anything else."""
     if isinstance(value, sp.Expr):
-        return None if value.is_Matrix or isinstance(value, sp.IndexedBase) else value
+        return None if value.is_Matrix or isinstance(value, sp.IndexedBase) else as_read(value)
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         if "Tracer" in type(value).__name__:
             raise TypeError(
@@ -56,17 +61,35 @@ def as_scalar(value: Any) -> sp.Expr | None:
     return sp.sympify(value) if isinstance(value, numbers.Number) else None
 
 
-def _number(value: sp.Expr) -> Number:
-    if value.is_Rational:
-        return int(value) if value.q == 1 else Fraction(value.p, value.q)
-    typed = f"{float(value):.{_TYPED_DIGITS}g}"
-    return Fraction(typed) if float(typed) == float(value) else float(value)
+def _with_explicit_i(node: sp.Expr) -> sp.Expr:
+    if isinstance(node, sp.Ynm):
+        return node.expand(func=True)
+    if isinstance(node, sp.hankel1 | sp.hankel2):
+        sign = 1 if isinstance(node, sp.hankel1) else -1
+        return sp.besselj(*node.args) + sign * sp.I * sp.bessely(*node.args)
+    return sp.re(node) + sp.I * sp.im(node)
 
 
-def sympy_number(value: Number) -> sp.Expr:
-    if isinstance(value, float):
-        return sp.Float(value)
-    return sp.Rational(value.numerator, value.denominator)
+def _hides_i(node: sp.Basic) -> bool:
+    if isinstance(node, _COMPLEX_FOR_REAL):
+        return True
+    constant = (node.is_Pow or node.is_Function) and getattr(node, "is_number", False)
+    return bool(constant and not node.has(sp.I) and node.is_extended_real is False)
+
+
+def as_read(expr: sp.Expr) -> sp.Expr:
+    """A user's expression as the package reads it.
+
+    Sums and the like are carried out, the conjugate of what is read as real is dropped, and
+    whatever is complex for real symbols shows its ⅈ, by which later stages know it.
+    """
+    return expr if expr.is_Atom else _as_read(expr)
+
+
+@cached
+def _as_read(expr: sp.Expr) -> sp.Expr:
+    expr = carried_out(expr).replace(_hides_i, _with_explicit_i)
+    return expr.replace(sp.conjugate, conjugate) if expr.has(sp.conjugate) else expr
 
 
 def _standard(factor: sp.Expr) -> sp.Expr:
@@ -85,6 +108,8 @@ def _standard(factor: sp.Expr) -> sp.Expr:
 @cached
 def split(expr: sp.Expr) -> Parts:
     """Multiply out sums, but leave the inside of functions and denominators as written."""
+    if expr.is_Rational or (expr.is_Float and 1e-300 < abs(float(expr)) < 1e300):
+        return ((read_number(expr), sp.S.One),) if expr else ()
     if expr.is_Add:
         return tuple(part for term in expr.args for part in split(term))
     if expr.has(sp.nan, sp.zoo) or any(
@@ -103,7 +128,7 @@ def split(expr: sp.Expr) -> Parts:
     factors = sp.Mul.make_args(expr)
     for position, factor in enumerate(factors):
         base, power = factor.as_base_exp()
-        if base.is_Add and power.is_Integer and power > 0:
+        if base.is_Add and power.is_Integer and power > 0 and not is_window(base, factors):
             rest = sp.Mul(*factors[:position], *factors[position + 1 :], base ** (power - 1))
             return tuple(
                 (a * b * c, product)
@@ -112,7 +137,10 @@ def split(expr: sp.Expr) -> Parts:
                 for c, product in times(left, right)
             )
     number, atom = expr.as_coeff_Mul()
-    return ((_number(number), atom),) if number else ()
+    if not number:
+        return ()
+    number, atom = in_range(number, atom)
+    return ((read_number(number), atom),)
 
 
 @cached
@@ -149,9 +177,31 @@ def is_complex(symbol: sp.Expr) -> bool:
     return isinstance(symbol, sp.Indexed) or bool(symbol.is_complex)
 
 
+def is_root(expr: sp.Basic) -> bool:
+    """Whether it is a root of something that is taken to be non-negative, and checked to be.
+
+    That is every root, unless its radicand is complex as written, such as 1 + ⅈt.
+    """
+    if not (expr.is_Pow and expr.exp.is_Rational and not expr.exp.is_Integer) or expr.is_number:
+        return False
+    explicit = expr.base.has(sp.I) or any(map(is_complex, expr.base.atoms(Field)))
+    return not explicit or conjugate(expr.base) == expr.base
+
+
+def _right_of_zero(value: sp.Expr, mirrored: sp.Expr) -> bool:
+    """Whether the real part is positive, so that the cut of a root or a logarithm is not met."""
+    twice = sp.expand_mul(value + mirrored)
+    real = {each: sp.Dummy(real=True) for each in twice.free_symbols if each.is_complex is None}
+    return not twice.has(sp.Indexed) and bool(twice.xreplace(real).is_positive)
+
+
 @cached
 def conjugate(expr: sp.Expr) -> sp.Expr:
-    """The complex conjugate, taking whatever stands under a root to be non-negative."""
+    """The complex conjugate.
+
+    A function of real arguments counts as real. Where it is not, as log(−1), it has no
+    numerical value either, so the assumption cannot fail unseen.
+    """
     if expr is sp.I:
         return -sp.I
     if isinstance(expr, sp.Symbol | sp.Indexed | AppliedUndef):
@@ -164,9 +214,17 @@ def conjugate(expr: sp.Expr) -> sp.Expr:
         return sp.conjugate(expr)
     if isinstance(expr, sp.Piecewise):
         return sp.Piecewise(*((conjugate(value), where) for value, where in expr.args))
-    if expr.is_Pow and expr.exp.is_Rational and not expr.exp.is_Integer:
+    if is_root(expr):
         return expr
-    return expr.func(*map(conjugate, expr.args))
+    mirrored = tuple(map(conjugate, expr.args))
+    if mirrored == expr.args:
+        return expr
+    if expr.is_Pow or isinstance(expr, sp.log):
+        whole = expr.is_Pow and expr.exp.is_integer
+        cut = not (whole or _right_of_zero(expr.args[0], mirrored[0]))
+    else:
+        cut = expr.is_Function and not isinstance(expr, (*_UNCUT, OffDiagonal))
+    return sp.conjugate(expr, evaluate=False) if cut else expr.func(*mirrored)
 
 
 def real_diff(expr: sp.Expr, *by: sp.Symbol) -> sp.Expr:
@@ -176,61 +234,37 @@ def real_diff(expr: sp.Expr, *by: sp.Symbol) -> sp.Expr:
     return slope.xreplace({dummy: symbol for symbol, dummy in real.items()})
 
 
-def radicands(expr: sp.Expr) -> frozenset[sp.Expr]:
-    """What `conjugate` takes to be non-negative, for checking once values are known."""
-    return frozenset(
-        power.base
-        for power in expr.atoms(sp.Pow)
-        if power.exp.is_Rational and not power.exp.is_Integer and not power.base.is_number
-    )
+@cached
+def radicands(expr: sp.Basic) -> frozenset[sp.Expr]:
+    """What `conjugate` takes to be non-negative, for checking once values are known.
+
+    Each is zero wherever its root is switched off, by a Piecewise or by a step function.
+    """
+    if isinstance(expr, sp.Piecewise):
+        return frozenset(
+            sp.Piecewise(*((inner if k == n else 0, case.cond) for k, case in enumerate(expr.args)))
+            for n, (value, _) in enumerate(expr.args)
+            for inner in radicands(value)
+        )
+    if isinstance(expr, OffDiagonal):
+        return frozenset(OffDiagonal(inner, *expr.args[1:]) for inner in radicands(expr.args[0]))
+    if expr.is_Mul:
+        gates = {factor: gate_of(factor) for factor in expr.args}
+        return frozenset(
+            sp.Mul(
+                inner, *(gate**2 for f, gate in gates.items() if gate is not None and f != factor)
+            )
+            for factor in expr.args
+            for inner in radicands(factor)
+        )
+    return frozenset([expr.base] if is_root(expr) else []).union(*map(radicands, expr.args))
 
 
 def leaves(expr: sp.Basic) -> set[sp.Expr]:
     """The symbols, array elements and undefined functions that an expression depends on."""
     if isinstance(expr, sp.Symbol | sp.Indexed | AppliedUndef):
         return {expr}
-    return set().union(*map(leaves, expr.args))
-
-
-@cached
-def is_plain(atom: sp.Expr) -> bool:
-    """Whether an atom is a product of symbols, so that no identity ties it to other such atoms."""
-
-    def plain(factor: sp.Expr) -> bool:
-        base, power = factor.as_base_exp()
-        base = base.args[0] if isinstance(base, sp.conjugate) else base
-        simple = isinstance(base, sp.Symbol | sp.Indexed | sp.Integer | sp.KroneckerDelta)
-        return bool(factor is sp.I or (simple and power.is_Rational))
-
-    return all(map(plain, sp.Mul.make_args(atom)))
-
-
-def vanishes(terms: list[sp.Expr]) -> bool:
-    """Whether a sum is identically zero: by proof, or to rounding where it holds floats."""
-    total = sp.Add(*terms)
-    if total == 0:
-        return True
-    draw = random.Random(0)
-    point = {
-        leaf: sp.Integer(draw.randint(1, 9))
-        if isinstance(leaf, Index)
-        else draw.uniform(0.3, 1.2) + sp.I * (draw.random() * is_complex(leaf))
-        for leaf in sorted(leaves(total), key=str)
-    }
-    try:
-        values = [complex(term.xreplace(point)) for term in sp.Add.make_args(total)]
-    except (TypeError, ValueError):
-        return bool(sp.expand(total) == 0)
-    size = sum(map(abs, values))
-    if not abs(sum(values)) <= 100 * ROUNDING * size:
-        return False
-    gated = total.has(sp.Piecewise, sp.Heaviside, sp.KroneckerDelta, sp.Max, sp.Min)
-    if total.has(sp.Float) and size > 0 and not gated:
-        return True
-    plain = {s: sp.Dummy(real=True) for s in point if isinstance(s, Tagged) or not is_complex(s)}
-    total = total.xreplace(plain)
-    return bool(
-        sp.expand(total.rewrite(sp.exp)) == 0
-        or sp.cancel(total.rewrite(sp.exp)) == 0
-        or sp.simplify(total) == 0
-    )
+    found = set().union(*map(leaves, expr.args))
+    if isinstance(expr, sp.Sum | sp.Product | sp.Integral):
+        return found - {each for each in expr.bound_symbols if not isinstance(each, Index)}
+    return found

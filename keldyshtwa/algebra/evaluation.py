@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from .coefficients import OffDiagonal, cached
-from .symbols import Defined, digest, t
+from .calculus import PENDING
+from .coefficients import OffDiagonal, cached, is_root
+from .envelopes import gate_of, log_size
+from .functions import Array, elementary, is_special, no_value, special
+from .symbols import Defined, Index, digest, t
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,24 +67,63 @@ def _constant(expr: sp.Expr) -> float | complex:
     return value if value.imag else value.real
 
 
+class _Scaled(NamedTuple):
+    """value · exp(scale), which holds what floats cannot. A scale of None is zero."""
+
+    value: Array
+    scale: Array | None = None
+
+
 @cached
-def _function(kind: type, arity: int, backend: str) -> Callable[..., Any]:
-    if backend != "numpy" and kind in (sp.erf, sp.erfc):
-        return getattr(import_module("jax.scipy.special"), kind.__name__)
-    slots = sp.symbols(f"slot:{arity}", cls=sp.Dummy)
-    modules = ["scipy", "numpy"] if backend == "numpy" else "jax"
-    return sp.lambdify(slots, kind(*slots), modules)
+def _scaled_constant(expr: sp.Expr) -> _Scaled:
+    size = abs(expr.evalf())
+    if not size.is_Float or abs(scale := log_size(size)) < 80:
+        return _Scaled(_constant(expr))
+    return _Scaled(_constant(expr * sp.exp(-round(scale))), float(round(scale)))
+
+
+@cached
+def _may_overflow(expr: sp.Basic) -> bool:
+    """Whether parts of it may leave the range of floats while it does not itself."""
+    if isinstance(expr, sp.exp | sp.cosh | sp.sinh | sp.sech | sp.csch):
+        return not expr.args[0].as_coefficient(sp.I)
+    if expr.is_Pow and expr.base.is_number and expr.base.is_positive and not expr.is_number:
+        return True
+    return bool(expr.is_Add or expr.is_Mul or expr.is_Pow) and any(map(_may_overflow, expr.args))
 
 
 _FOLDS = {sp.Add: operator.add, sp.Mul: operator.mul, sp.And: operator.and_, sp.Or: operator.or_}
 
 
-def evaluate(expr: sp.Basic, leaf: Callable[[sp.Expr], Any], xp: Any) -> Any:
-    """`leaf` gives the value of each symbol and array element; arrays broadcast."""
+class _Evaluation:
+    """Values in one branch of an expression. Outside the branch they are meaningless."""
 
-    def walk(node: sp.Basic) -> Any:
+    def __init__(self, leaf: Callable[[sp.Expr], Array], xp: ModuleType) -> None:
+        self.leaf, self.xp = leaf, xp
+        self.known: dict[sp.Basic, Array] = {}
+
+    def within(self, inside: Array) -> _Evaluation:
+        """For a branch that counts only where `inside` holds.
+
+        A NaN in a branch that is not taken would still reach the gradient, as 0 · NaN. Cutting
+        the leaves off there stops it.
+        """
+
+        def leaf(node: sp.Expr) -> Array:
+            value = self.leaf(node)
+            return value if isinstance(node, Index) else self.xp.where(inside, value, 1)
+
+        return self if self.xp is np else _Evaluation(leaf, self.xp)
+
+    def __call__(self, node: sp.Basic) -> Array:
+        if node not in self.known:
+            self.known[node] = self._value(node)
+        return self.known[node]
+
+    def _value(self, node: sp.Basic) -> Array:
+        xp = self.xp
         if isinstance(node, sp.Symbol | sp.Indexed):
-            return leaf(node)
+            return self.leaf(node)
         if isinstance(node, AppliedUndef):
             raise ValueError(
                 f"{node} is an undefined function, so it has no value. Write it out in kt.t, "
@@ -90,37 +133,146 @@ def evaluate(expr: sp.Basic, leaf: Callable[[sp.Expr], Any], xp: Any) -> Any:
             return bool(node)
         if getattr(node, "is_number", False):
             return _constant(node)
+        if isinstance(node, (*PENDING, sp.DiracDelta, sp.Tuple)):
+            raise no_value(node)
         if isinstance(node, Sampled):
             data = node.args[0].tag
-            return xp.interp(
-                walk(node.args[1]), data.times, data.values, data.outside, data.outside
-            )
+            return xp.interp(self(node.args[1]), data.times, data.values, *[data.outside] * 2)
         if isinstance(node, sp.Piecewise):
-            result = np.nan
-            for value, where in reversed(node.args):
-                result = xp.where(walk(where), walk(value), result)
-            return result
-        values = [walk(argument) for argument in node.args]
+            return self._cases(node)
+        if isinstance(node, OffDiagonal):
+            apart = self(node.args[1]) != self(node.args[2])
+            return xp.where(apart, self.within(apart)(node.args[0]), 0.0)
+        if node.is_Mul or node.is_Pow or _may_overflow(node):
+            return self._plain(self._scaled(node))
+        if isinstance(node, sp.log) and _may_overflow(node.args[0]):
+            value, scale = self._scaled(node.args[0])
+            return xp.log(value) + (0 if scale is None else scale)
+        return self._function(node)
+
+    def _function(self, node: sp.Basic) -> Array:
+        if any(isinstance(argument, sp.Tuple) for argument in node.args):
+            raise no_value(node)
+        values = [self(argument) for argument in node.args]
         if node.func in _FOLDS:
             return reduce(_FOLDS[node.func], values)
-        if node.is_Pow:
-            base = xp.asarray(values[0]) * 1.0
-            if node.exp is sp.S.Half:
-                return xp.sqrt(base)
-            return base ** (int(node.exp) if node.exp.is_Integer else values[1])
-        if isinstance(node, OffDiagonal):
-            return xp.where(values[1] == values[2], 0.0, values[0])
         if isinstance(node, sp.KroneckerDelta):
             return (values[0] == values[1]) * 1.0
         if isinstance(node, sp.Heaviside):
-            return xp.heaviside(values[0], values[1])
+            return self.xp.heaviside(values[0], values[1])
         try:
-            return _function(node.func, len(values), xp.__name__)(*values)
+            if is_special(node):
+                return special(node, values, self.xp, evaluate)
+            return elementary(node.func, len(values), self.xp)(*values)
         except (NameError, NotImplementedError, TypeError) as error:
-            raise ValueError(
-                f"{node} cannot be evaluated by {xp.__name__}. Write it with elementary functions "
-                "(a kick as a short pulse), or give its data with kt.sampled(times, values)."
-            ) from error
+            raise no_value(node) from error
 
+    def _cases(self, node: sp.Piecewise) -> Array:
+        xp, result, open_ = self.xp, np.nan, True
+        for value, where in node.args:
+            here = xp.logical_and(open_, self(where))
+            result = xp.where(here, self.within(here)(value), result)
+            open_ = xp.logical_and(open_, xp.logical_not(here))
+        return result
+
+    def _plain(self, number: _Scaled) -> Array:
+        value, scale = number
+        if scale is None:
+            return value
+        # Zero times a size beyond the floats is zero.
+        xp, scale = self.xp, self.xp.asarray(scale)
+        most = math.log(xp.finfo(scale.dtype).max) / 2
+        return value * xp.exp(xp.where((value == 0) & (scale > most), most, scale))
+
+    def _scaled(self, node: sp.Expr) -> _Scaled:
+        xp = self.xp
+        if node.is_number:
+            return _scaled_constant(node)
+        if node.is_Mul:
+            return self._product(node)
+        if node.is_Pow:
+            return self._power(node)
+        if not _may_overflow(node):
+            return _Scaled(self(node))
+        if node.is_Add:
+            return self._sum([self._scaled(term) for term in node.args])
+        argument = xp.asarray(self(node.args[0])) * 1.0
+        if isinstance(node, sp.exp):
+            return self._exponential(argument)
+        sign = xp.where(argument.real < 0, -1, 1)
+        phase, scale = self._exponential(sign * argument).value, sign * argument.real
+        rest = xp.expm1(-2 * sign * argument) / 2
+        value = phase * (1 + rest if isinstance(node, sp.cosh | sp.sech) else -sign * rest)
+        direct = isinstance(node, sp.cosh | sp.sinh)
+        return _Scaled(value, scale) if direct else _Scaled(1 / value, -scale)
+
+    def _exponential(self, exponent: Array) -> _Scaled:
+        turning = self.xp.iscomplexobj(exponent)
+        return _Scaled(self.xp.exp(1j * exponent.imag) if turning else 1.0, exponent.real)
+
+    def _sum(self, terms: list[_Scaled]) -> _Scaled:
+        xp = self.xp
+        scales = [0.0 if scale is None else scale for _, scale in terms]
+        # The largest term sets the scale. One that is zero has no say in that.
+        present = (xp.where(v == 0, -np.inf, s) for (v, _), s in zip(terms, scales, strict=True))
+        top = reduce(xp.maximum, present)
+        top = xp.where(top == -np.inf, 0.0, top)
+        parts = (_Scaled(v, s - top) for (v, _), s in zip(terms, scales, strict=True))
+        return _Scaled(reduce(operator.add, map(self._plain, parts)), top)
+
+    def _product(self, node: sp.Mul) -> _Scaled:
+        gates = [self(gate) != 0 for gate in map(gate_of, node.args) if gate is not None]
+        inside = reduce(operator.and_, gates, True)
+        factors = [*map((self.within(inside) if gates else self)._scaled, node.args)]
+        value = reduce(operator.mul, (factor.value for factor in factors))
+        scales = [factor.scale for factor in factors if factor.scale is not None]
+        scale = reduce(operator.add, scales) if scales else None
+        if not gates:
+            return _Scaled(value, scale)
+        where = self.xp.where
+        return _Scaled(where(inside, value, 0.0), where(inside, scale, 0.0) if scales else None)
+
+    def _power(self, node: sp.Pow) -> _Scaled:
+        xp = self.xp
+        if node.base.is_number and node.base.is_positive:
+            return self._exponential(xp.asarray(self(node.exp)) * log_size(node.base.n()))
+        value, scale = self._scaled(node.base)
+        value = xp.asarray(value) * 1.0
+        power = int(node.exp) if node.exp.is_Integer else self(node.exp)
+        if scale is not None and xp.iscomplexobj(power):
+            value, scale = self._plain(_Scaled(value, scale)), None
+        scale = None if scale is None else scale * power
+        if node.exp.is_Integer:
+            return _Scaled(value**power, scale)
+        if is_root(node) and xp.iscomplexobj(value):
+            # The derivation took it to be real.
+            value = xp.where(abs(value.imag) <= 1e-6 * value.real, value.real, np.nan)
+        off = self._switched_off(node.base) if node.exp.is_positive else False
+        value = value if off is False else xp.where(off, 1, value)
+        root = xp.sqrt(value) if node.exp is sp.S.Half else value**power
+        return _Scaled(root if off is False else xp.where(off, 0, root), scale)
+
+    def _switched_off(self, radicand: sp.Expr) -> Array:
+        """Where a factor that depends on time is zero, so that the root has no slope either."""
+        xp, off = self.xp, False
+        for factor in sp.Mul.make_args(radicand):
+            if not factor.has(t) and (factor := gate_of(factor)) is None:
+                continue
+            value = xp.asarray(self._scaled(factor).value) * 1.0
+            off = off | (value == 0)
+            if factor.is_Add and not _may_overflow(factor) and not xp.iscomplexobj(value):
+                # A window such as tanh(t − 1) − tanh(t − 2) may be rounded to just below zero.
+                size = sum(abs(self(term)) for term in factor.args)
+                off = off | (abs(value) <= 4 * xp.finfo(value.dtype).eps * size) & (value < 0)
+        return off
+
+
+def evaluate(expr: sp.Basic, leaf: Callable[[sp.Expr], Array], xp: ModuleType) -> Array:
+    """`leaf` gives the value of each symbol and array element; arrays broadcast.
+
+    Exponentials are multiplied and added by their exponents, so a pulse has its value however
+    far away it is. What a Piecewise or a step function switches off is zero, with zero slope,
+    even if it has no value there.
+    """
     with np.errstate(all="ignore"):
-        return walk(expr)
+        return _Evaluation(leaf, xp)(expr)

@@ -10,7 +10,7 @@ from typing import Any
 import sympy as sp
 
 from . import coefficients
-from .coefficients import ROUNDING, Number, OffDiagonal, indices_in, split, sympy_number, times
+from .coefficients import Number, OffDiagonal, as_read, indices_in, split, sympy_number, times
 from .monomials import (
     Label,
     Site,
@@ -24,6 +24,7 @@ from .monomials import (
     shifted,
 )
 from .symbols import Index
+from .zero import cancels
 
 MAX_TERMS = 2_000_000
 DERIVATIVE = "∂"
@@ -63,15 +64,14 @@ class Polynomial:
             if term not in total:
                 total[term] = number
                 continue
-            value = total[term] + number
-            if not value or (isinstance(value, float) and abs(value / number) < ROUNDING):
-                del total[term]
-            else:
+            if value := total[term] + number:
                 total[term] = value
+            else:
+                del total[term]
 
     @staticmethod
     def constant(value: Any) -> Polynomial:
-        parts = split(sp.sympify(value))
+        parts = split(as_read(sp.sympify(value)))
         return Polynomial(((n, Term((), frozenset(), atom)) for n, atom in parts), ready=True)
 
     @staticmethod
@@ -233,26 +233,19 @@ class Polynomial:
         return groups
 
     def simplified(self) -> Polynomial:
-        """Without the terms that cancel only through identities among their coefficients."""
-        zero = {key for key, parts in self._alike().items() if _cancel(parts)}
+        """Without the terms that are proved to cancel by identities among their coefficients."""
+        zero = {key for key, parts in self._alike().items() if cancels(parts)}
         return self.select(lambda term: term[:2] not in zero) if zero else self
 
     def vanishes(self) -> bool:
         """Whether nothing is left of `simplified`. It stops at the first term that is."""
-        return all(map(_cancel, sorted(self._alike().values(), key=len)))
+        return all(map(cancels, sorted(self._alike().values(), key=len)))
 
     def unreal(self) -> Polynomial:
         """P − P̄, less the terms in which couplings may still cancel once they have values."""
         defect = self - self.conjugate()
         undecided = {term.monomial for term in defect.terms if term.atom.has(*_BY_VALUE)}
         return defect.select(lambda term: term.monomial not in undecided).simplified()
-
-
-def _cancel(parts: list[tuple[Number, sp.Expr]]) -> bool:
-    exact = all(coefficients.is_plain(a) and not isinstance(n, float) for n, a in parts)
-    if exact or len(parts) == 1:
-        return False
-    return coefficients.vanishes([sympy_number(number) * atom for number, atom in parts])
 
 
 def _coerce(value: Any) -> Polynomial:

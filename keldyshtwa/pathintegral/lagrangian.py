@@ -10,9 +10,10 @@ from math import factorial, prod
 
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import real_diff, vanishes
+from keldyshtwa.algebra.coefficients import real_diff
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
+from keldyshtwa.algebra.zero import vanishes
 from keldyshtwa.operators.model import conditions_of
 from keldyshtwa.phasespace.space import FLAT, Dot, Space, companion, derivative
 from keldyshtwa.printing.formulas import text
@@ -30,10 +31,6 @@ def branch_names(forward: Symbols, backward: Symbols) -> tuple[list[sp.Symbol], 
     if not all(stems) or len(set(stems)) < len(stems):
         stems = [f"x{k}" for k in range(len(pairs))]
     return [sp.Symbol(s, real=True) for s in stems], [sp.Symbol(f"{s}_q", real=True) for s in stems]
-
-
-def _is_zero(expr: sp.Expr) -> bool:
-    return vanishes([expr])
 
 
 class _Jets:
@@ -95,14 +92,14 @@ def read_lagrangian(lagrangian: sp.Expr, fields: Symbols, responses: Symbols) ->
         *(jets.next[q] for q in responses),
         *(jets.next[jets.next[q]] for q in responses),
     ]
-    if not _is_zero(constant := expr.subs(dict.fromkeys(quantum, 0))):
+    if not vanishes(constant := expr.subs(dict.fromkeys(quantum, 0))):
         raise ValueError(
             "lagrangian: it must vanish when the quantum fields do, or probability is not "
             f"conserved; here it is {jets.shown(constant)}. Check the lists of fields."
         )
     linear, quadratic = _taylor(expr, quantum, 1), _taylor(expr, quantum, 2)
     remainder = expr - sp.Add(*(sp.Mul(*qs) * value for qs, value in (linear | quadratic).items()))
-    quadratic = {qs: value for qs, value in quadratic.items() if not _is_zero(value)}
+    quadratic = {qs: value for qs, value in quadratic.items() if not vanishes(value)}
     if any(sp.Mul(*qs, value).has(*jets.spelled) for qs, value in quadratic.items()):
         raise ValueError(
             "lagrangian: a term quadratic in the quantum fields holds a time derivative, which "
@@ -118,7 +115,7 @@ def read_lagrangian(lagrangian: sp.Expr, fields: Symbols, responses: Symbols) ->
     rates, notes, renamed = [jets.next[x] for x in fields], [], {}
     for position, x in enumerate(list(fields)):
         first = jets.next[x]
-        if any(not _is_zero(sp.diff(each, jets.next[first])) for each in equations):
+        if any(not vanishes(sp.diff(each, jets.next[first])) for each in equations):
             velocity = renamed[first] = companion(x, "dot")
             rates[position] = new = sp.Dummy(real=True)
             fields.append(velocity)
@@ -129,21 +126,21 @@ def read_lagrangian(lagrangian: sp.Expr, fields: Symbols, responses: Symbols) ->
                 f"The velocity of {x} is made a field, so that the system is of first order."
             )
     column = sp.Matrix(equations).xreplace(renamed)
-    kinetic = column.jacobian(rates).applyfunc(lambda entry: 0 if _is_zero(entry) else entry)
+    kinetic = column.jacobian(rates).applyfunc(lambda entry: 0 if vanishes(entry) else entry)
     force = column.subs(dict.fromkeys(rates, 0))
     if kinetic.has(*rates, *jets.spelled) or force.has(*jets.spelled):
         raise ValueError(
             "lagrangian: the equations of motion must be linear in the highest time derivative "
             "of each field, which may be the first or the second."
         )
-    if _is_zero(kinetic.det()):
+    if vanishes(kinetic.det()):
         raise ValueError(
             f"lagrangian: the kinetic matrix {kinetic.tolist()} is singular, so the equations do "
             "not fix the rate of every field. Each field needs a term such as x_q*kt.dot(x)."
         )
     terms = {(q,): value for q, value in zip(responses, force, strict=True)} | quadratic
     remainder = sp.expand(remainder) if remainder.is_polynomial(*quantum) else remainder
-    remainder = sp.S.Zero if _is_zero(remainder) else remainder
+    remainder = sp.S.Zero if vanishes(remainder) else remainder
     if remainder.is_polynomial(*responses) and not remainder.has(*jets.spelled) and remainder != 0:
         for powers, value in sp.Poly(remainder, *responses).terms():
             if sum(powers) > 2:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import ROUNDING, as_scalar, leaves
+from keldyshtwa.algebra.coefficients import as_scalar, leaves
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.phasespace.space import Slot, Space
@@ -41,7 +41,7 @@ def _is_zero(expr: sp.Expr, compared_to: sp.Expr) -> bool:
     for _ in range(3):
         point = {leaf: sp.Float(draw.uniform(0.3, 1.2), 30) for leaf in unknowns}
         value, size = (abs(complex(e.xreplace(point))) for e in (expr, compared_to))
-        if value > 1e3 * ROUNDING * size:
+        if value > 1e-9 * size:
             return False
     return True
 

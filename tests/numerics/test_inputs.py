@@ -216,7 +216,7 @@ g = sp.Symbol("g")
             lambda: curve(kt.Model(H=sp.DiracDelta(kt.t - 1) * sx()), None),
             "a kick as a short pulse",
         ),
-        (lambda: curve(kt.Model(H=sp.besselj(0, kt.t) * sx()), None), "cannot be evaluated by jax"),
+        (lambda: curve(kt.Model(H=sp.hyper([1], [3], kt.t) * sx()), None), "cannot be evaluated"),
         (lambda: np.ones(2) * sx(), "An array cannot be a coefficient"),
         (lambda: sp.Array([1, 2])[i] * sx(i), "write an array as sp.IndexedBase"),
         (lambda: curve(kt.Model(H=sx() / g), {g: 0}), "1/g is NaN or infinite"),
