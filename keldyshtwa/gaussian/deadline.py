@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import ctypes
+import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import count
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
@@ -15,23 +18,52 @@ class _Stop(BaseException):
     """Not an Exception, so that SymPy's own handlers let it pass."""
 
 
+class _Clock:
+    """The processor time of the thread that calls `start`, for another thread to read."""
+
+    def __init__(self) -> None:
+        self._id: int | None = None
+        self._seconds = 0.0
+
+    def start(self) -> None:
+        if hasattr(time, "pthread_getcpuclockid"):
+            self._id = time.pthread_getcpuclockid(threading.get_ident())
+            return
+        # On Windows and macOS a thread can read its own clock only, so it reports as it goes.
+        calls = count()
+
+        def report(*event: object) -> None:
+            if next(calls) % 1024 == 0:
+                self._seconds = time.thread_time()
+
+        sys.setprofile(report)
+
+    def read(self) -> float:
+        if self._id is not None:
+            with suppress(OSError):  # The thread has just ended.
+                self._seconds = time.clock_gettime(self._id)
+        return self._seconds
+
+
 def within(seconds: float, work: Callable[[], Value], failure: str) -> Value:
-    """The result of `work`, or ValueError(failure) after so many seconds of processor time.
+    """The result of `work`, or ValueError(failure) after so many seconds of its own processor time.
 
     The work runs in a thread, since signals reach the main thread only and Windows has no alarm.
     """
     outcome: dict[str, Any] = {}
+    clock = _Clock()
 
     def run() -> None:
         try:
+            clock.start()
             outcome["value"] = work()
         except BaseException as error:
             outcome["error"] = error
 
-    worker, end = threading.Thread(target=run, daemon=True), time.process_time() + seconds
+    worker = threading.Thread(target=run, daemon=True)
     worker.start()
     try:
-        while worker.is_alive() and time.process_time() < end:
+        while worker.is_alive() and clock.read() < seconds:
             worker.join(0.05)
     finally:
         if worker.is_alive() and not outcome:

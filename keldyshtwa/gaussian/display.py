@@ -31,9 +31,12 @@ def _entries(
 
 def _stability(result: Fluctuations) -> list[Block]:
     jacobian = result._linear[1]
-    if not jacobian.free_symbols and not result._motion.unknown(result.point.values()):
-        verdict = "stable" if result.stable() else "not stable"
-        rate = result.eigenvalues()[0].real
+    if (numbers := result._fixed) is not None:
+        rates = numbers.rates
+        if len(rates.undamped) and not rates.grow:
+            count = len(rates.undamped)
+            return [f"The point is not stable: no deviation grows, but {count} are undamped."]
+        verdict, rate = "stable" if rates.decay else "not stable", rates.values[0].real
         return [f"The point is {verdict}: the largest real part of an eigenvalue is {rate:.4g}."]
     if jacobian.rows > _INVERTED_FIELDS or sp.count_ops(jacobian) > _INVERTED_OPERATIONS:
         return ["The condition for stability is .stability."]
@@ -60,9 +63,12 @@ def blocks_of(result: Fluctuations) -> list[Block]:
         blocks += _entries("P^R", retarded, responses, fields)
         blocks += _entries("P^K", noise, responses, responses)
         blocks.append(Heading("Green's functions"))
+        if result._motion.spins:
+            blocks.append("On a Bloch vector, G^R is the inverse of P^R times the commutators.")
+        sources = fields if result._motion.spins else responses
         largest = max(map(len, retarded.connected_components()))
         if largest <= _INVERTED_FIELDS and sp.count_ops(retarded) <= _INVERTED_OPERATIONS:
-            blocks += _entries("G^R", result.retarded, fields, responses)
+            blocks += _entries("G^R", result.retarded, fields, sources)
             blocks += _entries("G^K", result.keldysh, fields, fields)
         else:
             blocks.append("They are not written out; see .retarded, .advanced and .keldysh.")

@@ -2,48 +2,97 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from keldyshtwa.operators.products import SPIN
+from keldyshtwa.phasespace.space import identify
+from keldyshtwa.printing.formulas import text
 from keldyshtwa.stochastic.record import Record
 
-from .motion import Motion, Params, motion_of
-from .propagators import Fluctuations, is_negative
-from .stationary import Point, shown, slopes, stationary_point, symbols_in
+from .expansion import Expansion, has_kink
+from .motion import Motion, Params, Point
+from .points import shown, symbols_in
+from .propagators import Fluctuations
+from .stationary import is_proved, stationary_point
+from .subjects import Subject, motion_of
+
+_IN_ANGLES = (
+    "These equations in a spin's angles belong to no known model, and are expanded as they stand. "
+    "The Wigner function of a spin-1/2 is never narrow, so the result does not describe one. For "
+    "that, pass its kt.Model."
+)
+_UNPROVED = (
+    "The point could not be proved stationary for all parameters. The formulas hold where it is; "
+    "the methods check it for their params."
+)
 
 
-def _recorded(motion: Motion, jacobian: sp.Matrix) -> Record:
-    record, fields = motion.record, set(motion.fields)
+def _is_affine(matrix: sp.ImmutableMatrix, fields: set[sp.Expr]) -> bool:
+    """For polynomials that are multiplied out."""
+    terms = (term for entry in matrix.values() for term in sp.Add.make_args(entry))
+    return all(
+        sum(n for x, n in each.as_powers_dict().items() if x in fields) <= 1 for each in terms
+    )
+
+
+def _of_spins(motion: Motion, point: Point) -> Record:
+    record, space, fields = motion.record, motion.space, motion.fields
+    if not all(_is_affine(each, set(fields)) for each in (motion.drift, motion.diffusion)):
+        reason = "correlations in the drift and the noise: products of means are taken (mean field)"
+        record = record.dropping(reason, space, None)
+    elif not record.dropped:
+        record = record.noting(
+            "The drift and the noise are linear, so the point, the rates, the covariance and the "
+            "Green's functions are those of the master equation."
+        )
+    record = record.dropping("cumulants above the second: a spin is not Gaussian", space, None)
+    if motion.rigid:
+        sizes = (sp.sqrt(sum(point[x] ** 2 for x in fields[k : k + 3])) for k in motion.rigid)
+        listed = dict.fromkeys(f"{float(x):.7g}" if x.is_number else text(x)[:80] for x in sizes)
+        record = record.noting(
+            f"The mean field conserves the length of {len(motion.rigid)} spin(s), here "
+            f"{' or '.join(listed)}: the initial state chooses it. These lengths are left out of "
+            "the rates, the stability and the spectra."
+        )
+    return record
+
+
+def _recorded(motion: Motion, point: Point) -> Record:
+    record, fields = _of_spins(motion, point) if motion.spins else motion.record, set(motion.fields)
     parts = {
-        "the drift is linearised": jacobian,
+        "the drift is linearised": motion.slopes,
         "the noise is held constant": motion.diffusion,
         "the kinetic matrix is held constant": motion.kinetic,
     }
     if changed := [words for words, matrix in parts.items() if matrix.free_symbols & fields]:
         reason = f"the action is cut at second order about the point: {', '.join(changed)}"
         record = record.dropping(reason, motion.space, None)
-    if SPIN in motion.space.families:
-        record = record.noting(
-            "The Wigner function of a spin-1/2 is never narrow, so the expansion in its angles "
-            "has no small parameter and is qualitative."
-        )
     return record
 
 
-def _has_kink(jacobian: sp.Matrix, point: Point) -> bool:
-    """Whether a slope jumps at the point, where SymPy would take the mean of its two sides."""
-    steps = jacobian.atoms(sp.sign, sp.Heaviside)
-    sides = {step: sp.Dummy() for step in steps if step.args[0].xreplace(point) == 0}
-    return bool(sides) and jacobian.xreplace(sides).xreplace(point).has(*sides.values())
+def _notes(numbers: Expansion, noise_is_known: bool) -> Iterator[str]:
+    if (numbers.rates.values == 0).any():
+        yield "A rate is zero, so this may be one of a continuum of stationary points."
+    if noise_is_known and numbers.has_negative_diffusion:
+        yield "The diffusion is negative at this point, so there is no covariance."
+
+
+def _cautions(motion: Motion, numbers: Expansion | None, proved: bool) -> Iterator[str]:
+    if not proved:
+        yield _UNPROVED
+    if not motion.spins and any((identify(x) or ())[:1] == (SPIN,) for x in motion.fields):
+        yield _IN_ANGLES
+    elif numbers and numbers.angles and (caution := numbers.too_wide(numbers.spread())):
+        yield caution
 
 
 def fluctuations(
-    subject: Any,
+    subject: Subject,
     point: Mapping[Any, Any] | None = None,
     *,
     params: Params = None,
@@ -51,25 +100,38 @@ def fluctuations(
 ) -> Fluctuations:
     """Expand an action to second order about a point where its Itô drift vanishes.
 
+    Spins are expanded about their mean-field Bloch vectors, with the noise of the Einstein
+    relation, D_AB = Σ_L Re⟨[A, L]†[B, L]⟩.
+
     subject: an Action, or a Model, a Derivation or an SDE, whose action is taken.
-    point: values by field or by name; for a mode, its complex amplitude by operator or by name.
-        It is checked. Fields that it leaves out are solved for, if SymPy finds one solution soon.
+    point: values by field or by name; for a mode, its complex amplitude by operator or by name;
+        for a spin, the means of `sx`, `sy` and `sz`, or its angles. It is checked. Fields that it
+        leaves out are solved for, if SymPy finds one solution soon.
     params: values to put in at once. The others stay symbols, except for numbers of sites.
     guess: like `point`, but the start of a numerical search.
+
+    Returns the `Fluctuations`: rates, covariance and Green's functions.
+
+    >>> import keldyshtwa as kt
+    >>> atom = kt.fluctuations(kt.Model(H=kt.sx(), jumps=[kt.sminus()]))
+    >>> atom.eigenvalues().real.round(2).tolist()
+    [-0.5, -0.75, -0.75]
     """
     motion = motion_of(subject, params, symbols_in(point) + symbols_in(guess))
-    jacobian = slopes(motion)
-    found = stationary_point(motion, jacobian, point, guess)
-    result = Fluctuations(motion, jacobian, found, _recorded(motion, jacobian))
-    kinetic, slope, diffusion = result._linear
+    found = stationary_point(motion, point, guess)
+    proved = not motion.unknown([*motion.drift, *found.values()]) or is_proved(motion, found)
+    result = Fluctuations(motion, found, _recorded(motion, found), proved)
+    kinetic, _, diffusion = result._linear
     singular = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.DiracDelta, sp.Derivative, sp.Subs)
-    if _has_kink(jacobian, found) or any(
-        matrix.has(*singular) for matrix in (kinetic, slope, diffusion)
-    ):
+    if has_kink(motion, found) or any(matrix.has(*singular) for matrix in result._linear):
         raise ValueError(f"point: the action has no Taylor series about {shown(found)}.")
-    if not kinetic.free_symbols and np.linalg.det(np.array(kinetic, dtype=complex)) == 0:
-        raise ValueError(f"point: the kinetic matrix is singular at {shown(found)}.")
-    if not diffusion.free_symbols and is_negative(np.array(diffusion, dtype=complex)):
-        note = "The diffusion is negative at this point, so there is no covariance."
-        return replace(result, _record=result._record.noting(note))
-    return result
+    if not kinetic.free_symbols:
+        _ = Expansion(motion, found, {}).kinetic
+    numbers, noise_is_known = result._fixed, not diffusion.free_symbols
+    notes = list(_notes(numbers, noise_is_known)) if numbers else []
+    for caution in _cautions(motion, numbers if noise_is_known else None, proved):
+        warnings.warn(caution, stacklevel=2)
+        notes.append(caution)
+    noted = replace(result, _record=result._record.noting(*notes))
+    vars(noted).update(vars(result) | vars(noted))  # What has been worked out stays.
+    return noted

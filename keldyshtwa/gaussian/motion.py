@@ -3,51 +3,88 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import leaves
-from keldyshtwa.algebra.symbols import Field, t
+from keldyshtwa.algebra.symbols import Field
 from keldyshtwa.numerics.inputs.parameters import check_conditions, name_of, read_params
 from keldyshtwa.numerics.inputs.values import Values, label_of, parameters_in
-from keldyshtwa.operators.model import Model
-from keldyshtwa.pathintegral.action import Action
-from keldyshtwa.pathintegral.decoupled import DecoupledAction
-from keldyshtwa.pathintegral.derivation import Derivation, derive
-from keldyshtwa.pathintegral.stepweight import StepWeight
-from keldyshtwa.phasespace.space import FLAT, Space, companion, field_symbol
+from keldyshtwa.operators.products import SPIN, is_mode
+from keldyshtwa.phasespace.space import Space, companion, identify
 from keldyshtwa.stochastic.record import Record
-from keldyshtwa.stochastic.sde import SDE
 
-MAX_FIELDS = 128
 Params = Mapping[Any, Any] | None
+Point = dict[sp.Expr, sp.Expr]
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The values that are put in already, the names of all parameters, and their conditions."""
+
+    given: Mapping[str, Any]
+    names: frozenset[str]
+    record: Record
+
+    def known(self, expressions: Iterable[sp.Expr], fields: Iterable[sp.Expr]) -> Point:
+        """A number for every leaf of the expressions that the given values fix."""
+        entries, fields = list(expressions), set(fields)
+        used = {x for x in parameters_of(entries, fields) if label_of(x).name in self.given}
+        return _known(entries, fields, read_values(self.given, used, self.names, self.record))
 
 
 @dataclass(frozen=True)
 class Motion:
     """S = ∫dt [q·M(ẋ − A) + (i/2) q·MDMᵀq], with M `kinetic`, A `drift` and D `diffusion`.
 
-    `given` holds the parameter values that are put in already, and `names` all parameters.
+    A term h·x in H adds q·Bh to the Lagrangian, with B `forcing`. It is the unit matrix, except
+    on a Bloch vector: there M is, and B holds the commutators, which have no inverse.
+    `rigid` holds the positions of the Bloch vectors whose length is conserved, and each of the
+    `pools` those that make up one large spin. With Bloch vectors, `independent` is the covariance
+    of a product state.
     """
 
     space: Space
+    fields: tuple[sp.Expr, ...]
+    responses: tuple[sp.Expr, ...]
     kinetic: sp.ImmutableMatrix
     drift: sp.ImmutableMatrix
     diffusion: sp.ImmutableMatrix
+    forcing: sp.ImmutableMatrix
     record: Record
-    given: Mapping[str, Any]
-    names: frozenset[str]
+    parameters: Parameters
+    rigid: tuple[int, ...] = ()
+    pools: tuple[tuple[int, ...], ...] = ()
+    independent: sp.ImmutableMatrix | None = None
 
-    @property
-    def fields(self) -> tuple[sp.Expr, ...]:
-        return self.space.symbols()
+    @cached_property
+    def slopes(self) -> sp.ImmutableMatrix:
+        """J = ∂A/∂x as a function of the fields."""
+        real = {x: x if x.is_real else sp.Dummy(real=True) for x in self.fields}
+        rows: list[dict] = [{x: [] for x in real.values()} for _ in self.fields]
+        for row, entry in zip(rows, self.drift.xreplace(real), strict=True):
+            for term in sp.Add.make_args(entry):
+                for x in term.free_symbols & row.keys():
+                    row[x].append(term.diff(x))
+        found = sp.ImmutableMatrix([[sp.Add(*terms) for terms in row.values()] for row in rows])
+        return found.xreplace({new: x for x, new in real.items() if new != x})
 
-    @property
-    def responses(self) -> tuple[sp.Expr, ...]:
-        return self.space.symbols("quantum")
+    @cached_property
+    def spins(self) -> tuple[int, ...]:
+        """The position of x in each Bloch vector (x, y, z)."""
+        if self.independent is None:
+            return ()
+        return tuple(k for k, x in enumerate(self.fields) if (identify(x) or ())[:2] == (SPIN, "x"))
+
+    @cached_property
+    def modes(self) -> tuple[int, ...]:
+        """The position of Re α in each mode's pair."""
+        named = [] if self.space.own_fields else map(identify, self.fields)
+        return tuple(k for k, x in enumerate(named) if x and is_mode(x[0]) and x[1] == 0)
 
     @property
     def velocities(self) -> dict[int, int]:
@@ -62,24 +99,23 @@ class Motion:
 
     def unknown(self, expressions: Iterable[sp.Expr]) -> set[sp.Expr]:
         """The parameters that the expressions still depend on."""
-        return _parameters(expressions, self.fields)
+        return parameters_of(expressions, self.fields)
 
-    def numbers(self, expressions: Iterable[sp.Expr], params: Params) -> dict[sp.Expr, sp.Expr]:
+    def numbers(self, expressions: Iterable[sp.Expr], params: Params) -> Point:
         """A number for every leaf of the expressions that is no field."""
-        entries, new = list(expressions), _by_name(params)
-        for name in set(new) & set(self.given):
-            if new[name] is not self.given[name] and not np.array_equal(
-                new[name], self.given[name]
-            ):
+        entries, new, given = list(expressions), by_name(params), self.parameters.given
+        for name in set(new) & set(given):
+            if new[name] is not given[name] and not np.array_equal(new[name], given[name]):
                 raise ValueError(
                     f"params: {name} was fixed in the call of kt.fluctuations. Leave it out there "
                     "to vary it here."
                 )
-        values = _read({**self.given, **new}, self.unknown(entries), self.names, self.record)
+        names = self.parameters.names
+        values = read_values({**given, **new}, self.unknown(entries), names, self.record)
         return _known(entries, self.fields, values)
 
 
-def _by_name(params: Params) -> dict[str, Any]:
+def by_name(params: Params) -> dict[str, Any]:
     if not isinstance(params or {}, Mapping):
         raise TypeError(f"params: expected a dict from symbols or names to values, got {params!r}.")
     named = {name_of(key): value for key, value in (params or {}).items()}
@@ -88,19 +124,19 @@ def _by_name(params: Params) -> dict[str, Any]:
     return named
 
 
-def _parameters(expressions: Iterable[Any], fields: Iterable[sp.Expr]) -> set[sp.Expr]:
+def parameters_of(expressions: Iterable[Any], fields: Iterable[sp.Expr]) -> set[sp.Expr]:
     return set().union(*map(parameters_in, expressions)) - set(fields)
 
 
-def _names(parameters: Iterable[sp.Expr]) -> frozenset[str]:
+def names_of(parameters: Iterable[sp.Expr]) -> frozenset[str]:
     return frozenset(label_of(leaf).name for leaf in parameters)
 
 
-def _read(
+def read_values(
     given: Mapping[str, Any], needed: set[sp.Expr], spare: Iterable[str], record: Record
 ) -> Values:
     """`needed` must have values. A rate is checked as soon as all its parameters have one."""
-    rates = {x for x in _parameters(record.conditions, ()) if label_of(x).name in given}
+    rates = {x for x in parameters_of(record.conditions, ()) if label_of(x).name in given}
     values = read_params(given, needed | rates, map(sp.Symbol, spare))
     check_conditions(values, record.conditions, None)
     return values
@@ -120,89 +156,5 @@ def _known(
     expressions: Iterable[sp.Expr], fields: Iterable[sp.Expr], values: Values
 ) -> dict[sp.Expr, sp.Expr]:
     found = set().union(*map(leaves, expressions)) - set(fields)
-    ready = (leaf for leaf in found if _names(parameters_in(leaf)) <= set(values.given))
+    ready = (leaf for leaf in found if names_of(parameters_in(leaf)) <= set(values.given))
     return {leaf: number(values.at(leaf)) for leaf in ready}
-
-
-def _stages(subject: Any) -> tuple[Action, SDE]:
-    """The rotated action of any stage of a derivation, and the equations that it enforces."""
-    if isinstance(subject, Model | StepWeight):
-        subject = derive(subject)
-    if isinstance(subject, Derivation):
-        return subject.keldysh, subject.sde
-    if isinstance(subject, DecoupledAction):
-        return Action._of(subject._content).rotate(), subject.sde()
-    if isinstance(subject, SDE):
-        return subject.action().rotate(), subject
-    if isinstance(subject, Action):
-        return subject.rotate(), subject._decoupled(clip=False, strict=False).sde()
-    raise TypeError(
-        f"subject: expected a kt.Action, Model, Derivation or SDE, got {type(subject).__name__}."
-    )
-
-
-def _check_size(count: int) -> None:
-    if not 0 < count <= MAX_FIELDS:
-        raise ValueError(
-            f"subject: it has {count} fields, and fluctuations need from 1 to {MAX_FIELDS}."
-            + " Use fewer sites, or write a collective mode as one boson." * bool(count)
-        )
-
-
-def _written_out(sde: SDE, given: Mapping[str, Any]) -> tuple[SDE, frozenset[str]]:
-    """The SDE site by site, and the names of the sizes that this has used."""
-    ranges = [size for _, size in sde._space.ranges]
-    if not ranges:
-        return sde, frozenset()
-    symbols = _parameters([*ranges, *(each.size for each in sde._generator.indices)], ())
-    values = _read(
-        {name: given[name] for name in _names(symbols) & set(given)}, symbols, (), Record()
-    )
-    _check_size(2 * sum(map(values.size, ranges)))
-    return sde.expand({symbol: values.size(symbol) for symbol in symbols}), _names(symbols)
-
-
-def _kinetic(action: Action, space: Space) -> sp.ImmutableMatrix:
-    matrices = dict(action._content.kinetic)
-    if space.own_fields:
-        return sp.ImmutableMatrix(matrices.get(FLAT, sp.eye(len(space.own_fields))))
-    blocks = [
-        matrices[family].xreplace(
-            {field_symbol(family, k, 0): field_symbol(family, k, label) for k in range(2)}
-        )
-        for family, label, _ in space.slots[::2]
-    ]
-    return sp.ImmutableMatrix(sp.diag(*blocks))
-
-
-def motion_of(subject: Any, params: Params, in_point: Iterable[sp.Expr]) -> Motion:
-    """With the given parameters put in. `in_point` are those that the point may add."""
-    (action, sde), given = _stages(subject), _by_name(params)
-    if sde._record.imaginary:
-        raise ValueError("subject: fluctuations are those of real time, not of imaginary time.")
-    sde, sizes = _written_out(sde, given)
-    space = replace(sde._space, own_responses=action._content.space.own_responses)
-    _check_size(len(space.slots))
-    matrices = _kinetic(action, space), sde.drift, sde.diffusion
-    entries = [entry for matrix in matrices for entry in matrix.values()]
-    if any(entry.has(t) for entry in entries):
-        raise ValueError(
-            "subject: it depends on time, so it has no stationary point. Write it in a rotating "
-            "frame."
-        )
-    used = _parameters(entries, sde.fields)
-    names = _names(used | _parameters([*sde._record.conditions, *in_point], ())) | sizes
-    values = _read(given, {x for x in used if label_of(x).name in given}, names, sde._record)
-    known = _known(entries, sde.fields, values)
-    kinetic, drift, diffusion = (matrix.xreplace(known) for matrix in matrices)
-    kept = {name: value for name, value in given.items() if name in names}
-    return Motion(space, kinetic, drift, diffusion, sde._record, kept, names)
-
-
-def with_given(motion: Motion, expr: sp.Expr) -> sp.Expr:
-    """An expression from outside the action, with the same parameters put in."""
-    used = {x for x in motion.unknown([expr]) if label_of(x).name in motion.given}
-    if not used:
-        return expr
-    values = _read(motion.given, used, motion.names, motion.record)
-    return expr.xreplace(_known([expr], motion.fields, values))

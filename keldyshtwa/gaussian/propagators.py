@@ -6,26 +6,27 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.symbols import Tagged
-from keldyshtwa.operators.products import is_mode
-from keldyshtwa.phasespace.space import field_symbol
+from keldyshtwa.algebra.zero import vanishes
+from keldyshtwa.phasespace.space import field_symbol, identify
 from keldyshtwa.printing.document import Block, Printable
-from keldyshtwa.stochastic.positivity import NegativeDiffusionError
 from keldyshtwa.stochastic.record import Record, Recorded
 
-from .deadline import within
+from .deadline import Value, within
 from .display import blocks_of
-from .matrices import hurwitz, inverse, lyapunov, rounded, tidy
-from .motion import Motion, Params
-from .stationary import Point, as_complex, check, shown
+from .expansion import Expansion, at_point
+from .matrices import exactly, hurwitz, in_floats, inverse, lyapunov, rounded, tangent, tidy
+from .motion import Motion, Params, Point
+from .points import WithAngles
+from .stationary import checked
 
-FORMULA_SECONDS, _ROUNDING = 20.0, 1e-12
+FORMULA_SECONDS = 20.0
 
 
 class Frequency(Tagged):
@@ -41,17 +42,9 @@ class Spectra(NamedTuple):
     keldysh: np.ndarray
 
 
-def _in_time(what: str, instead: str, work: Callable[[], Any]) -> Any:
+def _in_time(what: str, instead: str, work: Callable[[], Value]) -> Value:
     slow = f"SymPy found no formula for {what} in {FORMULA_SECONDS:g} seconds. Use {instead}."
     return within(FORMULA_SECONDS, work, slow)
-
-
-def _decays(eigenvalues: np.ndarray) -> bool:
-    return bool(eigenvalues.real.max() < -_ROUNDING * abs(eigenvalues).max())
-
-
-def is_negative(diffusion: np.ndarray) -> bool:
-    return bool(np.linalg.eigvalsh(diffusion)[0] < -1e-9 * abs(diffusion).max())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,35 +55,38 @@ class Fluctuations(Printable, Recorded):
     G^R = −iθ(t)⟨[δx(t), δx†]⟩ and G^K = −i⟨{δx(t), δx†}⟩. For any action, G^K = −2i⟨δx(t) δx†⟩,
     and a term q·h in the Lagrangian shifts the mean by −G^R h.
 
+    A spin's fields are ⟨σx⟩, ⟨σy⟩ and ⟨σz⟩. Their commutators have no inverse, so P is written in
+    their responses, and G^R is the inverse of P^R times −i⟨[σa, σb]⟩.
+
     Properties are SymPy formulas; methods take `params` and give numbers.
     """
 
     _motion: Motion
-    _slopes: sp.ImmutableMatrix
     _point: Point
     _record: Record
+    _proved: bool
     _complex: bool = False
 
     @property
     def point(self) -> Point:
-        """The stationary value of each real field."""
-        return dict(self._point)
+        """The stationary value of each real field. It also gives a spin's angles by key."""
+        return (WithAngles if self._motion.spins else dict)(self._point)
 
     @cached_property
     def frequency(self) -> sp.Symbol:
         """The symbol ω in the formulas, shown as ν or ε if a parameter has that name."""
-        taken = self._motion.names | {str(x) for x in self._motion.fields}
+        taken = self._motion.parameters.names | {str(x) for x in self._motion.fields}
         spellings = (("omega", "ω"), ("nu", "ν"), ("epsilon", "ε"))
         free = (name for name, letter in spellings if not {name, letter} & taken)
         return Frequency(next(free, "omega'"), real=True)
 
     def _symbols(self, role: str) -> tuple[sp.Expr, ...]:
-        space = self._motion.space
-        found = list(space.symbols(role))
-        for k, (family, label, number) in enumerate(space.slots):
-            if self._complex and is_mode(family):
-                alpha = field_symbol(family, "alpha", label, role)
-                found[k] = sp.conjugate(alpha) if number else alpha
+        motion = self._motion
+        found = list(motion.fields if role == "field" else motion.responses)
+        for k in motion.modes if self._complex else ():
+            family, *_, label = identify(motion.fields[k]) or ("", 0)
+            alpha = field_symbol(family, "alpha", label, role)
+            found[k : k + 2] = alpha, sp.conjugate(alpha)
         return tuple(found[: len(found) - len(self._motion.velocities)])
 
     @property
@@ -110,7 +106,7 @@ class Fluctuations(Printable, Recorded):
 
     def complex_form(self) -> Fluctuations:
         """The same fluctuations with (α, ᾱ) in place of (Re α, Im α) for each mode."""
-        if not any(map(is_mode, self._motion.space.families)):
+        if not self._motion.modes:
             raise ValueError("The complex form is that of bosonic modes, and this action has none.")
         return replace(self, _complex=True)
 
@@ -118,16 +114,19 @@ class Fluctuations(Printable, Recorded):
     def _basis(self) -> sp.Matrix:
         """T, which takes the real fields to those that are shown."""
         basis = sp.eye(len(self._point))
-        for k, slot in enumerate(self._motion.space.slots):
-            if self._complex and is_mode(slot.family) and slot.number == 0:
-                basis[k : k + 2, k : k + 2] = sp.Matrix([[1, sp.I], [1, -sp.I]])
+        for k in self._motion.modes if self._complex else ():
+            basis[k : k + 2, k : k + 2] = sp.Matrix([[1, sp.I], [1, -sp.I]])
         return basis
 
     @cached_property
     def _linear(self) -> tuple[sp.ImmutableMatrix, ...]:
         """M, J = ∂A/∂x and D at the point, in the real fields."""
-        matrices = self._motion.kinetic, self._slopes, self._motion.diffusion
-        return tuple(matrix.xreplace(self._point).applyfunc(rounded) for matrix in matrices)
+        matrices = self._motion.kinetic, self._motion.slopes, self._motion.diffusion
+        return tuple(at_point(matrix, self._point) for matrix in matrices)
+
+    @cached_property
+    def _tangent(self) -> tuple[sp.Matrix, sp.Matrix]:
+        return tangent(list(self._point.values()), self._motion.rigid)
 
     @cached_property
     def _inverse_blocks(self) -> tuple[sp.Matrix, sp.Matrix, sp.Matrix]:
@@ -143,7 +142,7 @@ class Fluctuations(Printable, Recorded):
             (back.H * block[:size, :size] * back).expand().applyfunc(rounded)
             for block in (retarded, advanced, 2 * sp.I * kinetic * diffusion * kinetic.T)
         )
-        return first, second, third.applyfunc(tidy)
+        return first, second, third.applyfunc(lambda entry: tidy(entry, entry))
 
     @cached_property
     def inverse_propagator(self) -> sp.ImmutableMatrix:
@@ -155,22 +154,34 @@ class Fluctuations(Printable, Recorded):
     @cached_property
     def _propagators(self) -> tuple[sp.ImmutableMatrix, ...]:
         def work() -> tuple[sp.ImmutableMatrix, ...]:
-            retarded, advanced, noise = self._inverse_blocks
-            (right, rows), (left, columns) = inverse(retarded), inverse(advanced.T)
-            left = left.T
-            middle = -right * noise * left
-            entries = (
-                lambda a, b: tidy(right[a, b]) / rows[a],
-                lambda a, b: tidy(left[a, b]) / columns[b],
-                lambda a, b: tidy(middle[a, b]) / rows[a] / columns[b],
+            size = len(self.fields)
+            forcing = at_point(self._motion.forcing, self._point)[:size, :size]
+            embed, keep = (each[:size, :size] for each in self._tangent)
+            source = sp.Tuple(*self._inverse_blocks, forcing)
+            retarded, advanced, noise, forcing = exactly(source)
+            right, rows = inverse(keep * retarded * exactly(embed))
+            left, columns = inverse(keep * advanced.T * exactly(embed))
+            right, left = right * keep, (left * keep).T
+
+            def over(above: sp.Matrix, first: list, second: list) -> sp.Matrix:
+                first, second = ([in_floats(x, source) for x in each] for each in (first, second))
+                return sp.Matrix(
+                    *above.shape, lambda a, b: tidy(above[a, b], source) / first[a] / second[b]
+                )
+
+            ones = [sp.S.One] * size
+            found = (
+                embed * over(right * forcing, rows, ones),
+                over(forcing.T * left, ones, columns) * embed.T,
+                embed * over(-right * noise * left, rows, columns) * embed.T,
             )
-            return tuple(sp.ImmutableMatrix(*middle.shape, entry) for entry in entries)
+            return tuple(map(sp.ImmutableMatrix, found))
 
         return _in_time("the propagators", "spectra(frequencies, params=...)", work)
 
     @property
     def retarded(self) -> sp.ImmutableMatrix:
-        """G^R = (P^R)⁻¹."""
+        """G^R = (P^R)⁻¹, times the commutators on a Bloch vector."""
         return self._propagators[0]
 
     @property
@@ -180,15 +191,16 @@ class Fluctuations(Printable, Recorded):
 
     @property
     def keldysh(self) -> sp.ImmutableMatrix:
-        """G^K = −G^R P^K G^A. It is a correlation only if the point is stable."""
+        """G^K = −(P^R)⁻¹ P^K (P^A)⁻¹. It is a correlation only if the point is stable."""
         return self._propagators[2]
 
     @cached_property
     def stability(self) -> sp.Basic:
         """The condition on the parameters under which every deviation decays."""
-        jacobian = self._linear[1]
-        if not jacobian.free_symbols:
-            return sp.sympify(_decays(np.linalg.eigvals(np.array(jacobian, dtype=complex))))
+        if self._fixed is not None:
+            return sp.sympify(self._fixed.rates.decay)
+        embed, keep = self._tangent
+        jacobian = keep * self._linear[1] * embed
         return _in_time("the stability", "stable(params=...)", lambda: hurwitz(jacobian))
 
     @cached_property
@@ -196,86 +208,90 @@ class Fluctuations(Printable, Recorded):
         """`covariance` in SymPy. Where `stability` fails, its entries are NaN."""
         if (condition := self.stability) is sp.false:
             raise ValueError("The point is not stable, so there is no stationary covariance.")
+        values, (embed, keep) = list(self._point.values()), self._tangent
+        if not all(
+            vanishes(*(x**2 for x in values[k : k + 3]), -sp.S.One) for k in self._motion.rigid
+        ):
+            raise ValueError("A conserved length below 1 has no formula here. Use covariance().")
 
         def work() -> sp.Matrix:
-            real = lyapunov(*self._linear[1:])
-            return (self._basis * real * self._basis.H).applyfunc(sp.factor)
+            (_, jacobian, diffusion), whole = self._linear, self._basis * exactly(embed)
+            real = lyapunov(keep * jacobian * embed, keep * diffusion * keep.T)
+            source = sp.Tuple(jacobian, diffusion)
+            adjoint = exactly(embed).T * self._basis.H
+            return (whole * real * adjoint).applyfunc(lambda x: in_floats(sp.factor(x), source))
 
         found = _in_time("the covariance", "covariance(params=...)", work)
         return sp.ImmutableMatrix(found.applyfunc(lambda entry: sp.Piecewise((entry, condition))))
 
-    def _numbers(self, params: Params, *matrices: sp.Matrix) -> list[np.ndarray]:
-        motion, point = self._motion, self._point
-        entries = [entry for matrix in matrices for entry in matrix.values()]
-        # A point that holds no parameter was checked for all their values.
-        varies = bool(motion.unknown(point.values())) and not self._is_linear
-        numbers = motion.numbers(entries + [*point.values(), *motion.drift] * varies, params)
-        if varies:
-            check(motion, self._slopes, point, numbers)
-        found = [np.zeros(matrix.shape) for matrix in matrices]
-        for array, matrix in zip(found, matrices, strict=True):
-            for place, entry in matrix.todok().items():
-                array[place] = as_complex(entry, numbers).real
-            if not np.isfinite(array).all():
-                raise ValueError(
-                    f"params: the expansion about {shown(point)} is not finite for these values."
-                )
-        return found
-
     @cached_property
-    def _is_linear(self) -> bool:
-        return not self._slopes.free_symbols & set(self._point)
+    def _fixed(self) -> Expansion | None:
+        """The expansion in numbers, if its rates need no more parameters."""
+        if self._motion.unknown([*self._linear[1].values(), *self._point.values()]):
+            return None
+        return Expansion(self._motion, self._point, {})
+
+    def _expansion(self, params: Params, *matrices: sp.Matrix) -> Expansion:
+        """With numbers for the parameters of J and of the other matrices."""
+        motion, point = self._motion, self._point
+        entries = [entry for matrix in (self._linear[1], *matrices) for entry in matrix.values()]
+        # A formula for the point may turn complex, or leave the Bloch ball.
+        matters = motion.spins or motion.slopes.free_symbols & set(point)
+        varies = not self._proved or bool(matters and motion.unknown(point.values()))
+        numbers = motion.numbers(entries + [*point.values(), *motion.drift] * varies, params)
+        if not numbers and self._fixed is not None:
+            return self._fixed
+        return Expansion(motion, checked(motion, point, numbers) if varies else point, numbers)
 
     def eigenvalues(self, *, params: Params = None) -> np.ndarray:
-        """The rates λ of deviations ∝ e^{λt}, the least damped first. G^R has poles at ω = iλ."""
-        values = np.linalg.eigvals(self._numbers(params, self._linear[1])[0])
-        return np.sort_complex(values)[::-1]
+        """The rates λ of deviations ∝ e^{λt}, the least damped first. G^R has poles at ω = iλ.
+
+        params: values for the parameters that are still symbols.
+
+        The conserved length of a spin is no deviation, and has no entry.
+        """
+        return self._expansion(params).rates.values.copy()
 
     def stable(self, *, params: Params = None) -> bool:
-        """Whether every deviation decays. An undamped one, such as a free phase, does not."""
-        return _decays(self.eigenvalues(params=params))
+        """Whether every deviation decays. An undamped one, such as a free phase, does not.
+
+        params: values for the parameters that are still symbols.
+        """
+        return self._expansion(params).rates.decay
 
     def covariance(self, *, params: Params = None) -> np.ndarray:
-        """The stationary ⟨δx δx†⟩, in symmetric order: ⟨|δα|²⟩ is ½ in the vacuum."""
-        jacobian, diffusion = self._numbers(params, *self._linear[1:])
-        if not _decays(rates := np.linalg.eigvals(jacobian)):
-            raise ValueError(
-                "The point is not stable, so there is no stationary covariance: the eigenvalue "
-                f"{rates[rates.real.argmax()]:.4g} has no negative real part."
-            )
-        if is_negative(diffusion):
-            raise NegativeDiffusionError(
-                f"The diffusion is negative at {shown(self._point)}, so the fluctuations about "
-                "this point have no covariance."
-            )
-        # Fields in very different units, as x and ẋ in SI, would cost all the digits.
-        balanced, (scales, _) = scipy.linalg.matrix_balance(jacobian, permute=False, separate=True)
-        units = np.outer(scales, scales)
-        found = scipy.linalg.solve_continuous_lyapunov(balanced, -diffusion / units) * units
-        basis = np.array(self._basis, dtype=complex if self._complex else float)
-        return basis @ (found + found.T) / 2 @ basis.conj().T
+        """The stationary ⟨δx δx†⟩, in symmetric order: ⟨|δα|²⟩ is ½ in the vacuum.
 
-    def spectra(self, frequencies: Any, *, params: Params = None) -> Spectra:
-        """G^R, G^A and G^K at real frequencies. No symbolic inverse is needed for them."""
+        params: values for the parameters that are still symbols.
+
+        With spins, undamped deviations keep what they have in the product state at the point.
+        """
+        basis = np.array(self._basis, dtype=complex if self._complex else float)
+        return basis @ self._expansion(params, self._linear[2]).covariance() @ basis.conj().T
+
+    def spectra(self, frequencies: ArrayLike, *, params: Params = None) -> Spectra:
+        """G^R, G^A and G^K as arrays. No symbolic inverse is needed for them.
+
+        frequencies: real numbers, in an array of any shape.
+        params: values for the parameters that are still symbols.
+        """
         grid = np.array(frequencies)
         if grid.dtype.kind not in "iuf" or not np.isfinite(grid).all():
             raise ValueError(f"frequencies: expected finite real numbers, got {frequencies!r}.")
-        kinetic, jacobian, diffusion = self._numbers(params, *self._linear)
-        if not _decays(np.linalg.eigvals(jacobian)):
-            warnings.warn("The point is not stable: G^K is no stationary spectrum.", stacklevel=2)
-        if is_negative(diffusion):
+        expansion = self._expansion(params, *self._linear)
+        if not expansion.rates.decay:
+            warnings.warn(
+                "The point is not stable: G^K is no stationary spectrum."
+                if expansion.rates.grow
+                else "The point is not stable: G^K lacks the sharp lines of undamped deviations.",
+                stacklevel=2,
+            )
+        if expansion.has_negative_diffusion:
             warnings.warn(
                 "The diffusion is negative at the point: G^K is unphysical.", stacklevel=2
             )
-        matrix = kinetic @ (-1j * grid[..., None, None] * np.eye(len(kinetic)) - jacobian)
-        try:
-            response = np.linalg.inv(matrix)
-        except np.linalg.LinAlgError:
-            raise ValueError("frequencies: one of them is a pole of G^R. Leave it out.") from None
         basis = np.array(self._basis, dtype=complex)[: len(self.fields)]
-        left = basis @ response
-        retarded = left @ basis.conj().T
-        keldysh = -2j * left @ kinetic @ diffusion @ kinetic.T @ left.conj().mT
+        retarded, keldysh = (basis @ each @ basis.conj().T for each in expansion.spectra(grid))
         return Spectra(grid * 1.0, retarded, retarded.conj().mT, keldysh)
 
     def _blocks(self) -> list[Block]:

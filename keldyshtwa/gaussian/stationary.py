@@ -1,115 +1,38 @@
-"""Reads, finds and checks a point at which the drift vanishes."""
+"""Finds and checks a point at which the drift vanishes."""
 
 from __future__ import annotations
 
 import random
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import is_complex, leaves
-from keldyshtwa.operators.operator import Operator, boson
-from keldyshtwa.operators.products import is_mode, mode_name
+from keldyshtwa.algebra.zero import vanishes
+from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.space import identify
 from keldyshtwa.printing.formulas import text
 
 from .deadline import within
-from .motion import Motion, number, with_given
+from .matrices import exactly, in_floats
+from .motion import Motion, Point, number
+from .points import angles_of, direction, read_point, shown
+from .rounding import EPS, Evaluation, has_full_rank
+from .search import TYPED, Equations, lengths, settled
 
-Point = dict[sp.Expr, sp.Expr]
-SOLVE_SECONDS, _TOLERANCE = 4.0, 1e-7
+SOLVE_SECONDS = 4.0
 _ADVICE = "Give the point, or give params and a guess from which to search for it."
-
-
-def slopes(motion: Motion) -> sp.ImmutableMatrix:
-    """∂A/∂x as a function of the fields."""
-    real = {x: x if x.is_real else sp.Dummy(real=True) for x in motion.fields}
-    rows = ((entry, entry.free_symbols) for entry in motion.drift.xreplace(real))
-    found = [[a.diff(x) if x in own else 0 for x in real.values()] for a, own in rows]
-    return sp.ImmutableMatrix(found).xreplace({new: x for x, new in real.items() if new != x})
-
-
-def symbols_in(point: Any) -> list[sp.Expr]:
-    values = point.values() if isinstance(point, Mapping) else ()
-    flat = (each for value in values for each in np.array(value, dtype=object).flat)
-    return [each for each in flat if isinstance(each, sp.Expr)]
-
-
-def _targets(key: Any, motion: Motion, argument: str) -> list[tuple[sp.Expr, ...]]:
-    """For each site that a key names: one field, or the real pair of a mode."""
-    fields, slots = motion.fields, motion.space.slots
-    family, label, numbers = None, None, (0, 1)
-    if isinstance(key, Operator):
-        sites = list(key._polynomial.sites)
-        if (
-            len(sites) == 1
-            and is_mode(sites[0][0])
-            and key == boson(mode_name(sites[0][0]), sites[0][1])
-        ):
-            family, label = sites[0]
-    elif named := [x for x in fields if x == key or x.name == key]:
-        return [(named[0],)]
-    elif isinstance(key, str):
-        modes = (f for f in motion.space.families if is_mode(f))
-        family = next((f for f in modes if mode_name(f) == key), None)
-    elif (found := identify(key)) and found[2] == "field" and found[1] in numbers:
-        family, label, numbers = found[0], found[3], (found[1],)  # type: ignore[assignment]
-    targets = [
-        tuple(fields[position + k] for k in numbers)
-        for position, slot in enumerate(slots)
-        if slot.family == family
-        and slot.number == 0
-        and (slot.label == label or not isinstance(label, int))
-    ]
-    if not targets:
-        raise ValueError(
-            f"{argument}: {key} is no field and no mode of this action; its fields are "
-            f"{', '.join(map(str, fields[:12]))}. A spin is given by its angles, kt.fields(site)."
-        )
-    return targets
-
-
-def _parts(value: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """Real and imaginary part. A root counts as real here; its value is checked later."""
-    roots = {p for p in value.atoms(sp.Pow) if not p.exp.is_Integer and not p.has(sp.I)}
-    real = {x: sp.Dummy(real=True) for x in roots | {x for x in leaves(value) if not is_complex(x)}}
-    back = {dummy: x for x, dummy in real.items()}
-    first, second = (part.xreplace(back) for part in value.xreplace(real).as_real_imag())
-    return first, second
-
-
-def read_point(point: Any, motion: Motion, argument: str) -> Point:
-    if not isinstance(point, Mapping):
-        raise TypeError(f"{argument}: expected a dict from fields to values, got {point!r}.")
-    found: Point = {}
-    for key, given in point.items():
-        targets, values = _targets(key, motion, argument), np.array(given, dtype=object)
-        if values.shape not in ((), (len(targets),)):
-            raise ValueError(
-                f"{argument}: {key} needs one value, or one for each of its {len(targets)} "
-                f"site(s); got shape {values.shape}."
-            )
-        for target, value in zip(targets, np.broadcast_to(values, len(targets)), strict=True):
-            if not isinstance(value, sp.Expr | int | float | complex | np.number):
-                raise TypeError(f"{argument}: {key} needs a number or a formula, got {value!r}.")
-            value = with_given(motion, value) if isinstance(value, sp.Expr) else number(value)
-            if value.has(*motion.fields) or set(target) & set(found):
-                raise ValueError(f"{argument}: {key} needs one value that is free of the fields.")
-            found.update(zip(target, _parts(value) if len(target) == 2 else [value], strict=True))
-    return found
-
-
-def as_complex(expr: sp.Expr, numbers: Mapping[sp.Expr, sp.Expr]) -> complex:
-    try:
-        return complex(sp.sympify(expr.xreplace(numbers)))
-    except (TypeError, ValueError, ZeroDivisionError):
-        return complex("nan")
+_NOT_ISOLATED = (
+    "point: the stationary points are not isolated. Choose one; fields that you leave out are "
+    "solved for."
+)
 
 
 def _trials(motion: Motion, point: Point) -> Iterator[Point]:
-    """Random values for the parameters that are still symbols."""
+    """Random values for the parameters that are still symbols. They can only refute a point."""
     unknown = set().union(*map(leaves, [*motion.drift, *point.values()])) - set(motion.fields)
     draw = random.Random(0)
     for _ in range(3 if unknown else 1):
@@ -120,150 +43,255 @@ def _trials(motion: Motion, point: Point) -> Iterator[Point]:
         }
 
 
-def _is_real(point: Point, numbers: Point) -> bool:
-    values = np.array([as_complex(value, numbers) for value in point.values()])
-    return bool((abs(values.imag) <= _TOLERANCE * abs(values).max()).all())
+def _values(motion: Motion, point: Point, numbers: Point) -> np.ndarray:
+    """Complex, and without an imaginary part that is no more than rounding."""
+    found = map(Evaluation(numbers), (point.get(x, sp.S.Zero) for x in motion.fields))
+    return np.array(
+        [complex(v.real if abs(v.imag) <= TYPED * error / EPS else v) for v, error in found]
+    )
 
 
-def _moving(motion: Motion, jacobian: sp.Matrix, point: Point, numbers: Point) -> int | None:
-    """The position of a field whose drift exceeds what rounding of the point would explain."""
-    values = [as_complex(point[x], numbers) for x in motion.fields]
-    if not np.isfinite(values).all():
-        return int(np.argmin(np.isfinite(values)))
-    at = numbers | dict(zip(motion.fields, map(number, values), strict=True))
-    for k, entry in enumerate(motion.drift):
-        terms = np.array([as_complex(term, at) for term in sp.Add.make_args(entry)])
-        slope = np.nansum([abs(as_complex(each, at)) for each in jacobian.row(k).values()])
-        scale = abs(terms).sum() + slope * max(map(abs, values))
-        if not abs(terms.sum()) <= _TOLERANCE * scale:
-            return k
+def _moving(motion: Motion, point: Point, numbers: Point) -> int | None:
+    """The position of a field that the drift moves, if the point is not stationary."""
+    values = _values(motion, point, numbers)
+    if not values.imag.any():
+        if settled(motion, values.real, numbers) is not None:
+            return None
+        return Equations.of(motion, [], numbers).failing(values.real) or 0
+    drift = enumerate(map(Evaluation(numbers | point), motion.drift))
+    return next((k for k, (v, error) in drift if not abs(v) <= TYPED * error / EPS), None)
+
+
+def _refuse_moving(motion: Motion, point: Point, numbers: Point, put_in: Point) -> None:
+    if (k := _moving(motion, point, numbers)) is not None:
+        rate = sp.sympify(motion.drift[k].xreplace(point)).xreplace(put_in)
+        raise ValueError(
+            f"point: {shown(point)} is not stationary: the drift of {text(motion.fields[k])} "
+            f"is {text(rate)[:200]} there. To search nearby, pass it as guess=, with params."
+        )
+
+
+def _flaw(motion: Motion, values: np.ndarray) -> str | None:
+    """Why these values of the fields describe no state."""
+    if values.imag.any():
+        return "fields are real"
+    if any(length > 1 + 1e-12 for length in lengths(motion, values.real).values()):
+        return "a Bloch vector is at most 1 long"
     return None
 
 
-def shown(point: Point) -> str:
-    listed = ", ".join(f"{text(x)} = {text(value)}" for x, value in point.items())
-    return listed if len(listed) < 200 else listed[:200] + "…"
+def checked(motion: Motion, point: Point, numbers: Point) -> Point:
+    """The point in numbers, to the last digit, for these values of the parameters."""
+    values = _values(motion, point, numbers)
+    found = None if values.imag.any() else settled(motion, values.real, numbers)
+    if found is None:
+        _refuse_moving(motion, point, numbers, numbers)
+    values = values if found is None else found
+    if flaw := _flaw(motion, values):
+        raise ValueError(f"point: {flaw}, and {shown(point)} is not for these values.")
+    return dict(zip(motion.fields, map(number, values), strict=True))
 
 
-def check(motion: Motion, jacobian: sp.Matrix, point: Point, numbers: Point | None = None) -> None:
-    """For the given values of the parameters, or else for any."""
-    trials = list(_trials(motion, point)) if numbers is None else [numbers]
-    angles = [x for x in motion.fields if (identify(x) or ())[:2] == ("spin", 0)]
-    for trial in trials:
-        if poles := [x for x in angles if abs(np.sin(as_complex(point[x], trial))) < 1e-6]:
-            raise ValueError(
-                f"point: {text(poles[0])} is at a pole, where the angles are singular. Choose "
-                "the axes of the model so that the spin points elsewhere."
-            )
-        if (k := _moving(motion, jacobian, point, trial)) is not None:
-            rate = sp.sympify(motion.drift[k].xreplace(point)).xreplace(numbers or {})
-            raise ValueError(
-                f"point: {shown(point)} is not stationary: the drift of {text(motion.fields[k])} "
-                f"is {text(rate)[:200]} there. To search nearby, pass it as guess=, with params."
-            )
-    if (numbers is not None or not motion.unknown(point.values())) and not _is_real(
-        point, trials[0]
-    ):
-        raise ValueError(f"point: fields are real, and {shown(point)} is not for these values.")
+def is_proved(motion: Motion, point: Point) -> bool:
+    """Whether the drift vanishes for all values of the parameters that are still symbols."""
+    measure = Evaluation(point)
+
+    def is_zero(entry: sp.Expr) -> bool:
+        terms = {term: term.xreplace(point) for term in sp.Add.make_args(entry)}
+        plain = [x for x, put in terms.items() if put.is_number and not motion.unknown([x])]
+        value, error = measure(sp.Add(*plain))
+        rest = [put for x, put in terms.items() if x not in plain]
+        return (abs(value) <= 8 * error and vanishes(*rest)) or vanishes(*terms.values())
+
+    return all(map(is_zero, motion.drift))
 
 
-def _search(motion: Motion, jacobian: sp.Matrix, fixed: Point, guess: Point) -> Point:
+def _unit_spins(motion: Motion, fixed: Point) -> list[int]:
+    """A conserved length is one, unless the point gives the whole vector."""
+    return [k for k in motion.rigid if not fixed.keys() >= set(motion.fields[k : k + 3])]
+
+
+def _start(motion: Motion, equations: Equations, known: Point, pure: list[int]) -> np.ndarray:
+    """With spins, the sites that the guess leaves out first adapt to those that it names."""
+    start, fields = _values(motion, known, {}).real, motion.fields
+    if not np.isfinite(start).all():
+        raise ValueError(f"guess: every value must be finite, got {shown(known)}.")
+    sites = [range(k, k + 3) for k in motion.spins] + [range(k, k + 2) for k in motion.modes]
+    rest = [k for site in sites if not any(fields[k] in known for k in site) for k in site]
+    for k, length in lengths(motion, start).items():
+        if k in rest or (k in pure and length == 0):
+            start[k + 2] = -1
+        elif k in pure:
+            start[k : k + 3] /= length
+    if not motion.spins or len(rest) in (0, len(fields)):
+        return start
+    own, conditions = {fields[k] for k in rest}, range(len(fields), len(equations.sides))
+    rows = rest + [row for row in conditions if equations.sides[row].free_symbols <= own]
+    return equations.only(rows).descended(start, rest, weighted=True)
+
+
+def _search(motion: Motion, fixed: Point, guess: Point) -> Point:
     if missing := motion.unknown([*motion.drift, *fixed.values(), *guess.values()]):
         names = ", ".join(sorted(map(str, missing)))
         raise ValueError(f"guess: the search is numerical, so params needs a value for {names}.")
-    from scipy.optimize import root  # Slow to import, and rarely needed.
-
-    free = [x for x in motion.fields if x not in fixed]
-    columns = [motion.fields.index(x) for x in free]
-    # Renamed here in one pass: lambdify would go through the matrix once for each field.
-    plain = {x: sp.Symbol(f"x{k}", real=True) for k, x in enumerate(free)}
-    drift, slope = (
-        sp.lambdify([list(plain.values())], matrix.xreplace(fixed | plain), ["scipy", "numpy"])
-        for matrix in (motion.drift, jacobian[:, columns])
+    pure, free = (
+        _unit_spins(motion, fixed),
+        [k for k, x in enumerate(motion.fields) if x not in fixed],
     )
-    start = np.array([as_complex(guess.get(x, sp.S.Zero), {}).real for x in free])
-    with np.errstate(all="ignore"):
-        if not np.isfinite(drift(start)).all():
-            raise ValueError("guess: the drift is not finite there. Fields left out start at 0.")
-        end = root(
-            lambda x: np.real(drift(x)).ravel() * 1.0,
-            start,
-            jac=lambda x: np.real(slope(x)) * 1.0,
-            method="lm",
-            options={"xtol": 1e-14, "ftol": 1e-14},
-        ).x
-    end[abs(end) < 1e-13 * max(abs(end).max(), abs(start).max())] = 0
-    point = fixed | dict(zip(free, map(number, end), strict=True))
-    if _moving(motion, jacobian, point, {}) is not None:
-        raise ValueError(
-            f"guess: the search ended at {shown(point)}, which is not stationary. Try another "
-            "guess; a precessing spin or a limit cycle has no stationary point."
-        )
-    return point
+    equations = Equations.of(motion, pure, aligned=True)
+    start = _values(motion, fixed, {}).real
+    start[free] = _start(motion, equations, guess | fixed, pure)[free]
+    for weighted in (bool(motion.spins), not motion.spins):
+        end = equations.descended(start, free, weighted)
+        found = equations.polished(end, free)
+        if found is None and fixed:  # What the point fixes may be rounded.
+            found = settled(motion, end, {})
+        if found is not None:
+            return {motion.fields[k]: number(found[k]) for k in free} | fixed
+    ended = dict(zip(motion.fields, map(number, end), strict=True))
+    raise ValueError(
+        f"guess: the search ended at {shown(ended)}, which is not stationary. Try another guess; "
+        "a precessing spin or a limit cycle has no stationary point."
+        + " A conserved length is 1, unless the point gives all three components."
+        * bool(pure)
+    )
 
 
-def _solutions(motion: Motion, jacobian: sp.Matrix, fixed: Point) -> list[Point]:
+def _candidates(motion: Motion, fixed: Point) -> list[Point]:
+    equations = Equations.of(motion, _unit_spins(motion, fixed), aligned=True)
     # Plain unknowns: with real ones, SymPy discards roots that it cannot prove to be real.
     free = {x: sp.Dummy() for x in motion.fields if x not in fixed}
-    unknowns, drift = list(free.values()), motion.drift.xreplace(fixed | free)
-    slope = jacobian[:, [motion.fields.index(x) for x in free]].xreplace(fixed | free)
+    unknowns, columns = list(free.values()), [motion.fields.index(x) for x in free]
+    sides = equations.sides.xreplace(fixed | free)
+    slope = equations.slopes[:, columns].xreplace(fixed | free)
+    origin, linear = dict.fromkeys(unknowns, sp.S.Zero), not slope.has(*unknowns)
+    # The fluctuations of a spin depend on its point even if the drift is linear.
+    any_will_do = linear and not motion.spins
     rows: Any
-    if slope.has(*unknowns):
+    if not linear:
         try:
-            found = sp.solve(list(drift.values()), unknowns, dict=True, check=False, simplify=False)
+            found = sp.solve(
+                exactly(sides).values(), unknowns, dict=True, check=False, simplify=False
+            )
         except (NotImplementedError, ValueError, TypeError, sp.PolynomialError):
             found = []
         rows = [[each.get(u, u) for u in unknowns] for each in found]
-        if any(value.has(*unknowns) for row in rows for value in row):
-            raise ValueError(
-                "point: the stationary points are not isolated. Choose one; fields that you "
-                "leave out are solved for."
-            )
-    elif (offset := drift.xreplace(dict.fromkeys(unknowns, sp.S.Zero))).is_zero_matrix:
-        rows = [[sp.S.Zero] * len(free)]
-    elif not (slope.free_symbols or offset.free_symbols):
-        matrix, right = (np.array(each, dtype=complex).real for each in (slope, -offset))
-        rows = [map(number, np.linalg.lstsq(matrix, right)[0].ravel())]
+    elif any_will_do and sides.xreplace(origin).is_zero_matrix:
+        rows = [origin.values()]
+    elif not sides.free_symbols - set(unknowns):
+        start = _values(motion, fixed, {}).real
+        if (end := equations.polished(start, columns)) is None:  # What is fixed may be rounded.
+            end = equations.descended(start, columns, weighted=True)
+        if motion.spins and not has_full_rank(Evaluation({}).array(slope)):
+            raise ValueError(_NOT_ISOLATED)
+        rows = [map(number, end[columns])]
     else:
-        # Equations beyond the rank are left to the check below, which allows for rounding.
-        equations = slope * sp.Matrix(unknowns) + offset
-        chosen = slope.T.rref()[1] if slope.rows > slope.cols else range(slope.rows)
-        solved = sp.linsolve([sp.S.Zero, *(equations[k] for k in chosen)], unknowns)
-        rows = [[sp.factor(v.subs(dict.fromkeys(unknowns, 0))) for v in row] for row in solved]
+        # Equations beyond the rank are left to the check, which allows for rounding.
+        chosen = exactly(slope).T.rref()[1] if slope.rows > slope.cols else range(slope.rows)
+        solved = sp.linsolve([sp.S.Zero, *(exactly(sides[k]) for k in chosen)], unknowns)
+        rows = [[sp.factor(v.subs(origin) if any_will_do else v) for v in row] for row in solved]
+    points = [dict(zip(free, row, strict=True)) for row in rows]
+    if any(value.has(*unknowns) for point in points for value in point.values()):
+        raise ValueError(_NOT_ISOLATED)
+    return [fixed | {x: in_floats(value, sides) for x, value in each.items()} for each in points]
+
+
+def _solutions(motion: Motion, fixed: Point) -> list[Point]:
     points = []
-    for row in rows:
-        point = fixed | dict(zip(free, row, strict=True))
+    for point in _candidates(motion, fixed):
         if not any(value.free_symbols for value in point.values()):
-            if not _is_real(point, {}):
+            values = _values(motion, point, {})
+            if _flaw(motion, values):
                 continue
-            long = (x for x in free if point[x].has(sp.Float) or sp.count_ops(point[x]) > 8)
-            point |= {x: number(as_complex(point[x], {}).real) for x in long}
+            for x, value in zip(motion.fields, values, strict=True):
+                if x not in fixed and (point[x].has(sp.Float) or sp.count_ops(point[x]) > 8):
+                    point[x] = number(value)
         elif any(value.is_real is False for value in point.values()):
             continue
-        if all(_moving(motion, jacobian, point, each) is None for each in _trials(motion, point)):
+        if all(_moving(motion, point, each) is None for each in _trials(motion, point)):
             points.append(point)
     return points
 
 
-def stationary_point(motion: Motion, jacobian: sp.Matrix, point: Any, guess: Any) -> Point:
+def _solved(motion: Motion, fixed: Point, partial: bool) -> Point:
+    slow = f"point: SymPy found no stationary point in {SOLVE_SECONDS:g} seconds. {_ADVICE}"
+    found = within(SOLVE_SECONDS, lambda: _solutions(motion, fixed), slow)
+    if not found:
+        where = f" with {shown(fixed)}" if partial else ""
+        raise ValueError(f"point: no stationary point was found{where}. {_ADVICE}")
+    if len(found) > 1:
+        listed = "; ".join(map(shown, found[:6]))
+        raise ValueError(f"point: SymPy found {len(found)} candidates: {listed}. {_ADVICE}")
+    return found[0]
+
+
+def _without_angles(motion: Motion, fixed: Point, guess: Point) -> tuple[Point, Point, Point]:
+    """The point and the guess in fields, and the angles of the point that cannot bind.
+
+    Angles fix a spin whose length is conserved. Any other spin only starts from them.
+    """
+    loose: Point = {}
+    for k in motion.spins:
+        own, angles = motion.fields[k : k + 3], angles_of(motion.fields[k])
+        given = {angle: fixed[angle] for angle in angles if angle in fixed}
+        if len(given) == 2 and k in motion.rigid:
+            fixed = fixed | direction(own, given)
+        elif given or guess.keys() & angles:
+            guess, loose = direction(own, guess | given) | guess, loose | given
+    fixed, guess = (
+        {x: v for x, v in each.items() if x in motion.fields} for each in (fixed, guess)
+    )
+    return fixed, guess, loose
+
+
+def _warn_if_turned(motion: Motion, point: Point, angles: Point) -> None:
+    for k in motion.spins if angles else ():
+        own, (theta, phi) = motion.fields[k : k + 3], angles_of(motion.fields[k])
+        numbers = next(_trials(motion, point | angles))
+        x, y, z = vector = _values(motion, point, numbers)[k : k + 3].real
+        found = {theta: number(np.arctan2(np.hypot(x, y), z)), phi: number(np.arctan2(y, x))}
+        asked = _values(motion, direction(own, found | angles), numbers)[k : k + 3].real
+        if not np.linalg.norm(asked * np.linalg.norm(vector) - vector) <= 10 * TYPED:
+            warnings.warn(
+                f"point: the mean Bloch vector does not rest at {shown(angles)}. The expansion "
+                f"is about {shown(point)}.",
+                stacklevel=4,
+            )
+            return
+
+
+def stationary_point(motion: Motion, point: Any, guess: Any) -> Point:
     """Fields that `point` leaves out are solved for: numerically from `guess`, else exactly."""
     fixed = {} if point is None else read_point(point, motion, "point")
     fixed = {motion.fields[k]: sp.S.Zero for k in motion.velocities} | fixed
+    start = {} if guess is None else read_point(guess, motion, "guess")
+    fixed, start, angles = _without_angles(motion, fixed, start)
+    numerical = not motion.unknown([*motion.drift, *fixed.values(), *start.values()])
     if len(fixed) == len(motion.fields):
         if guess is not None:
             raise ValueError("point, guess: the point fixes every field. Give one of the two.")
-    elif guess is not None:
-        fixed = _search(motion, jacobian, fixed, read_point(guess, motion, "guess"))
+    elif guess is not None or (angles and numerical):
+        fixed = _search(motion, fixed, start)
     else:
-        slow = f"point: SymPy found no stationary point in {SOLVE_SECONDS:g} seconds. {_ADVICE}"
-        found = within(SOLVE_SECONDS, lambda: _solutions(motion, jacobian, fixed), slow)
-        if not found:
-            where = f" with {shown(fixed)}" if point else ""
-            raise ValueError(f"point: no stationary point was found{where}. {_ADVICE}")
-        if len(found) > 1:
-            listed = "; ".join(map(shown, found[:6]))
-            raise ValueError(f"point: SymPy found {len(found)} candidates: {listed}. {_ADVICE}")
-        fixed = found[0]
-    ordered = {x: fixed[x] for x in motion.fields}
-    check(motion, jacobian, ordered)
-    return ordered
+        fixed = _solved(motion, fixed, bool(point))
+    found = {x: fixed[x] for x in motion.fields}
+    for x, value in zip(found, _values(motion, found, {}), strict=True):
+        if (identify(x) or ())[:2] == (SPIN, 0) and abs(np.sin(value)) < 1e-6:
+            raise ValueError(
+                f"point: {text(x)} is at a pole, where the angles are singular. Pass the "
+                "kt.Model, which is expanded in Bloch vectors."
+            )
+    if numerical:
+        # A value as it was typed, such as √2, stays, unless more than its last digit was off.
+        digits = checked(motion, found, {})
+        exact = all(Evaluation(found)(x - digits[x]).cancels for x in found)
+        found = found if exact else digits
+    else:
+        for trial in _trials(motion, found):
+            _refuse_moving(motion, found, trial, {})
+        if not motion.unknown(found.values()) and (
+            flaw := _flaw(motion, _values(motion, found, {}))
+        ):
+            raise ValueError(f"point: {flaw}, and {shown(found)} is not.")
+    _warn_if_turned(motion, found, angles)
+    return found

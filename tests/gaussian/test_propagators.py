@@ -175,21 +175,81 @@ def test_the_static_response_of_a_spin_is_the_shift_of_its_stationary_point():
         return found, np.array(list(found.point.values()), dtype=float)
 
     found, middle = about(0)
-    slope = np.array([kt.symbol(kt.sy()).diff(f).subs(found.point) for f in (theta, phi)], float)
-    # H + hY adds −h q·∂Y to the Lagrangian.
-    expected = found.spectra(0.0).retarded @ slope
-    assert abs(expected).max() > 0.5
-    np.testing.assert_allclose((about(1e-6)[1] - middle) / 1e-6, expected, rtol=1e-3, atol=1e-4)
+    expected = found.spectra(0.0).retarded[:, 1]
+    assert abs(expected).max() > 0.1
+    np.testing.assert_allclose((about(1e-6)[1] - middle) / 1e-6, expected, atol=1e-5)
 
 
 def test_a_precessing_spin_responds_at_its_larmor_frequency():
     theta, phi = kt.fields()
     found = kt.fluctuations(kt.Model(H=omega / 2 * kt.sx()), {theta: sp.pi / 2, phi: 0})
     w = found.frequency
-    # δσz = −√3 δθ, and −iθ(t)⟨[σz(t), σz]⟩ = 2θ(t) sin(ω₀t) ⟨σx⟩ with ⟨σx⟩ → √3.
-    assert is_zero(3 * found.retarded[0, 0] - 2 * sp.sqrt(3) * omega / (omega**2 - w**2))
+    # −iθ(t)⟨[σz(t), σz]⟩ = 2θ(t) sin(ω₀t) ⟨σx⟩.
+    assert is_zero(found.retarded[2, 2] - 2 * omega / (omega**2 - w**2))
     assert not found.exact and not found.stable(params={omega: 1})
-    assert any("spin" in note for note in found.notes)
+    assert any("conserves the length" in note for note in found.notes)
+
+
+@pytest.mark.parametrize("dephasing", [0, 0.4])
+def test_a_driven_atom_has_the_covariance_and_spectra_of_the_master_equation(dephasing):
+    def model(x, y, z, minus):
+        return x + 0.3 * y - 0.4 * z, [minus, dephasing * z, dephasing * (x + 2j * y + z / 2)]
+
+    pauli = [qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()]
+    H, jumps = model(kt.sx(), kt.sy(), kt.sz(), kt.sminus())
+    found, frequencies = kt.fluctuations(kt.Model(H=H, jumps=jumps)), [-2.1, 0.3, 1.9]
+    retarded, keldysh, covariance = regression(*model(*pauli, qutip.sigmam()), pauli, frequencies)
+    spectra = found.spectra(frequencies)
+    np.testing.assert_allclose(found.covariance(), covariance, atol=1e-12)
+    np.testing.assert_allclose(np.array(found.covariance_formula, float), covariance, atol=1e-12)
+    np.testing.assert_allclose(spectra.retarded, retarded, atol=1e-12)
+    np.testing.assert_allclose(spectra.keldysh, keldysh, atol=1e-12)
+    formulas = found.retarded, found.advanced, found.keldysh
+    for formula, array in zip(formulas, spectra[1:], strict=True):
+        at = np.array(formula.subs(found.frequency, 0.3), complex)
+        np.testing.assert_allclose(at, array[1], atol=1e-12)
+    assert "those of the master equation" in str(found)
+
+
+def test_resonance_fluorescence_is_the_mollow_triplet_of_qutip():
+    frequencies, minus = np.linspace(-6, 6, 14), qutip.sigmam()
+    expected = qutip.spectrum(
+        2 * qutip.sigmax() + qutip.sigmaz(), frequencies, [minus], minus.dag(), minus
+    )
+    found = kt.fluctuations(kt.Model(H=2 * kt.sx() + kt.sz(), jumps=[kt.sminus()]))
+    _, retarded, advanced, keldysh = found.spectra(frequencies)
+    row = np.array([1, -1j, 0]) / 2
+    emitted = 0.5j * row @ (keldysh - retarded + advanced) @ row.conj()
+    np.testing.assert_allclose(emitted, expected, atol=1e-9)
+
+
+def test_weakly_excited_atoms_in_a_cavity_have_the_spectra_of_the_master_equation():
+    rates = np.array([[1, 0.3 + 0.4j], [0.3 - 0.4j, 0.8]])
+
+    def hamiltonian(c, first, second):
+        exchange = c.dag() * (0.7 * first + 0.4j * second) + (0.2 - 0.5j) * first.dag() * second
+        return 0.5 * c.dag() * c + first.dag() * first + exchange + exchange.dag()
+
+    atoms = [kt.sminus(0), kt.sminus(1)]
+    model = kt.Model(H=hamiltonian(a, *atoms), jumps=[a, kt.Channel(atoms, rate=rates)])
+    found = kt.fluctuations(model, guess={}).complex_form()
+    one, minus = qutip.qeye(2), qutip.sigmam()
+    A = qutip.destroy(2) & one & one
+    lowering = [one & minus & one, one & one & minus]
+    jumps = [
+        row[0] * lowering[0] + row[1] * lowering[1] for row in np.linalg.cholesky(rates).conj().T
+    ]
+    operators = [
+        q for s in lowering for q in (s + s.dag(), 1j * (s - s.dag()), 2 * s.dag() * s - 1)
+    ]
+    expected = regression(
+        hamiltonian(A, *lowering), [A, *jumps], [*operators, A, A.dag()], [0.6, -1]
+    )
+    spectra = found.spectra([0.6, -1])
+    np.testing.assert_allclose(spectra.retarded, expected[0], atol=1e-10)
+    np.testing.assert_allclose(spectra.keldysh, expected[1], atol=1e-10)
+    np.testing.assert_allclose(found.covariance(), expected[2], atol=1e-10)
+    assert "mean field" in found.dropped[0].reason
 
 
 def test_a_chain_of_modes_has_the_resolvent_of_its_hopping_matrix():

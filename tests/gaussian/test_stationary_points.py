@@ -1,13 +1,14 @@
 """Finding and checking the point, its stability, and the covariance about it."""
 
 import threading
+import time
 
 import numpy as np
 import pytest
 import sympy as sp
 
 import keldyshtwa as kt
-from keldyshtwa.gaussian import stationary
+from keldyshtwa.gaussian import deadline, stationary
 
 kappa, g, r, D = sp.symbols("kappa g r D", positive=True)
 Delta, F = sp.Symbol("Delta", real=True), sp.Symbol("F", complex=True)
@@ -129,6 +130,26 @@ def test_a_hopeless_search_ends_and_leaves_no_thread(monkeypatch):
     assert threading.active_count() <= before
 
 
+@pytest.mark.parametrize("portable", [False, True])
+def test_the_deadline_counts_only_the_time_of_its_own_work(monkeypatch, portable):
+    if portable:
+        monkeypatch.delattr(time, "pthread_getcpuclockid", raising=False)
+
+    def burn(seconds):
+        while time.thread_time() < seconds:
+            pass
+
+    def wait_for_another_thread():
+        other = threading.Thread(target=burn, args=[0.4])
+        other.start()
+        other.join()
+        return "done"
+
+    assert deadline.within(0.1, wait_for_another_thread, "late") == "done"
+    with pytest.raises(ValueError, match="late"):
+        deadline.within(0.1, lambda: burn(30), "late")
+
+
 def test_a_negative_diffusion_at_the_point_has_no_covariance():
     model = kt.Model(H=a.dag() * a, jumps=[3 * a, 2.5 * a**2])
     assert any("negative at this point" in note for note in kt.fluctuations(model, {a: 0}).notes)
@@ -150,6 +171,7 @@ def test_indexed_sites_take_one_value_or_one_each():
 
 MANY = kt.Model(jumps=[kt.boson("c", kt.indices("i", sp.Symbol("N")))])
 THETA, PHI = kt.fields()
+ANGLES = kt.SDE(fields=[THETA, PHI], drift=[-sp.sin(THETA), 0])
 
 
 @pytest.mark.parametrize(
@@ -167,7 +189,22 @@ THETA, PHI = kt.fields()
         (WELLS, {"point": {x: float("nan")}}, "not stationary"),
         (WELLS, {"guess": {x: 1}}, "needs a value for r"),
         (WELLS, {"point": {x: 0}, "params": {r: -1}}, "declared positive"),
-        (kt.Model(H=kt.sz()), {"point": {THETA: 0, PHI: 0}}, "pole"),
+        (ANGLES, {"point": {THETA: 0, PHI: 0}}, "pole"),
+        (kt.Model(H=kt.sz()), {"point": {kt.sx(): 0, kt.sy(): 0, kt.sz(): 1.5}}, "at most 1 long"),
+        (kt.Model(H=kt.sz()), {"point": {kt.sx(): 0.5}, "guess": {}}, "conserved length is 1"),
+        (kt.Model(H=kt.sz()), {"guess": {kt.sz(): 1, PHI: 0}}, "not both"),
+        (kt.Model(H=kt.sz()), {"guess": {kt.sz(1): 1}}, "A spin is given by"),
+        (kt.Model(H=kt.sz()), {"guess": {kt.sz(): float("nan")}}, "must be finite"),
+        (kt.Model(H=kt.sz()), {}, "2 candidates"),
+        (kt.Model(jumps=[kt.sz()]), {}, "not isolated"),
+        (kt.Model(jumps=[g * kt.sz()]), {}, "not isolated"),
+        (kt.Model(H=kt.t * kt.sz()), {}, "depends on time"),
+        (
+            kt.SDE(fields=[x], drift=[sp.Piecewise((-x, x < 0), (x, True))]),
+            {"point": {x: 0}},
+            "Taylor",
+        ),
+        (kt.SDE(fields=[x], drift=[0.5 - x - abs(x - 0.5) / 2]), {"point": {x: 0.5}}, "Taylor"),
         (MANY, {}, "no value for N"),
         (MANY, {"params": {"N": 10_000}}, "20000 fields"),
     ],

@@ -1,0 +1,189 @@
+"""The matrices of a motion at its stationary point, and what follows from them in numbers."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+from sympy.functions.elementary.trigonometric import TrigonometricFunction
+
+from keldyshtwa.stochastic.positivity import NegativeDiffusionError
+
+from .covariance import is_negative, stationary_covariance
+from .matrices import rounded, tangent
+from .motion import Motion, Point, number
+from .points import shown
+from .rates import Rates, rates_of
+from .rounding import EPS, Evaluation, Rounded, has_full_rank
+from .search import pure_spins
+
+_WIDEST_ANGLE = 0.5
+
+
+def at_point(matrix: sp.ImmutableMatrix, point: Point) -> sp.ImmutableMatrix:
+    """Formulas in the parameters. An entry that cancels to its rounding is zero."""
+    measure = Evaluation(point)
+
+    def entry(expr: sp.Expr) -> sp.Expr:
+        found = expr.xreplace(point)
+        return sp.S.Zero if found.is_number and measure(expr).cancels else rounded(found)
+
+    found = {place: entry(expr) for place, expr in matrix.todok().items()}
+    return sp.ImmutableMatrix(*matrix.shape, lambda a, b: found.get((a, b), 0))
+
+
+def has_kink(motion: Motion, at: Point) -> bool:
+    """Whether the drift or a slope jumps at the point, where SymPy takes one side or the mean."""
+    measure, matrices = Evaluation(at), sp.Tuple(motion.drift, motion.slopes)
+
+    def on_edge(distance: sp.Expr) -> bool:
+        exact = distance.xreplace(at).is_zero
+        return distance.has(*motion.fields) and (exact or measure(distance).cancels)
+
+    steps = matrices.atoms(sp.sign, sp.Heaviside)
+    edges = {step: (sp.S.One, sp.S.Zero) for step in steps if on_edge(step.args[0])}
+    edges |= {r: (sp.true, sp.false) for r in matrices.atoms(sp.Rel) if on_edge(r.lhs - r.rhs)}
+    for edge, sides in edges.items():
+        for entry in (each for matrix in matrices for each in matrix.values() if each.has(edge)):
+            jump = entry.xreplace({edge: sides[0]}) - entry.xreplace({edge: sides[1]})
+            if not (jump.xreplace(at).xreplace(at).is_zero or measure(jump).cancels):
+                return True
+    return False
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A motion about a point, with `numbers` for its parameters."""
+
+    motion: Motion
+    point: Point
+    numbers: Point
+
+    @cached_property
+    def _measure(self) -> Evaluation:
+        return Evaluation(self.numbers | self.point)
+
+    def _array(self, matrix: sp.ImmutableMatrix) -> Rounded:
+        values, errors = self._measure.array(matrix)
+        # A parameter without a value may stand beside a field that is zero.
+        for place in zip(*np.nonzero(~np.isfinite(values + errors)), strict=True):
+            value, errors[place] = self._measure(matrix[place].xreplace(self.point))
+            values[place] = value.real
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"params: the expansion about {shown(self.point)} is not finite for these values."
+            )
+        return Rounded(values, errors).cleaned()
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return self._array(sp.ImmutableMatrix(self.motion.fields)).values.ravel()
+
+    @cached_property
+    def _jacobian(self) -> Rounded:
+        if has_kink(self.motion, self.numbers | self.point):
+            raise ValueError(f"point: the action has no Taylor series about {shown(self.point)}.")
+        return self._array(self.motion.slopes)
+
+    @cached_property
+    def _diffusion(self) -> Rounded:
+        return self._array(self.motion.diffusion)
+
+    @cached_property
+    def kinetic(self) -> np.ndarray:
+        found = self._array(self.motion.kinetic)
+        if not has_full_rank(found):
+            raise ValueError(f"point: the kinetic matrix is singular at {shown(self.point)}.")
+        return found.values
+
+    def _without_lengths(self, spins: list[int]) -> tuple[np.ndarray, np.ndarray, Rounded]:
+        """E and R of `tangent`, and RJE."""
+        if not spins:
+            return np.eye(len(self.point)), np.eye(len(self.point)), self._jacobian
+        matrices = tangent(list(map(number, self._values)), spins)
+        embed, keep = (np.array(each, dtype=float) for each in matrices)
+        return embed, keep, self._jacobian.between(keep, embed).cleaned()
+
+    @cached_property
+    def rates(self) -> Rates:
+        found = rates_of(self._without_lengths(list(self.motion.rigid))[2])
+        if found.blur:
+            warnings.warn(
+                "Beside the largest terms of the drift, rounding blurs the rates by up to "
+                f"{found.blur:.1g}, and the results with them. Go to a rotating frame, or put z "
+                "along a large field.",
+                stacklevel=4,
+            )
+        return found
+
+    @property
+    def has_negative_diffusion(self) -> bool:
+        return is_negative(self._diffusion)
+
+    def covariance(self) -> np.ndarray:
+        rates, motion = self.rates, self.motion
+        if not rates.grow and self.has_negative_diffusion:
+            raise NegativeDiffusionError(
+                f"The diffusion is negative at {shown(self.point)}, so the fluctuations about "
+                "this point have no covariance."
+            )
+        # A pure spin does not fluctuate along itself. A mixed one does, for ever.
+        pure = pure_spins(motion, self._values) if motion.rigid else []
+        embed, keep, jacobian = self._without_lengths(pure)
+        own = rates if len(pure) == len(motion.rigid) else rates_of(jacobian)
+        start = None
+        if motion.independent is not None:
+            start = keep @ self._array(motion.independent).values @ keep.T
+        diffusion = keep @ self._diffusion.values @ keep.T
+        found = embed @ stationary_covariance(jacobian.values, diffusion, own, start) @ embed.T
+        if not rates.decay:
+            warnings.warn(
+                f"The point is not stable: {len(rates.undamped)} deviation(s) are undamped. They "
+                "are given the fluctuations that they keep from the product state at the point.",
+                stacklevel=3,
+            )
+        if caution := self.too_wide(found):
+            warnings.warn(caution, stacklevel=3)
+        return found
+
+    def spread(self) -> np.ndarray:
+        """The covariance, or else what the noise adds in the shortest time of growth or decay."""
+        if self.rates.decay:
+            return stationary_covariance(
+                self._jacobian.values, self._diffusion.values, self.rates, None
+            )
+        return self._diffusion.values / (2 * abs(self.rates.values.real).max() or np.inf)
+
+    @property
+    def angles(self) -> set[sp.Expr]:
+        """What the drift takes a sine or a cosine of."""
+        waves = self.motion.drift.atoms(TrigonometricFunction)
+        return {wave.args[0] for wave in waves if wave.has(*self.motion.fields)}
+
+    def too_wide(self, covariance: np.ndarray) -> str | None:
+        """A caution, if an angle spreads so far that its sine is no straight line."""
+        for angle in sorted(self.angles, key=str):
+            slope = self._measure.array(sp.Matrix([angle]).jacobian(self.motion.fields)).values
+            if (variance := (slope @ covariance @ slope.T).item()) > _WIDEST_ANGLE**2:
+                return (
+                    f"The angle {angle} spreads by {np.sqrt(variance):.2g} radians, so the "
+                    "linearised drift is qualitative at best. For a spin-1/2, pass its kt.Model."
+                )
+        return None
+
+    def spectra(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """G^R and G^K of the real fields."""
+        embed, keep, jacobian = self._without_lengths(list(self.motion.rigid))
+        poles = -self.rates.undamped.imag
+        matrix = -1j * frequencies[..., None, None] * np.eye(len(keep)) - jacobian.values
+        try:
+            if (abs(frequencies[..., None] - poles) <= 4 * EPS * abs(poles)).any():
+                raise np.linalg.LinAlgError
+            response = embed @ np.linalg.inv(matrix) @ keep
+        except np.linalg.LinAlgError:
+            raise ValueError("frequencies: one of them is a pole of G^R. Leave it out.") from None
+        forcing = np.linalg.solve(self.kinetic, self._array(self.motion.forcing).values)
+        return response @ forcing, -2j * response @ self._diffusion.values @ response.conj().mT

@@ -1,0 +1,168 @@
+"""From a model, or any stage of a derivation, to its `Motion` site by site."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import sympy as sp
+
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import t
+from keldyshtwa.algebra.tables import expand
+from keldyshtwa.operators.model import Model
+from keldyshtwa.operators.products import SPIN
+from keldyshtwa.pathintegral.action import Action
+from keldyshtwa.pathintegral.decoupled import DecoupledAction
+from keldyshtwa.pathintegral.derivation import Derivation, derive
+from keldyshtwa.pathintegral.stepweight import StepWeight
+from keldyshtwa.phasespace.keldysh import kinetic_matrix
+from keldyshtwa.phasespace.rules import assign
+from keldyshtwa.phasespace.space import FLAT, Space, field_symbol
+from keldyshtwa.stochastic.record import Record
+from keldyshtwa.stochastic.sde import SDE
+
+from . import meanfield
+from .meanfield import Jump, MeanField, NoMasterEquation, symbol_of, variables_of
+from .motion import Motion, Parameters, Params, Point, by_name, names_of, parameters_of, read_values
+
+MAX_FIELDS = 128
+Subject: TypeAlias = Model | StepWeight | Derivation | Action | DecoupledAction | SDE
+
+
+def _stages(subject: Subject) -> tuple[Action, SDE]:
+    """The rotated action of any stage of a derivation, and the equations that it enforces."""
+    if isinstance(subject, Model | StepWeight):
+        subject = derive(subject)
+    if isinstance(subject, Derivation):
+        return subject.keldysh, subject.sde
+    if isinstance(subject, DecoupledAction):
+        return Action._of(subject._content).rotate(), subject.sde()
+    if isinstance(subject, SDE):
+        return subject.action().rotate(), subject
+    if isinstance(subject, Action):
+        return subject.rotate(), subject._decoupled(clip=False, strict=False).sde()
+    raise TypeError(
+        f"subject: expected a kt.Action, Model, Derivation or SDE, got {type(subject).__name__}."
+    )
+
+
+def _sizes(space: Space, generator: Polynomial, given: Mapping[str, Any]) -> Point:
+    """The values of the symbols that count sites."""
+    ranges = [size for _, size in space.ranges]
+    symbols = parameters_of([*ranges, *(each.size for each in generator.indices)], ())
+    values = read_values(
+        {name: given[name] for name in names_of(symbols) & set(given)}, symbols, (), Record()
+    )
+    count = 2 * sum(map(values.size, ranges)) or len(space.slots)
+    if not 0 < count <= MAX_FIELDS:
+        raise ValueError(
+            f"subject: it has {count} fields, and fluctuations need from 1 to {MAX_FIELDS}."
+            + " Use fewer sites, or write a collective mode as one boson." * bool(count)
+        )
+    return {symbol: sp.Integer(values.size(symbol)) for symbol in symbols}
+
+
+def _put_in(
+    entries: list[sp.Expr], fields: Iterable[sp.Expr], parameters: Parameters
+) -> tuple[Point, Parameters]:
+    """The numbers for the entries, and the parameters with those of the entries added."""
+    if any(entry.has(t) for entry in entries):
+        raise ValueError(
+            "subject: it depends on time, so it has no stationary point. Write it in a rotating "
+            "frame."
+        )
+    names = parameters.names | names_of(parameters_of(entries, fields))
+    known = replace(parameters, names=names).known(entries, fields)
+    kept = {name: value for name, value in parameters.given.items() if name in names}
+    return known, replace(parameters, given=kept, names=names)
+
+
+def _kinetic(matrices: Mapping[str, sp.ImmutableMatrix], space: Space) -> sp.ImmutableMatrix:
+    if FLAT in matrices or space.own_fields or not matrices:
+        return sp.ImmutableMatrix(matrices.get(FLAT, sp.eye(len(space.slots))))
+    blocks = [
+        matrices[family].xreplace(
+            {field_symbol(family, k, 0): field_symbol(family, k, label) for k in range(2)}
+        )
+        for family, label, _ in space.slots[::2]
+    ]
+    return sp.ImmutableMatrix(sp.diag(*blocks))
+
+
+def _mean_field(
+    space: Space, record: Record, generator: Polynomial, sizes: Point, parameters: Parameters
+) -> tuple[MeanField, Parameters]:
+    """Of the model, if it is known; else of ℓ with all that was dropped from it."""
+    if record.origin:
+        parts = assign(record.origin[0], "phi")
+        jumps = (each for p in parts.pieces for each in meanfield.jumps_of(p.dissipator, sizes))
+        pieces = [expand(parts.hamiltonian, sizes), *(part for jump in jumps for part in jump)]
+    else:
+        dropped = [each._terms for each in record.dropped if each._terms is not None]
+        if not all(isinstance(each, Polynomial) for each in dropped):
+            raise NoMasterEquation
+        pieces = [expand(Polynomial.sum([generator, *dropped]), sizes)]
+    known, parameters = _put_in(list({a for each in pieces for a in each.atoms}), (), parameters)
+    first, *rest = (each.map_atoms(lambda atom: atom.xreplace(known)) for each in pieces)
+    if not record.origin:
+        return meanfield.from_generator(variables_of(space), first), parameters
+    rows = list(map(Jump, rest[::2], rest[1::2]))
+    return meanfield.from_model(variables_of(space), first, rows), parameters
+
+
+def _of_spins(space: Space, found: MeanField, parameters: Parameters) -> Motion:
+    """None of the truncations that lead to the SDE is made, so the record starts afresh."""
+    variables, record = variables_of(space), Record(conditions=parameters.record.conditions)
+    size, count = len(variables), sum(each.family == SPIN for each in variables)
+    modes = (kinetic_matrix(each.family) for each in variables[count::2])
+    positions = {variables[k][:2]: k for k in range(0, count, 3)}
+    for pool in found.pools:
+        labels = ", ".join(str(label) for _, label in pool)
+        reason = f"higher orders in 1/S of a conserved total spin, made of the spins {labels}"
+        record = record.dropping(reason, space, None)
+    return Motion(
+        space,
+        tuple(map(symbol_of, variables)),
+        tuple(symbol_of(v, "response" if v.family == SPIN else "quantum") for v in variables),
+        sp.ImmutableMatrix(sp.diag(sp.eye(count), *modes)),
+        found.drift,
+        found.diffusion,
+        sp.ImmutableMatrix(sp.diag(meanfield.commutators(variables[:count]), sp.eye(size - count))),
+        record,
+        parameters,
+        rigid=tuple(k for site, k in positions.items() if site in found.rigid),
+        pools=tuple(tuple(positions[site] for site in pool) for pool in found.pools),
+        independent=meanfield.product_state(variables),
+    )
+
+
+def motion_of(subject: Subject, params: Params, in_point: Iterable[sp.Expr]) -> Motion:
+    """With the given parameters put in. `in_point` are those that the point may add."""
+    (action, sde), given = _stages(subject), by_name(params)
+    space, generator, record = sde._space, sde._generator, sde._record
+    if record.imaginary:
+        raise ValueError("subject: fluctuations are those of real time, not of imaginary time.")
+    sizes = _sizes(space, generator, given)
+    names = names_of(parameters_of([*record.conditions, *in_point, *sizes], ()))
+    parameters = Parameters(given, names, record)
+    if SPIN in space.families:
+        sites = space.written_out(sizes)
+        try:
+            return _of_spins(sites, *_mean_field(sites, record, generator, sizes, parameters))
+        except NoMasterEquation:
+            pass
+    if space.ranges:
+        sde = sde.expand({symbol: int(size) for symbol, size in sizes.items()})
+    content = action._content
+    space = replace(sde._space, own_responses=content.space.own_responses)
+    matrices = _kinetic(dict(content.kinetic), space), sde.drift, sde.diffusion
+    entries = [entry for matrix in matrices for entry in matrix.values()]
+    known, parameters = _put_in(entries, sde.fields, parameters)
+    kinetic, drift, diffusion = (matrix.xreplace(known) for matrix in matrices)
+    fields, responses = space.symbols(), space.symbols("quantum")
+    unit = sp.ImmutableMatrix.eye(len(fields))
+    return Motion(
+        space, fields, responses, kinetic, drift, diffusion, unit, sde._record, parameters
+    )
