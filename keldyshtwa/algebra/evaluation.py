@@ -164,7 +164,7 @@ class _Evaluation:
             if is_special(node):
                 return special(node, values, self.xp, evaluate)
             return elementary(node.func, len(values), self.xp)(*values)
-        except (NameError, NotImplementedError, TypeError) as error:
+        except (NameError, NotImplementedError, RecursionError, TypeError) as error:
             raise no_value(node) from error
 
     def _cases(self, node: sp.Piecewise) -> Array:

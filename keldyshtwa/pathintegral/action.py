@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
+from keldyshtwa.algebra.coefficients import as_read
 from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.operators.products import is_mode
 from keldyshtwa.phasespace.differential import on_single_sites
@@ -16,7 +17,7 @@ from keldyshtwa.phasespace.space import FLAT, Dot, Slot, field_symbol, over_site
 from keldyshtwa.phasespace.spelling import explicit, in_complex_form, terms_of
 from keldyshtwa.printing.document import Block, Equation, Equations, Group, Printable
 from keldyshtwa.printing.formulas import spelled
-from keldyshtwa.stochastic.reading import read_symbols
+from keldyshtwa.stochastic.reading import check_local_in_time, read_symbols
 from keldyshtwa.stochastic.record import BETWEEN_SITES, Record, Recorded
 from keldyshtwa.stochastic.sde import SDE
 
@@ -60,13 +61,14 @@ class Action(Printable, Recorded):
         if not isinstance(lagrangian, sp.Expr):
             raise TypeError(f"lagrangian: expected a SymPy expression, got {lagrangian!r}.")
         plus: tuple[sp.Symbol, ...] = ()
-        minus, rotated = plus, lagrangian
+        minus = plus
         if forward is not None or backward is not None:
             plus, minus = read_symbols(forward, "forward"), read_symbols(backward, "backward")
             if len(plus) != len(minus):
                 raise ValueError("forward, backward: each field needs one symbol on each branch.")
             default = branch_names(plus, minus)
-            fields, responses = fields or default[0], responses or default[1]
+            fields = default[0] if fields is None else fields
+            responses = default[1] if responses is None else responses
             if clash := {str(s) for s in lagrangian.free_symbols} & {
                 str(s) for s in (*fields, *responses)
             }:
@@ -80,6 +82,8 @@ class Action(Printable, Recorded):
                 f"fields, responses: each field needs one response of its own; got {own} and "
                 f"{quantum}."
             )
+        check_local_in_time(lagrangian, (*own, *quantum, *plus, *minus), "lagrangian")
+        rotated = as_read(lagrangian)
         for sign, branch in ((1, plus), (-1, minus)):
             rotated = rotated.xreplace(
                 {b: x + sign * q / 2 for b, x, q in zip(branch, own, quantum, strict=False)}

@@ -11,6 +11,7 @@ from math import factorial, prod
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import real_diff
+from keldyshtwa.algebra.determinants import is_singular
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.zero import vanishes
@@ -133,7 +134,7 @@ def read_lagrangian(lagrangian: sp.Expr, fields: Symbols, responses: Symbols) ->
             "lagrangian: the equations of motion must be linear in the highest time derivative "
             "of each field, which may be the first or the second."
         )
-    if vanishes(kinetic.det()):
+    if is_singular([[Polynomial.constant(entry) for entry in row] for row in kinetic.tolist()]):
         raise ValueError(
             f"lagrangian: the kinetic matrix {kinetic.tolist()} is singular, so the equations do "
             "not fix the rate of every field. Each field needs a term such as x_q*kt.dot(x)."

@@ -9,7 +9,7 @@ from typing import Any
 
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import as_scalar, radicands
+from keldyshtwa.algebra.coefficients import as_scalar, conjugate, radicands
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
@@ -121,9 +121,8 @@ class StepWeight(Printable, Recorded):
             return part * factor
 
         old, sources = self._content, []
-        for each in (
-            old.sources if not factor.could_extract_minus_sign() and not factor.has(sp.I) else ()
-        ):
+        is_rate = not factor.could_extract_minus_sign() and conjugate(factor) == factor
+        for each in old.sources if is_rate else ():
             channel = each.channel
             channel = replace(channel, rate=channel.rate * factor, scale=channel.scale * factor)
             sources.append(replace(each, channel=channel))

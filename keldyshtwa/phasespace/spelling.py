@@ -93,8 +93,8 @@ def _factored(expr: sp.Expr) -> sp.Expr:
 
 
 def _tidy(expr: sp.Expr) -> sp.Expr:
-    """For a user's own fields, which have no normal form."""
-    if sp.count_ops(expr) > _TIDY_UP_TO or expr.is_polynomial():
+    """For a user's own fields, which have no normal form. `cancel` would alter floats."""
+    if sp.count_ops(expr) > _TIDY_UP_TO or expr.is_polynomial() or expr.has(sp.Float):
         return expr
     return min(expr, sp.cancel(expr), key=sp.count_ops)
 

@@ -35,7 +35,7 @@ class Comparison(Printable):
 
     @property
     def agree(self) -> bool:
-        """Whether drift and diffusion are equal."""
+        """Whether drift and diffusion are proved to be equal."""
         return not self._difference
 
     @cached_property
@@ -95,7 +95,17 @@ def _in_own_fields(sde: SDE, fields: tuple[sp.Expr, ...]) -> Polynomial:
 
 
 def compare(first: SDE, second: SDE) -> Comparison:
-    """Subtract two SDEs symbolically. Coefficients that hold floats are compared to rounding."""
+    """Subtract two SDEs symbolically, and return the `Comparison` of `first` with `second`.
+
+    They agree only if every difference is proved to be zero; floats may differ by the rounding
+    of their last digit. A difference that is zero by an identity beyond those of rational,
+    exponential and trigonometric functions stays, and is shown.
+
+    >>> import keldyshtwa as kt
+    >>> model = kt.Model(H=kt.sx(), jumps=[kt.sminus()])
+    >>> kt.compare(kt.derive(model).sde, kt.correspondence_sde(model)).agree
+    True
+    """
     for argument, value in (("first", first), ("second", second)):
         if not isinstance(value, SDE):
             raise TypeError(

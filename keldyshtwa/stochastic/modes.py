@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import as_scalar, leaves
+from keldyshtwa.algebra.coefficients import as_scalar
+from keldyshtwa.algebra.determinants import is_singular
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.algebra.zero import seen_nonzero
 from keldyshtwa.phasespace.space import Slot, Space
 from keldyshtwa.phasespace.spelling import expression
 
@@ -35,31 +36,25 @@ class Mode:
         return root * self.direction.get(slot, 0)
 
 
-def _is_zero(expr: sp.Expr, compared_to: sp.Expr) -> bool:
-    draw = np.random.default_rng(0)
-    unknowns = sorted(leaves(expr) | leaves(compared_to), key=str)
-    for _ in range(3):
-        point = {leaf: sp.Float(draw.uniform(0.3, 1.2), 30) for leaf in unknowns}
-        value, size = (abs(complex(e.xreplace(point))) for e in (expr, compared_to))
-        if value > 1e-9 * size:
-            return False
-    return True
-
-
 def _short(expr: sp.Expr, space: Space) -> sp.Expr:
-    small = space.own_fields and sp.count_ops(expr) < 200
+    # SymPy factors with fractions near the floats, which would change the numbers.
+    small = space.own_fields and sp.count_ops(expr) < 200 and not expr.has(sp.Float)
     return min(expr, sp.factor(expr), key=sp.count_ops) if small else expr
 
 
 def _eliminate(block: Block, space: Space) -> Iterator[Mode]:
-    """LDLᵀ. A pivot that vanishes gives no mode, so their number is the rank."""
+    """LDLᵀ. A pivot gives no mode if its minor is proved to vanish."""
     size = len(block.slots)
     matrix = sp.Matrix(size, size, lambda a, b: expression(block.entries[a][b], space))
     first, label = matrix.copy(), block.slots[0].label
+    kept: list[int] = []
     for k in range(size):
         pivot = matrix[k, k]
-        if pivot == 0 or (pivot != first[k, k] and _is_zero(pivot, first[k, k])):
+        minor = [[block.entries[a][b] for b in (*kept, k)] for a in (*kept, k)]
+        plain = seen_nonzero([first[k, k], pivot - first[k, k]])
+        if pivot == 0 or (not plain and is_singular(minor)):
             continue
+        kept.append(k)
         column = sp.Matrix(
             [0] * k + [1] + [_short(matrix[a, k] / pivot, space) for a in range(k + 1, size)]
         )

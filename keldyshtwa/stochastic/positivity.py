@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import leaves
 from keldyshtwa.algebra.evaluation import evaluate
 from keldyshtwa.algebra.monomials import Variable
 from keldyshtwa.algebra.symbols import Index, t
@@ -71,10 +70,12 @@ class Probe:
         for a, row in enumerate(block.entries):
             for b, entry in enumerate(row):
                 for number, term in sorted(entry, key=lambda item: str(item[1].atom)):
-                    unknown = any(not (x.is_Symbol or x.is_Indexed) for x in leaves(term.atom))
-                    if term.bound or unknown:
+                    if term.bound:
                         return None
-                    value = float(number) * evaluate(term.atom, self.leaf, np)
+                    try:
+                        value = float(number) * evaluate(term.atom, self.leaf, np)
+                    except ValueError:
+                        return None
                     for variable, power in sorted(term.monomial, key=str):
                         value = value * self.variable(variable) ** power
                     found[..., a, b] += np.real(value)
@@ -136,7 +137,7 @@ def find_negativity(kernel: Kernel, role: str) -> Negativity | None:
 
 
 def generic_rank(block: Block, space: Space) -> int:
-    """The rank at a typical point and for typical parameters."""
+    """A lower bound on the rank, which only chooses between two ways to factor a kernel."""
     matrices = Probe(space).matrices(block)
     if matrices is None:
         return len(block.slots)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.integrals.transforms import IntegralTransform
 
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.phasespace.parsing import NotPolynomial
@@ -15,7 +17,7 @@ Built = TypeVar("Built")
 
 
 def read_symbols(values: Any, argument: str) -> tuple[sp.Symbol, ...]:
-    listed = (values,) if isinstance(values, sp.Symbol) else tuple(values or ())
+    listed = (values,) if isinstance(values, sp.Symbol) else tuple(() if values is None else values)
     if not listed or not all(isinstance(each, sp.Symbol) and each != t for each in listed):
         raise TypeError(f"{argument}: expected a list of SymPy symbols, got {values!r}.")
     if len(set(listed)) < len(listed):
@@ -38,6 +40,36 @@ def read_matrix(values: Any, argument: str, rows: int, columns: int | None) -> s
             f"{'' if columns is None else f' and {columns} column(s)'}, got shape {matrix.shape}."
         )
     return matrix
+
+
+def _other_times(node: sp.Basic, fields: set[sp.Symbol]) -> bool:
+    """Whether a node treats a field as a function of something, which a symbol is not."""
+    if isinstance(node, AppliedUndef):
+        return node.name in {field.name for field in fields}
+    if isinstance(node, sp.Derivative | sp.Integral | sp.Subs):
+        variables = set(node.variables)
+    elif isinstance(node, sp.Limit | IntegralTransform):
+        variables = {node.args[1]}
+    else:
+        return False
+    return bool(node.args[0].free_symbols & fields and not variables <= fields)
+
+
+def check_local_in_time(expr: sp.Basic, fields: Sequence[sp.Symbol], argument: str) -> None:
+    """Refuses memory, delays, and time derivatives that SymPy would take to be zero."""
+    for node in sp.preorder_traversal(expr):
+        if not _other_times(node, set(fields)):
+            continue
+        if isinstance(node, sp.Derivative):
+            raise ValueError(
+                f"{argument}: {node} would be read as zero, since a field is a plain symbol. In "
+                "a Lagrangian, write a time derivative as kt.dot(x) or kt.dot(x, 2)."
+            )
+        raise ValueError(
+            f"{argument}: {str(node)[:200]} holds a field at other times, but an SDE has no "
+            "memory or delay. Write each field as a plain symbol, and give an exponential memory "
+            "a field of its own."
+        )
 
 
 def on_phase_space(fields: Sequence[sp.Symbol], build: Callable[[Space], Built]) -> Built | None:

@@ -13,11 +13,12 @@ from keldyshtwa.algebra.coefficients import real_diff
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
+from keldyshtwa.algebra.zero import vanishes
 from keldyshtwa.operators.model import conditions_of
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.phasespace.differential import apply
 from keldyshtwa.phasespace.parsing import parse
-from keldyshtwa.phasespace.space import Space, derivative, identify, with_velocities
+from keldyshtwa.phasespace.space import Dot, Space, derivative, identify, with_velocities
 from keldyshtwa.phasespace.spelling import explicit, expression, terms_of
 from keldyshtwa.phasespace.weyl import weyl
 from keldyshtwa.printing.document import Block, Equation, Group, Printable
@@ -27,7 +28,7 @@ from . import forms
 from .kernel import Kernel, Source, plain_source
 from .modes import Mode, modes_of
 from .positivity import NegativeDiffusionError, find_negativity
-from .reading import on_phase_space, read_matrix, read_symbols
+from .reading import check_local_in_time, on_phase_space, read_matrix, read_symbols
 from .record import Record, Recorded
 
 if TYPE_CHECKING:
@@ -71,8 +72,12 @@ class SDE(Printable, Recorded):
         square = factor * factor.T
         if diffusion is not None:
             square = read_matrix(diffusion, "diffusion", size, size)
-            if any(sp.simplify(entry) != 0 for entry in square - square.T):
+            if any(a != b and not vanishes(a, -b) for a, b in zip(square, square.T, strict=True)):
                 raise ValueError("diffusion: the matrix must be symmetric. Is it the noise matrix?")
+        for argument, matrix in (("drift", column), ("noise", factor), ("diffusion", square)):
+            check_local_in_time(matrix, own, argument)
+            if matrix.has(Dot):
+                raise ValueError(f"{argument}: kt.dot has no place in an SDE. Write a kt.Action.")
 
         def build(space: Space) -> tuple[Space, Polynomial, tuple[Source, ...]]:
             read = Polynomial.constant if space.own_fields else parse
