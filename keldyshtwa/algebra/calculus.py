@@ -18,6 +18,12 @@ def sums_over_sites(expr: sp.Basic) -> bool:
     )
 
 
+def has_site_sum(expr: sp.Basic) -> bool:
+    """Whether an index from `kt.indices` is bound inside it, where it would be taken for free."""
+    nodes = expr.atoms(sp.Sum, sp.Product)
+    return any(isinstance(each, Index) for node in nodes for each in node.variables)
+
+
 def _carried_out(node: sp.Expr) -> sp.Expr:
     if sums_over_sites(node) and node.has(Field):
         return node

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from keldyshtwa.algebra.calculus import has_site_sum
 from keldyshtwa.algebra.coefficients import as_scalar, conjugate, indices_in, look_up
 from keldyshtwa.algebra.monomials import Term, by_site, coincide
 from keldyshtwa.algebra.polynomial import Polynomial, check_size
@@ -97,6 +98,8 @@ class Channel:
     """
 
     def __init__(self, jump: Any, *, rate: Any = 1) -> None:
+        if isinstance(jump, np.ndarray):
+            jump = jump.tolist()
         if isinstance(jump, list | tuple):
             operators = [as_operator(each, "jump") for each in jump]
             self._members = tuple(each._polynomial for each in operators)
@@ -184,6 +187,8 @@ def _indexed(rate: Any, free: tuple[Index, ...]) -> sp.Expr:
 def _dissipator(jump: Polynomial, free: tuple[Index, ...], rate: sp.Expr) -> Dissipator:
     if rate.is_number and not (rate.is_real and rate >= 0) or rate.is_negative:
         raise ValueError(f"rate: expected a non-negative rate, got {rate}. Check its sign.")
+    if has_site_sum(rate):
+        raise ValueError(f"rate: {rate} sums over sites. Give the sum's value as a parameter.")
     extra = indices_in(rate) - set(free)
     if not extra or not jump:
         return Dissipator(jump, jump.conjugate(), rate, (*free, *extra))

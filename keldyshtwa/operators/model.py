@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
+import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import radicands
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.rounding import Rounded
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
 from keldyshtwa.printing.document import Block, Equation, Printable
@@ -22,6 +25,9 @@ from .spelling import operator_terms
 
 Condition: TypeAlias = sp.Expr | RateMatrix
 """An expression that must be non-negative, or a matrix that must be positive semidefinite."""
+
+# A matrix that was computed, as U E U†, is Hermitian only within many roundings of its entries.
+_SLACK = 4096
 
 
 def conditions_of(*polynomials: Polynomial) -> frozenset[sp.Expr]:
@@ -40,11 +46,9 @@ class Model(Printable):
     jumps: tuple[Operator | Channel, ...]
 
     def __init__(self, *, H: Any = 0, jumps: Iterable[Any] | Operator | Channel = ()) -> None:
-        listed = [jumps] if isinstance(jumps, Operator | Channel) else jumps or ()
-        read = (j if isinstance(j, Channel) else as_operator(j, "jumps") for j in listed)
-        object.__setattr__(self, "H", as_operator(0 if H is None else H, "H"))
+        read = (j if isinstance(j, Channel) else as_operator(j, "jumps") for j in _listed(jumps))
+        object.__setattr__(self, "H", _hamiltonian(as_operator(0 if H is None else H, "H")))
         object.__setattr__(self, "jumps", tuple(read))
-        _check_hamiltonian(self.H._polynomial)
 
     @cached_property
     def _channels(self) -> tuple[Channel, ...]:
@@ -97,12 +101,29 @@ class Model(Printable):
         return blocks
 
 
-def _check_hamiltonian(hamiltonian: Polynomial) -> None:
-    if free := hamiltonian.free:
+def _listed(jumps: Iterable[object] | Operator | Channel | None) -> Iterable[object]:
+    if isinstance(jumps, np.ndarray):
+        return jumps.ravel()
+    if isinstance(jumps, Iterable):
+        return jumps
+    return [jumps] if jumps else []
+
+
+def _hamiltonian(given: Operator) -> Operator:
+    polynomial = given._polynomial
+    if free := polynomial.free:
         raise ValueError(f"H: the index {free[0]} is not summed. Write kt.Sum(..., {free[0]}).")
-    if defect := hamiltonian.unreal():
-        shown = repr(Operator(defect))
+    if not (defect := polynomial.unreal()):
+        return given
+    shown = repr(Operator(defect))[:200]
+    if not all(isinstance(n, Rounded) and abs(n) <= _SLACK * n.uncertainty for n, _ in defect):
         raise ValueError(
-            f"H is not Hermitian: H − H† = {shown[:200]}. Add the conjugate terms, as in "
+            f"H is not Hermitian: H − H† = {shown}. Add the conjugate terms, as in "
             "H + H.dag(); put loss in jumps."
         )
+    warnings.warn(
+        f"H is Hermitian only up to the last digits of its numbers: H − H† = {shown}. Its "
+        "Hermitian part is used. Pass (H + H.dag())/2 to say so yourself.",
+        stacklevel=3,
+    )
+    return Operator(polynomial - defect / 2, recipe=((given + given.dag()) / 2)._recipe)

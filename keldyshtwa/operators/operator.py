@@ -9,6 +9,7 @@ from typing import Any
 
 import sympy as sp
 
+from keldyshtwa.algebra.calculus import has_site_sum
 from keldyshtwa.algebra.coefficients import as_scalar, indices_in
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index, index
@@ -20,6 +21,16 @@ from .recipe import UNKNOWN, Recipe
 from .spelling import operator_terms
 
 _MINUS = Recipe("scalar", (), sp.S.NegativeOne)
+
+
+class NotAScalar(sp.SympifyError, TypeError):
+    """An operator was used as a number. On a SympifyError, SymPy's arithmetic defers to ours."""
+
+    def __str__(self) -> str:
+        return (
+            "An operator cannot be the argument of a function such as sp.exp or sp.sqrt, or be "
+            "used as a number. Write a polynomial in it: exp(iaσx) is cos(a) + i sin(a) σx."
+        )
 
 
 class Operator:
@@ -110,6 +121,10 @@ class Operator:
             result = result * self
         return result
 
+    def __float__(self) -> float:
+        # SymPy tries this on an argument that it does not know.
+        raise NotAScalar("operator")
+
     def __eq__(self, other: object) -> bool:
         other = None if getattr(other, "ndim", 0) else _operand(other)
         return other is not None and (self._polynomial - other._polynomial).vanishes()
@@ -149,6 +164,10 @@ def _operand(value: Any) -> Operator | None:
     scalar = as_scalar(value)
     if scalar is None:
         return None
+    if not scalar.is_Atom and has_site_sum(scalar):
+        raise ValueError(
+            f"The coefficient {scalar} sums over sites. Take that sum outside, with kt.Sum."
+        )
     return Operator(Polynomial.constant(scalar), recipe=Recipe("scalar", (), scalar))
 
 

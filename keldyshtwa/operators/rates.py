@@ -62,11 +62,12 @@ class RateMatrix:
     @property
     def least(self) -> sp.Expr:
         """The smallest eigenvalue, as a number where it is known."""
-        return (
-            as_scalar(float(f"{self.spectrum.least:.14g}"))
-            if self.spectrum
-            else self.symbol("least")
-        )
+        if self.spectrum is None or self._entries is None:
+            return self.symbol("least")
+        # Any value is right, since the collective part is the rest. A diagonal entry is kept to
+        # its last digit, so that it leaves no rest; otherwise the digits of LAPACK are cut.
+        least, diagonal = self.spectrum.least, self._entries[:: int(self.row.size) + 1]
+        return as_scalar(least if least in map(complex, diagonal) else float(f"{least:.14g}"))
 
     def resized(self, sizes: Mapping[sp.Symbol, sp.Expr]) -> RateMatrix:
         row, column = (index(i.name, i.size.xreplace(sizes)) for i in (self.row, self.column))

@@ -7,9 +7,9 @@ from operator import mul
 
 import sympy as sp
 
+from keldyshtwa.algebra.calculus import carried_out, has_site_sum, sums_over_sites
 from keldyshtwa.algebra.coefficients import leaves
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.products import SPIN
 
 from .space import derivative, identify
@@ -72,9 +72,11 @@ def _variable(expr: sp.Expr) -> Polynomial:
 
 def parse(expr: sp.Expr) -> Polynomial:
     """Raises NotPolynomial if there is no normal form. A user's own fields count as constants."""
-    if isinstance(expr, sp.Sum) and all(isinstance(each, Index) for each in expr.variables):
+    if sums_over_sites(expr):
         return parse(expr.function).summed(expr.variables)
-    if not has_fields(expr) and not expr.has(sp.Sum):
+    if isinstance(expr, sp.Sum | sp.Product) and (done := carried_out(expr)) != expr:
+        return parse(done)
+    if not has_fields(expr) and not has_site_sum(expr):
         return Polynomial.constant(expr)
     if identify(expr):
         return _variable(expr)
