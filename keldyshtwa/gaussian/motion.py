@@ -69,7 +69,7 @@ class Motion:
         for row, entry in zip(rows, self.drift.xreplace(real), strict=True):
             for term in sp.Add.make_args(entry):
                 for x in term.free_symbols & row.keys():
-                    row[x].append(term.diff(x))
+                    row[x].append(_slope(term, x))
         found = sp.ImmutableMatrix([[sp.Add(*terms) for terms in row.values()] for row in rows])
         return found.xreplace({new: x for x, new in real.items() if new != x})
 
@@ -113,6 +113,14 @@ class Motion:
         names = self.parameters.names
         values = read_values({**given, **new}, self.unknown(entries), names, self.record)
         return _known(entries, self.fields, values)
+
+
+def _slope(term: sp.Expr, x: sp.Symbol) -> sp.Expr:
+    """Most terms are linear in x, and SymPy's derivative is slow."""
+    factors = sp.Mul.make_args(term)
+    if [factor for factor in factors if factor.has(x)] == [x]:
+        return sp.Mul(*(factor for factor in factors if factor != x))
+    return term.diff(x)
 
 
 def by_name(params: Params) -> dict[str, Any]:

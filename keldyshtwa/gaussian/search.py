@@ -100,8 +100,9 @@ class Equations:
 
         # Renamed here in one pass: lambdify would go through the matrix once for each field.
         plain = {x: sp.Symbol(f"x{k}", real=True) for k, x in enumerate(self.fields)}
+        names = list(plain.values())
         sides, slopes = (
-            sp.lambdify([list(plain.values())], matrix.xreplace(plain), ["scipy", "numpy"])
+            sp.lambdify([names], matrix.xreplace(plain), ["scipy", "numpy"], docstring_limit=0)
             for matrix in (self.sides, self.slopes[:, free])
         )
 
