@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from keldyshtwa.numerics.ensembles.program import Inputs, Outcome, conclude
+from keldyshtwa.numerics.ensembles.watch import Watch
 from keldyshtwa.numerics.lowering.evaluator import State
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.correlation import GROUPS, MEAN_FIELDS, grouped_name
@@ -61,6 +62,7 @@ class CorrelationProgram:
     mean_fields: Readout
     start: int
     batch: int
+    watch: Watch | None = None
 
     @cached_property
     def _places(self) -> dict[Branching, range]:
@@ -145,10 +147,13 @@ class CorrelationProgram:
         carry, weights = self._branch(inputs, random, carry)
         shared = Randomness.of(inputs.seed, jnp.tile(numbers, self.width))
 
-        def observe(time: Array, state: State) -> dict[str, Moments]:
+        def observe(number: Array, state: State) -> dict[str, Moments]:
+            time = times[number]
             plain = jax.tree.map(lambda field: field[:, : self.batch], state)
             [fields] = self.mean_fields(inputs.readout[1], jnp, time, plain, self.batch).values()
             found = {MEAN_FIELDS: Moments.of(fields[None], valid, jnp)}
+            if self.watch and inputs.watch:
+                found |= self.watch(inputs.watch, setting.clock, number, plain, valid)
             for part, (_, data), own in zip(self.parts, inputs.readout[0], weights, strict=True):
                 values = self._quantities(part, data, time, state, *own)
                 found[part.name] = Moments.of(values[: 1 + (part.kind == "complex")], valid, jnp)
@@ -162,7 +167,7 @@ class CorrelationProgram:
 
             if len(times) > self.start + 1:
                 carry = jax.lax.cond(number > self.start, advance, lambda same: same, carry)
-            return carry, observe(times[number], carry.state)
+            return carry, observe(number, carry.state)
 
         last, series = jax.lax.scan(
             interval, carry, np.arange(self.start, len(times), dtype=np.int32)

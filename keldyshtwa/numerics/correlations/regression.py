@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from math import prod
@@ -16,12 +17,14 @@ from keldyshtwa.numerics.ensembles.chunking import chunk_width
 from keldyshtwa.numerics.ensembles.ensemble import MAX_TRAJECTORIES, Job, Tally
 from keldyshtwa.numerics.ensembles.problem import Problem, as_sde, read_values
 from keldyshtwa.numerics.ensembles.simulation import describe, progress_bar
+from keldyshtwa.numerics.ensembles.watch import Watch
 from keldyshtwa.numerics.inputs.request import Observable, read_count, read_positive
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.correlation import MAX_GROUPED, Correlation
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import Lazy, estimates, polynomial_digest
+from keldyshtwa.numerics.results.shortfall import WATCHED, shortfall
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
 from keldyshtwa.phasespace.rules import check_choice
 
@@ -36,9 +39,7 @@ _CHUNK_VALUES = 2**22
 
 def _bind(problem: Problem, observable: Observable) -> tuple[Readout, Any]:
     own = problem.sde._space.own_fields
-    return Readout.bind(
-        {"value": observable}, problem.sampler.counts, problem.values, own, problem.times
-    )
+    return Readout.bind({"value": observable}, problem.sampler.counts, problem.values, own)
 
 
 def _part(problem: Problem, name: str, each: Correlator, estimator: str) -> tuple[Part, Any]:
@@ -100,9 +101,11 @@ def _job(
     nodes = max(program.width, *(len(part.branching.nodes) for part in parts))
     room = max(_CHUNK_VALUES // (nodes * (entries + sum(problem.sites.counts.values()))), 1)
     batch = min(chunk_width(problem, trajectories, program.width), 2 ** int(np.log2(room)))
-    inputs = problem.inputs(problem.clock(dt), (data, watched[1]), seed)
+    clock = problem.clock(dt)
+    watch, readings = Watch.bind(problem.sde, problem.sites, problem.values, clock)
+    inputs = problem.inputs(clock, (data, watched[1]), seed)._replace(watch=readings)
     kinds = {name: each.kind for name, each in correlators.items()}
-    return Job(problem, replace(program, batch=batch), inputs, kinds, True)
+    return Job(problem, replace(program, batch=batch, watch=watch), inputs, kinds, True)
 
 
 def correlate(
@@ -167,6 +170,10 @@ def correlate(
 
     clock, rows = job.inputs.setting.clock, slice(-len(schedule.taus), None)
     moments = {n: Moments(m.count, m.mean[rows], m.scatter[rows]) for n, m in tally.moments.items()}
+    if WATCHED in moments:  # The wait counts too.
+        moments[WATCHED] = tally.moments[WATCHED]
+    for caution in (cautions := shortfall(moments)):
+        warnings.warn(caution, stacklevel=2)
     return Correlation(
         times=schedule.taus,
         t=schedule.wait,
@@ -179,6 +186,7 @@ def correlate(
         seeds=(int(seed),),
         dt=float(clock.longest),
         clipped=tally.clipped / (tally.done * max(clock.counts.sum(), 1)),
+        cautions=cautions,
         _model=describe(sde),
         _identity=Lazy(identity),
     )

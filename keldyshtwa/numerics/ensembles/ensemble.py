@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from keldyshtwa.numerics.inputs.estimators import estimate
 from keldyshtwa.numerics.results.moments import Moments
+from keldyshtwa.numerics.results.result import estimates
 
 from . import diagnosis
 from .execution import outcomes
@@ -31,23 +31,26 @@ class Tally:
     samples: dict[str, list[np.ndarray]] = field(default_factory=dict)
 
     def add(self, outcome: Outcome, count: int) -> None:
-        for name, new in outcome.moments.items():
-            new = Moments(*(np.asarray(part, float) for part in new))
+        """What the earlier trajectories lack, as those of an old checkpoint do, is left out."""
+        for name in list(self.moments if self.done else outcome.moments):
+            new = Moments(*(np.asarray(part, float) for part in outcome.moments[name]))
             self.moments[name] = self.moments[name].joined(new) if self.done else new
-        for name, values in outcome.samples.items():
-            self.samples.setdefault(name, []).append(values[..., :count])
+        for name in list(self.samples if self.done else outcome.samples):
+            self.samples.setdefault(name, []).append(outcome.samples[name][..., :count])
         self.done, self.clipped = self.done + count, self.clipped + float(outcome.clipped)
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A compiled program and its inputs. `kinds` names the estimator of each observable."""
+    """A compiled program and its inputs. `kinds` names the function that each observable is of
+    its means, and `estimators` which means those are, where there is a choice."""
 
     problem: Problem
     program: Any
     inputs: Inputs
     kinds: Mapping[str, str]
     double: bool
+    estimators: Mapping[str, str] = field(default_factory=dict)
 
     def fill(self, tally: Tally, report: Callable[[int], None]) -> None:
         """Run up to the tally's goal. `report` hears of each chunk once it is added."""
@@ -66,9 +69,7 @@ class Job:
         """Fill the tally, and enlarge it until no standard error is above `target`."""
         self.fill(tally, report)
         while target is not None:
-            errors = (
-                estimate(self.kinds[n], m.mean, m.covariance)[1] for n, m in tally.moments.items()
-            )
+            errors = estimates(self.kinds, tally.moments, np, self.estimators)["stderr"].values()
             worst = max(np.nanmax(error, initial=0) for error in errors)
             if worst <= target:
                 return

@@ -16,6 +16,8 @@ from keldyshtwa.numerics.stepping.randomness import Randomness
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Carry, Setting, Stepper
 
+from .watch import Readings, Watch
+
 Array = Any
 
 
@@ -26,6 +28,7 @@ class Inputs(NamedTuple):
     start: dict[str, Any]
     readout: Any
     seed: Array
+    watch: Readings | None = None
 
 
 class Outcome(NamedTuple):
@@ -66,18 +69,19 @@ class Program:
     readout: Readout | None
     batch: int
     keep: bool
+    watch: Watch | None = None
 
     def evolve(
         self, inputs: Inputs, random: Randomness, carry: Carry, observe: Any
     ) -> tuple[Carry, Any]:
-        """The batch at the end, and `observe(time, state)` at every output time, stacked."""
+        """The batch at the end, and `observe(number, state)` at each output time, stacked."""
         times = inputs.setting.clock.times
 
         def interval(carry: Carry, number: Array) -> tuple[Carry, Any]:
             carry = self.stepper.advance(inputs.setting, random, carry, number)
-            return carry, observe(times[number + 1], carry.state)
+            return carry, observe(number + 1, carry.state)
 
-        first = jax.tree.map(lambda each: each[None], observe(times[0], carry.state))
+        first = jax.tree.map(lambda each: each[None], observe(0, carry.state))
         if len(times) == 1:
             return carry, first
         body = interval if self.stepper.loop == "fast" else jax.checkpoint(interval)
@@ -95,10 +99,14 @@ class Program:
         if (readout := self.readout) is None:
             return self.evolve(inputs, random, carry, lambda _, state: state)[1]
 
-        def observe(time: Array, state: State) -> Any:
-            return summarise(
-                readout(inputs.readout, jnp, time, state, self.batch), valid, self.keep
-            )
+        clock = inputs.setting.clock
+
+        def observe(number: Array, state: State) -> Any:
+            values = readout(inputs.readout, jnp, clock.times[number], state, self.batch)
+            moments, samples = summarise(values, valid, self.keep)
+            if self.watch and inputs.watch:
+                moments |= self.watch(inputs.watch, clock, number, state, valid)
+            return moments, samples
 
         last, series = self.evolve(inputs, random, carry, observe)
         return conclude(series, last, valid)

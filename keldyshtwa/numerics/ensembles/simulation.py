@@ -6,13 +6,14 @@ import os
 import sys
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from keldyshtwa.algebra.symbols import digest
+from keldyshtwa.numerics.inputs.estimators import COVARIANCES
 from keldyshtwa.numerics.inputs.request import (
     Observable,
     read_count,
@@ -27,8 +28,10 @@ from keldyshtwa.numerics.results.result import (
     Result,
     estimates,
     polynomial_digest,
+    recorded_name,
     sample_values,
 )
+from keldyshtwa.numerics.results.shortfall import shortfall
 from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
 from keldyshtwa.phasespace.rules import check_choice
@@ -40,7 +43,9 @@ from .ensemble import MAX_TRAJECTORIES, Job, Tally
 from .execution import traced_outcome
 from .problem import Problem, as_sde, read_values
 from .program import Program
+from .second_moments import Estimator, cautions, choose
 from .sweeps import points, read_sweep, stacked
+from .watch import Watch
 
 MAX_STORED_VALUES = 500_000_000
 _NUMBERS = ("mean", "stderr", "samples", "dt", "clipped", "diverged")
@@ -83,6 +88,7 @@ class _Run:
     keep: bool
     precision: str
     estimate_bias: bool
+    estimators: dict[str, Estimator] = field(default_factory=dict)
 
     def problem(self, params: Mapping[Any, Any] | None) -> Problem:
         polynomials = [p for each in self.observables.values() for p in each.components]
@@ -95,9 +101,12 @@ class _Run:
 
     def job(self, problem: Problem, clock: Clock, trajectories: int, traced: bool = False) -> Job:
         own = self.sde._space.own_fields
-        readout, data = Readout.bind(
-            self.observables, problem.sampler.counts, problem.values, own, self.times
-        )
+        recorded = self.observables | {
+            recorded_name(name, "plain"): Observable(each.kind, each.fluctuation.plain)
+            for name, each in self.observables.items()
+            if each.fluctuation and self.estimators[name].both
+        }
+        readout, data = Readout.bind(recorded, problem.sampler.counts, problem.values, own)
         per_time = sum(len(item.parts) * np.prod(item.shape, dtype=float) for item in readout.items)
         if (
             stored := per_time * len(self.times) * (trajectories if self.keep else 4)
@@ -108,8 +117,11 @@ class _Run:
                 "or kept trajectories."
             )
         loop: int | str = "fast"
+        watch, readings = None, None
         if traced:
             loop = "open" if is_traced(clock.counts) else int(clock.counts.max(initial=1))
+        else:
+            watch, readings = Watch.bind(problem.sde, problem.sites, problem.values, clock)
         copies = max(1, int(per_time) // (4 * sum(problem.sites.counts.values()) + 32))
         program = Program(
             problem.stepper(loop),
@@ -117,14 +129,16 @@ class _Run:
             readout,
             chunk_width(problem, trajectories, copies),
             self.keep,
+            watch,
         )
-        kinds = {item.name: item.kind for item in readout.items}
+        kinds = {item.name: item.kind for item in readout.items if item.name in self.observables}
         return Job(
             problem,
             program,
-            problem.inputs(clock, data, self.seed),
+            problem.inputs(clock, data, self.seed)._replace(watch=readings),
             kinds,
             self.precision == "float64",
+            {name: each.name for name, each in self.estimators.items()},
         )
 
     def identity(self, problem: Problem, sweep: Mapping[str, np.ndarray]) -> dict[str, str]:
@@ -143,13 +157,21 @@ class _Run:
 
     def result(self, job: Job, tally: Tally, xp: Any = np) -> Result:
         clock, problem = job.inputs.setting.clock, job.problem
+        moments = dict(tally.moments)
+        for name in (name for name, kind in job.kinds.items() if kind in COVARIANCES):
+            # A covariance is a difference of means, which may be far larger than it is.
+            key = recorded_name(name, job.estimators[name])
+            precision = self.precision if xp is np else moments[key].mean.dtype
+            moments[key] = moments[key].rounded(2 * np.finfo(precision).eps)
+        found = estimates(job.kinds, moments, xp, job.estimators)
         samples = {
-            n: sample_values(job.kinds[n], xp.concatenate(parts, -1), xp)
-            for n, parts in tally.samples.items()
+            name: sample_values(kind, xp.concatenate(parts, -1), xp)
+            for name, kind in job.kinds.items()
+            if (parts := tally.samples.get(recorded_name(name, found["estimators"].get(name))))
         }
         return Result(
             times=self.times,
-            **estimates(job.kinds, tally.moments, xp),
+            **found,
             method=problem.method,
             dropped=tuple(each.reason for each in problem.sde.dropped),
             params=problem.values.given,
@@ -158,6 +180,7 @@ class _Run:
             dt=clock.longest if is_traced(clock.steps) else float(clock.longest),
             clipped=tally.clipped / (tally.done * xp.maximum(clock.counts.sum(), 1.0)),
             samples=samples,
+            cautions=shortfall(moments),
             _model=describe(self.sde),
         )
 
@@ -179,6 +202,15 @@ def _flatten(result: Result) -> tuple[list[Any], Result]:
 jax.tree_util.register_pytree_node(
     Result, _flatten, lambda bare, parts: replace(bare, **dict(zip(_NUMBERS, parts, strict=True)))
 )
+
+
+def _announced(result: Result, estimators: Mapping[str, Estimator]) -> Result:
+    """With the cautions about its estimators, and after a warning for each caution."""
+    found = cautions(estimators, result.estimators, result._kinds, result._moments)
+    result = replace(result, cautions=found + result.cautions)
+    for caution in result.cautions:
+        warnings.warn(caution, stacklevel=3)
+    return result
 
 
 def _with_bias(coarse: Result, fine: Result) -> Result:
@@ -263,13 +295,17 @@ def simulate(
         raise ValueError(
             f"sweep: the results do not depend on {', '.join(unused)}. Check the name."
         )
+    chosen = {name: choose(each, problems) for name, each in read.items() if each.fluctuation}
+    run = replace(run, estimators=chosen)
+    if any(each.both for each in chosen.values()):
+        problems = [replace(problem, linear=False) for problem in problems]
     if problems[0].traced or is_traced(seed):
         if axes or estimate_bias or target or checkpoint:
             raise ValueError(
                 "sweep, estimate_bias, target_stderr, checkpoint: not available under a JAX "
                 "transformation. Leave them out there; jax.vmap does a sweep."
             )
-        return run.traced(problems[0], count)
+        return _announced(run.traced(problems[0], count), chosen)
     first = problems[0]
     identity = Lazy(lambda: run.identity(first, axes))
     saved = Checkpoint(
@@ -303,4 +339,4 @@ def simulate(
         warnings.warn(
             f"{name} is not defined at some times, where its denominator is zero.", stacklevel=2
         )
-    return result
+    return _announced(result, chosen)

@@ -12,9 +12,7 @@ import numpy as np
 
 from keldyshtwa.numerics.inputs.parameters import name_of
 from keldyshtwa.numerics.inputs.values import is_traced
-from keldyshtwa.numerics.results.result import (
-    Result,
-)
+from keldyshtwa.numerics.results.result import Result, shared_moments, with_shortfall
 
 
 def points(params: Mapping[Any, Any] | None, sweep: Mapping[str, np.ndarray]) -> Iterator[Any]:
@@ -52,11 +50,12 @@ def stacked(results: list[Result], sweep: dict[str, np.ndarray]) -> Result:
         "samples",
         "bias",
         "bias_stderr",
-        "_moments",
     )
     arrays = {
         name: jax.tree.map(stack, *(getattr(each, name) for each in results)) for name in names
     }
+    arrays["_moments"] = jax.tree.map(stack, *shared_moments(results))
     params = {name: value for name, value in results[0].params.items() if name not in sweep}
     dropped = tuple(dict.fromkeys(reason for each in results for reason in each.dropped))
-    return replace(results[0], **arrays, params=params, sweep=sweep, dropped=dropped)
+    whole = replace(results[0], **arrays, params=params, sweep=sweep, dropped=dropped)
+    return with_shortfall(whole, results)

@@ -1,30 +1,18 @@
-"""Observables, and quantities that are functions of several expectation values."""
+"""Functions of several expectation values, and their standard errors."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
 
-from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.symbols import Index
-from keldyshtwa.operators.operator import Operator, Sum, as_operator, sx, sy, sz
 from keldyshtwa.operators.products import PAULI
 
 Array = Any
 _PAULIS = np.array([np.eye(2), *(np.array(p, dtype=complex) for p in PAULI.values())])
 _PAIRS = np.einsum("aij,bkl->abikjl", _PAULIS, _PAULIS).reshape(16, 4, 4)
-
-
-@dataclass(frozen=True)
-class Statistic:
-    """A function of the means of some real quantities. Make one with `kt.observables`."""
-
-    _kind: str
-    _components: tuple[Polynomial, ...]
+_COMPLEX = np.kron(np.eye(3), [[1], [1j]])  # from three real and imaginary parts to three numbers
 
 
 def _density(means: Array, xp: Any) -> Array:
@@ -53,6 +41,10 @@ def _squeezing(means: Array, xp: Any) -> Array:
     return count * (half - spread) / square
 
 
+def _covariance(means: Array, xp: Any) -> Array:
+    return means[..., 2] - means[..., 0] * means[..., 1]
+
+
 FUNCTIONS: dict[str, Callable[[Array, Any], Array]] = {
     "real": lambda means, xp: means[..., 0],
     "complex": lambda means, xp: means[..., 0] + 1j * means[..., 1],
@@ -61,9 +53,29 @@ FUNCTIONS: dict[str, Callable[[Array, Any], Array]] = {
     "concurrence": _concurrence,
     "g2": _g2,
     "squeezing": _squeezing,
+    "covariance": _covariance,
+    "complex covariance": lambda means, xp: _covariance(means @ _COMPLEX, xp),
 }
 """By kind, as saved with results. Each takes the means along the last axis."""
 LINEAR = ("real", "complex", "vector", "density")
+COVARIANCES = ("covariance", "complex covariance")
+
+
+def _root(square: Array, xp: Any) -> Array:
+    """Zero where the square is not positive, with a finite derivative there."""
+    positive = square > 0
+    return xp.where(positive, xp.sqrt(xp.where(positive, square, 1)), 0)
+
+
+def _with_error(means: Array, errors: Array, xp: Any) -> tuple[Array, Array]:
+    """⟨C⟩ − ⟨A⟩⟨B⟩ without the bias of a product of two means, and its error to second order."""
+    numbers = _COMPLEX if means.shape[-1] == 6 else np.eye(3)
+    means = means @ numbers
+    plain, mixed = (numbers.T @ errors @ each for each in (numbers, numbers.conj()))
+    slope = xp.stack([-means[..., 1], -means[..., 0], xp.ones_like(means[..., 2])], axis=-1)
+    first = (slope[..., :, None] * mixed * slope[..., None, :].conj()).sum(axis=(-2, -1))
+    second = mixed[..., 0, 0] * mixed[..., 1, 1] + mixed[..., 0, 1] * mixed[..., 1, 0]
+    return _covariance(means, xp) + plain[..., 0, 1], _root((first + second).real, xp)
 
 
 def estimate(kind: str, means: Array, covariance: Array, xp: Any = np) -> tuple[Array, Array]:
@@ -72,6 +84,8 @@ def estimate(kind: str, means: Array, covariance: Array, xp: Any = np) -> tuple[
     The error of a nonlinear function is taken from steps of one standard deviation along each
     principal axis, which also serves where the function has a kink.
     """
+    if kind in COVARIANCES:
+        return _with_error(means, covariance, xp)
     function = FUNCTIONS[kind]
     with np.errstate(all="ignore"):
         value = function(means, xp)
@@ -79,10 +93,7 @@ def estimate(kind: str, means: Array, covariance: Array, xp: Any = np) -> tuple[
             weights = function(np.eye(means.shape[-1]), np)
             flat = weights.reshape(len(weights), -1)
             variance = xp.einsum("ak,...ab,bk->...k", flat.conj(), covariance, flat).real
-            positive = variance > 0
-            return value, xp.where(positive, xp.sqrt(xp.where(positive, variance, 1)), 0).reshape(
-                value.shape
-            )
+            return value, _root(variance, xp).reshape(value.shape)
         scales = xp.sqrt(xp.maximum(xp.einsum("...aa->...a", covariance), 1e-300))
         variances, axes = xp.linalg.eigh(covariance / scales[..., None] / scales[..., None, :])
         steps = xp.swapaxes(
@@ -90,49 +101,3 @@ def estimate(kind: str, means: Array, covariance: Array, xp: Any = np) -> tuple[
         )
         above, below = (function(means[..., None, :] + sign * steps, xp) for sign in (1, -1))
         return value, xp.sqrt(((above - below) ** 2).sum(axis=-1)) / 2
-
-
-def _statistic(kind: str, operators: list[Any]) -> Statistic:
-    return Statistic(kind, tuple(as_operator(each, "operator")._polynomial for each in operators))
-
-
-def bloch_vector(site: Any = 0) -> Statistic:
-    """(⟨σx⟩, ⟨σy⟩, ⟨σz⟩) along the last axis. Its samples are the points on the sphere."""
-    return _statistic("vector", [sx(site), sy(site), sz(site)])
-
-
-def _strings(sites: tuple[Any, ...]) -> list[Operator]:
-    if len(sites) not in (1, 2) or len(set(sites)) < len(sites):
-        raise ValueError(f"sites: expected one site or two different ones, got {sites}.")
-    if len(sites) == 2 and any(isinstance(site, Index) for site in sites):
-        raise ValueError("sites: two spins are named by their numbers, since indices may coincide.")
-    letters: list[list[Any]] = [[1, sx(site), sy(site), sz(site)] for site in sites]
-    return [word[0] * word[-1] if len(word) == 2 else word[0] for word in product(*letters)]
-
-
-def density_matrix(*sites: Any) -> Statistic:
-    """The reduced density matrix of one or two spins, in the basis (↑, ↓) or (↑↑, ↑↓, ↓↑, ↓↓)."""
-    return _statistic("density", _strings(sites))
-
-
-def concurrence(first: int = 0, second: int = 1) -> Statistic:
-    """Wootters' concurrence of two spins. Negative eigenvalues of ρρ̃ count as zero."""
-    return _statistic("concurrence", _strings((first, second)))
-
-
-def g2(field: Operator) -> Statistic:
-    """g⁽²⁾(0) = ⟨E†E†EE⟩/⟨E†E⟩² of a lowering operator E, such as Σ c_n σ⁻_n or a."""
-    field = as_operator(field, "field")
-    square = field * field
-    return _statistic("g2", [field.dag() * field, square.dag() * square])
-
-
-def squeezing(spins: Any) -> Statistic:
-    """Wineland's ξ² = N·min Var(S⊥)/|⟨S⟩|², for the spins under an index or in a list of sites."""
-
-    def total(make: Callable[[Any], Any]) -> Any:
-        return Sum(make(spins), spins) if isinstance(spins, Index) else sum(map(make, spins))
-
-    sums = [total(pauli) for pauli in (sx, sy, sz)]
-    second = [(sums[a] * sums[b] + sums[b] * sums[a]) / 2 for a in range(3) for b in range(a, 3)]
-    return _statistic("squeezing", [total(lambda site: 1), *sums, *second])

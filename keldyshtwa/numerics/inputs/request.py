@@ -20,8 +20,8 @@ from keldyshtwa.phasespace.differential import in_xyz
 from keldyshtwa.phasespace.parsing import NotPolynomial, parse
 from keldyshtwa.phasespace.space import FLAT, Space, identify, with_velocities
 
-from .estimators import Statistic
 from .initial import Prepared, State
+from .statistics import Fluctuation, Statistic
 from .values import Leaf, Values, is_traced, parameters_in
 
 
@@ -75,6 +75,7 @@ class Observable:
     kind: str | None
     components: tuple[Polynomial, ...]
     linear: bool = True
+    fluctuation: Fluctuation | None = None
 
     @property
     def axes(self) -> tuple[Index, ...]:
@@ -112,7 +113,7 @@ def read_observables(
                 f"observables: {name} must be a SymPy expression in the fields {own_fields}."
             )
         if isinstance(value, Statistic):
-            found[name] = Observable(value._kind, value._components)
+            found[name] = Observable(value._kind, value._components, True, value._fluctuation)
         elif isinstance(value, Operator):
             found[name] = Observable(None, (value._polynomial,))
         elif (expr := as_scalar(value)) is None:

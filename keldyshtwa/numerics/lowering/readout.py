@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
@@ -15,9 +14,10 @@ from keldyshtwa.algebra.tables import group
 from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.inputs.values import Values
 
-from .blueprint import Counts, components
+from .blueprint import Counts
 from .evaluator import Evaluator, Registry, State
 from .formula import Formula, Output
+from .vanishing import vanishes_at
 
 Array = Any
 _UNGROUPED_TERMS = 16
@@ -33,8 +33,8 @@ def _output(
 
 
 @lru_cache(maxsize=1024)
-def _surely_real(polynomial: Polynomial) -> bool:
-    return polynomial == polynomial.conjugate()
+def _unreal(polynomial: Polynomial) -> Polynomial:
+    return (polynomial - polynomial.conjugate()).simplified()
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,6 @@ class Readout:
         counts: Counts,
         values: Values,
         own_fields: tuple[sp.Symbol, ...],
-        times: np.ndarray,
     ) -> tuple[Readout, list[Any]]:
         outputs = {
             name: [
@@ -77,27 +76,10 @@ class Readout:
                 [(out, False) for out in outputs[name]],
             )
             kind = each.kind or "real"
-            if each.kind is None and not _surely_real(each.components[0]):
-                trial = Readout(
-                    registry, (Item(name, "complex", shape, (parts[0], (parts[0][0], True))),)
-                )
-                if values.xp is not np or not _shared(trial)._looks_real(data, counts, times):
-                    kind, parts = "complex", list(trial.items[0].parts)
+            if each.kind is None and not vanishes_at(_unreal(each.components[0]), values):
+                kind, parts = "complex", [parts[0], (parts[0][0], True)]
             items.append(Item(name, kind, shape, tuple(parts)))
         return _shared(Readout(registry, tuple(items))), data
-
-    def _looks_real(self, data: list[Any], counts: Counts, times: np.ndarray) -> bool:
-        """Whether the values of its arrays make an operator Hermitian."""
-        if not any(factor.expr.has(sp.Indexed) for factor in self.registry.factors):
-            return False
-        draw, own = np.random.default_rng(0), self.registry.own_fields
-        state = {
-            f: {name: draw.normal(size=(n, 3)) for name in components(f, own)} for f, n in counts
-        }
-        [(real, imaginary)] = self(
-            data, np, draw.uniform(times[0], times[-1], 3), state, 3
-        ).values()
-        return bool(np.abs(imaginary).max() <= 1e-11 * np.abs(real).max())
 
     @cached_property
     def _formulas(self) -> dict[str, list[Formula]]:

@@ -117,5 +117,5 @@ class Correlation(Result):
 
 _PROVENANCE = (
     *("t", "estimator", "method", "dropped", "params", "trajectories", "seeds", "dt", "clipped"),
-    *("versions", "_model"),
+    *("cautions", "versions", "_model"),
 )

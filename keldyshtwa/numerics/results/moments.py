@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 Array = Any
 
 
@@ -48,6 +50,12 @@ class Moments(NamedTuple):
             self.mean + shift * _leading(share, shift),
             self.scatter + other.scatter + between,
         )
+
+    def rounded(self, precision: float) -> Moments:
+        """With the rounding of each mean as a part of its error, for a difference of means."""
+        squares = (precision * self.mean) ** 2 * _leading(self.count**2, self.mean)
+        added = squares[..., None] * np.eye(self.mean.shape[-1])
+        return self._replace(scatter=self.scatter + added)
 
     @property
     def covariance(self) -> Array:

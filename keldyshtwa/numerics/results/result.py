@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from importlib import import_module
@@ -18,6 +19,7 @@ from keldyshtwa.numerics.inputs.estimators import FUNCTIONS, LINEAR, estimate
 
 from . import storage
 from .moments import Moments
+from .shortfall import WATCHED, shortfall
 
 Array = Any
 
@@ -91,6 +93,11 @@ class Result:
     bias: dict[str, Array] = field(default_factory=dict)
     """With `estimate_bias`, the error of `mean` that is due to the time step."""
     bias_stderr: dict[str, Array] = field(default_factory=dict)
+    estimators: dict[str, str] = field(default_factory=dict)
+    """For each variance, covariance and squeezing of `simulate`: "symbol", for the mean of the
+    Weyl symbol, or "plain", for the plain covariance of the trajectories."""
+    cautions: tuple[str, ...] = ()
+    """The warnings that the run gave about its numbers."""
     versions: dict[str, str] = field(default_factory=lambda: dict(storage.versions()))
     _kinds: dict[str, str] = field(default_factory=dict)
     _moments: dict[str, Moments] = field(default_factory=dict)
@@ -139,7 +146,8 @@ class Result:
             remarks.append(
                 f"the diffusion was clipped in {100 * np.max(self.clipped):.3g} % of the steps"
             )
-        return remarks
+        remarks += [f"{name}: estimator {how!r}" for name, how in self.estimators.items()]
+        return remarks + [f"warning: {caution}" for caution in self.cautions]
 
     def __repr__(self) -> str:
         run = f", {np.max(self.trajectories):,} trajectories" if np.any(self.trajectories) else ""
@@ -154,16 +162,45 @@ class Result:
         return "\n  ".join([head, *lines, *self._remarks()])
 
 
+def recorded_name(name: str, estimator: str | None) -> str:
+    """The name under which a run holds the moments of an observable for an estimator."""
+    return (
+        f"{name} (with the spins' symbols multiplied as numbers)" if estimator == "plain" else name
+    )
+
+
 def estimates(
-    kinds: Mapping[str, str], moments: Mapping[str, Moments], xp: Any = np
+    kinds: Mapping[str, str],
+    moments: Mapping[str, Moments],
+    xp: Any = np,
+    estimators: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
-    """The fields of a Result that follow from moments."""
-    pairs = {
-        name: estimate(kind, moments[name].mean, moments[name].covariance, xp)
-        for name, kind in kinds.items()
+    """The fields of a Result that follow from moments. An estimator whose moments are lacking,
+    as in an old checkpoint, gives way to the symbol."""
+    used = {
+        name: how if recorded_name(name, how) in moments else "symbol"
+        for name, how in (estimators or {}).items()
     }
-    mean, stderr = ({name: pair[k] for name, pair in pairs.items()} for k in range(2))
-    return {"mean": mean, "stderr": stderr, "_kinds": dict(kinds), "_moments": dict(moments)}
+    mean, stderr = {}, {}
+    for name, kind in kinds.items():
+        own = moments[recorded_name(name, used.get(name))]
+        mean[name], stderr[name] = estimate(kind, own.mean, own.covariance, xp)
+    stored = {"_kinds": dict(kinds), "_moments": dict(moments)}
+    return {"mean": mean, "stderr": stderr, "estimators": used, **stored}
+
+
+def shared_moments(runs: Sequence[Result]) -> list[dict[str, Moments]]:
+    """Each run's moments, without those that another lacks."""
+    names = [name for name in runs[0]._moments if all(name in run._moments for run in runs)]
+    return [{name: run._moments[name] for name in names} for run in runs]
+
+
+def with_shortfall(whole: Result, runs: Sequence[Result]) -> Result:
+    """Several runs as one, with the dropped terms judged on all of them together."""
+    each = [shortfall(run._moments, run.sweep) for run in runs]
+    others = tuple(caution for caution in whole.cautions if caution not in each[0])
+    judged = shortfall(whole._moments, whole.sweep) if WATCHED in whole._moments else max(each)
+    return replace(whole, cautions=others + judged)
 
 
 def sample_values(kind: str, values: Array, xp: Any = np) -> Array:
@@ -186,6 +223,9 @@ def load(path: str | os.PathLike[str]) -> Result:
             "with checkpoint=."
         )
     content |= {name: _known(content[name]) for name in ("_model", "_identity")}
+    # Files without this entry are from before there was a choice.
+    squeezed = [name for name, each in content["_kinds"].items() if each == "squeezing"]
+    content.setdefault("estimators", dict.fromkeys(squeezed, "symbol"))
     return Result._KINDS.get(kind, Result)(**content)
 
 
@@ -203,7 +243,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
             key
             for key, value in first._identity.value.items()
             if run._identity.value.get(key) != value
-        ]:
+        ] + ["their estimators"] * (run.estimators != first.estimators):
             raise ValueError(
                 f"results: the runs differ in {', '.join(different)}, so they sample different "
                 "things."
@@ -214,9 +254,9 @@ def merge(*results: Result | Iterable[Result]) -> Result:
             "own."
         )
     total = sum(run.trajectories for run in runs)
-    moments = first._moments
-    for run in runs[1:]:
-        moments = {name: each.joined(run._moments[name]) for name, each in moments.items()}
+    moments, *others = shared_moments(runs)
+    for other in others:
+        moments = {name: each.joined(other[name]) for name, each in moments.items()}
 
     def weighted(parts: list[Array], power: int = 1) -> Array:
         shares = (np.asarray(run.trajectories / total) for run in runs)
@@ -226,9 +266,9 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         return sum(term**power for term in terms) ** (1 / power)
 
     axis = len(first.sweep) + 1
-    return replace(
+    merged = replace(
         first,
-        **estimates(first._kinds, moments),
+        **estimates(first._kinds, moments, np, first.estimators),
         trajectories=total,
         seeds=tuple(seeds),
         clipped=weighted([run.clipped for run in runs]),
@@ -239,3 +279,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         bias={name: weighted([run.bias[name] for run in runs]) for name in first.bias},
         bias_stderr={n: weighted([run.bias_stderr[n] for run in runs], 2) for n in first.bias},
     )
+    merged = with_shortfall(merged, runs)
+    if len(merged.cautions) > max(len(run.cautions) for run in runs):
+        warnings.warn(merged.cautions[-1], stacklevel=2)
+    return merged

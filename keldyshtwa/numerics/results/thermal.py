@@ -35,8 +35,6 @@ class ThermalResult(Result):
     best_configuration: np.ndarray | None = None
     """For an H that is diagonal in σz: the lowest configuration met, as ±1 by site."""
     best_energy: float | None = None
-    cautions: tuple[str, ...] = ()
-    """The warnings that the run gave."""
 
     _kind: ClassVar[str] = "thermal"
     _axis: ClassVar[str] = r"inverse temperature $\beta$"

@@ -232,7 +232,7 @@ def thermal(
     groups = plan.populations if populations is None else populations
     groups = read_count(groups, "populations", 2, MAX_POPULATIONS)
     size = -(-read_count(trajectories, "trajectories", 2 * groups, MAX_TRAJECTORIES) // groups)
-    readout, factors = Readout.bind(read, ((SPIN, count),), values, (), betas)
+    readout, factors = Readout.bind(read, ((SPIN, count),), values, ())
     _check_size(readout, count, size, groups * len(betas))
     population = Population(plan.process, readout, size, kind.diagonal)
     inputs = Inputs(plan.data, factors, plan.schedule, np.float64(plan.threshold * resample), words)

@@ -1,0 +1,173 @@
+"""Which estimator serves for a variance, and whether either does.
+
+The Weyl symbol of σa σb on one spin is δ_ab. The plain covariance has the trajectories' s_a s_b
+there, and the two agree at the start. Interactions move fluctuations between these terms and those
+of different spins, so that only the plain total is right, and only if the noise on each spin keeps
+E[s_a s_b] = δ_ab.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from keldyshtwa.algebra.coefficients import Number
+from keldyshtwa.algebra.monomials import Label, Term, by_site
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.sitewise import moved
+from keldyshtwa.algebra.symbols import Index, index
+from keldyshtwa.numerics.inputs.estimators import FUNCTIONS
+from keldyshtwa.numerics.inputs.request import Observable
+from keldyshtwa.numerics.inputs.values import is_traced
+from keldyshtwa.numerics.lowering.vanishing import vanishes_at
+from keldyshtwa.numerics.results.moments import Moments
+from keldyshtwa.numerics.results.result import recorded_name
+from keldyshtwa.operators.products import SPIN
+from keldyshtwa.phasespace.charts import SPHERE
+from keldyshtwa.phasespace.differential import apply, lift
+from keldyshtwa.phasespace.space import derivative
+from keldyshtwa.stochastic.kernel import differentiated
+
+from .problem import Problem
+from .watch import kept_and_dropped
+
+_NOISE = (
+    "the noise of this SDE does not keep the second moments of a spin, and interactions carry that "
+    "into variances and covariances at leading order. The error does not shrink with more spins; "
+    "with local decay, ξ² has come out 40 % too low"
+)
+_PAIRS = (
+    "the samples of a Bell pair lack the fourth moments that the plain covariance of a product of "
+    "spins needs, and the symbol does not follow interacting spins. It has been 50 % off"
+)
+_CHECKPOINT = (
+    "the checkpoint holds only the Weyl symbol, which does not follow interacting spins; it has "
+    "been 50 % off for 40 of them. A new checkpoint gets the plain covariance"
+)
+_WORDS = {"symbol": "the Weyl symbol", "plain": "the plain covariance of the trajectories"}
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """`name` is "symbol" or "plain". `both` are recorded wherever the choice depends on the
+    values of parameters, so that compiled code does not. `doubt` says why neither is right."""
+
+    name: str = "symbol"
+    both: bool = False
+    doubt: str | None = None
+
+
+@lru_cache(maxsize=64)
+def _interactions(generator: Polynomial) -> Polynomial:
+    """The terms that join a spin to another site."""
+
+    def joins(term: Term) -> bool:
+        families = [family for family, _ in by_site(term.monomial)]
+        return len(families) > 1 and SPIN in families
+
+    return generator.select(joins)
+
+
+def _spins(generator: Polynomial) -> Iterator[tuple[Label, Polynomial]]:
+    """Labels that cover all spins, each with the terms that can move it."""
+    labels = {label for family, label in generator.sites if family == SPIN}
+    sizes = {label.size for label in labels if isinstance(label, Index)}
+    for size in sizes:
+        yield index("_spin", size), generator
+    apart: dict[int, list[tuple[Number, Term]]] = {}
+    for number, term in generator:
+        for family, k in differentiated(term):
+            if (
+                family == SPIN
+                and isinstance(k, int)
+                and all(n.is_Integer and k >= n for n in sizes)
+            ):
+                apart.setdefault(k, []).append((number, term))
+    for k, terms in apart.items():
+        yield k, Polynomial(terms, ready=True)
+
+
+@lru_cache(maxsize=64)
+def _leaks(generator: Polynomial) -> tuple[Polynomial, ...]:
+    """What the generator makes of a spin's s_a s_b − δ_ab, other than such terms again.
+
+    They are the spherical harmonics l = 2, which ∇² + 6 removes. Rotations leave nothing, be they
+    random or about the field of other sites; neither does an isotropic diffusion.
+    """
+    x, y, z = SPHERE.coordinates.values()
+    by_theta, by_phi, csc = derivative(SPIN, 0), derivative(SPIN, 1), SPHERE.variable("sin", -1)
+    laplacian = by_theta**2 + SPHERE.variable("cos") * csc * by_theta + csc**2 * by_phi**2
+    ladder = x + y * sp.I
+    return tuple(
+        apply(moved(laplacian + 6, label), apply(terms, moved(harmonic, label))).simplified()
+        for label, terms in _spins(generator)
+        for harmonic in (z * z - 1, z * ladder, ladder * ladder)
+    )
+
+
+def _has_no_partners(factors: Sequence[Polynomial]) -> bool:
+    """Whether the operators are those of one spin, whose covariance follows from its means."""
+    sites = {site for each in factors for site in each.sites}
+    summed = {label for each in factors for term in each.terms for label in term.bound}
+    return len(sites) == 1 and all(f == SPIN and label not in summed for f, label in sites)
+
+
+def _is_one_spin(operator: Polynomial) -> bool:
+    labels = {label for family, label in operator.sites if family == SPIN}
+    return len(labels) <= 1 and not any(labels & set(term.bound) for term in operator.terms)
+
+
+def _multiplies_spins(operator: Polynomial) -> bool:
+    degrees = (sum(p for v, p in term.monomial if v.family == SPIN) for term in operator.terms)
+    return max(degrees, default=0) > 1
+
+
+def choose(observable: Observable, problems: Sequence[Problem]) -> Estimator:
+    """The estimator of a statistic with second moments, for all the points of a sweep."""
+    assert observable.fluctuation is not None
+    factors = observable.fluctuation.factors
+    if _has_no_partners(factors):
+        return Estimator()
+    possible = approximate = leaking = False
+    for problem in problems:
+        generator, dropped = kept_and_dropped(problem.sde)
+        needed = _interactions(generator), lift(dropped)
+        possible |= all(needed)
+        if not any(vanishes_at(each, problem.values) for each in needed):
+            approximate = True
+            leaking |= not all(vanishes_at(each, problem.values) for each in _leaks(generator))
+    doubt = _NOISE if leaking else None
+    # A single spin has no others to trade with, and there its operator algebra is exact.
+    if observable.fluctuation.plain == observable.components or all(map(_is_one_spin, factors)):
+        return Estimator(doubt=doubt)
+    if approximate and problems[0].sampler.pairs and any(map(_multiplies_spins, factors)):
+        return Estimator("symbol", possible, doubt or _PAIRS)
+    return Estimator("plain" if approximate else "symbol", possible, doubt)
+
+
+def cautions(
+    wanted: Mapping[str, Estimator],
+    used: Mapping[str, str],
+    kinds: Mapping[str, str],
+    moments: Mapping[str, Moments],
+) -> tuple[str, ...]:
+    """A warning for each statistic that has no right estimator, or did not get it."""
+    found = []
+    for name, estimator in wanted.items():
+        if not (doubt := estimator.doubt or (used[name] != estimator.name and _CHECKPOINT)):
+            continue
+        text = f"{name} may be wrong: {doubt}. It was estimated by {_WORDS[used[name]]}"
+        pair = [moments[key].mean for how in _WORDS if (key := recorded_name(name, how)) in moments]
+        if len(pair) == 2 and not is_traced(pair[0]):
+            with np.errstate(all="ignore"):
+                gap = np.abs(np.subtract(*(FUNCTIONS[kinds[name]](each, np) for each in pair)))
+            text += (
+                f"; the two estimators differ by up to {gap[np.isfinite(gap)].max(initial=0):.2g}, "
+                "and the truth need not lie between them"
+            )
+        found.append(f"{text}. Compare with kt.exact at a small size.")
+    return tuple(found)

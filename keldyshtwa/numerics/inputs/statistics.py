@@ -1,0 +1,178 @@
+"""The statistics of `kt.observables`: which operators each one averages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import sympy as sp
+
+from keldyshtwa.algebra.monomials import Local
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, unpaired
+from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.operators.operator import Operator, Sum, as_operator, sx, sy, sz
+from keldyshtwa.operators.products import SPIN, commutator, operator_product
+
+Product = Callable[[Polynomial, Polynomial], Polynomial]
+
+
+@dataclass(frozen=True)
+class Fluctuation:
+    """Of a statistic that holds second moments of the operators `factors`: its components once
+    more, with the symbols of each spin multiplied as numbers."""
+
+    factors: tuple[Polynomial, ...]
+    plain: tuple[Polynomial, ...]
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """A function of the means of some real quantities. Make one with `kt.observables`."""
+
+    _kind: str
+    _components: tuple[Polynomial, ...]
+    _fluctuation: Fluctuation | None = None
+
+
+def _polynomial(operator: Operator | complex, argument: str = "operator") -> Polynomial:
+    return as_operator(operator, argument)._polynomial
+
+
+def _statistic(kind: str, operators: Iterable[Operator | complex]) -> Statistic:
+    return Statistic(kind, tuple(map(_polynomial, operators)))
+
+
+def _strings(sites: tuple[Any, ...]) -> list[Operator]:
+    if len(sites) not in (1, 2) or len(set(sites)) < len(sites):
+        raise ValueError(f"sites: expected one site or two different ones, got {sites}.")
+    if len(sites) == 2 and any(isinstance(site, Index) for site in sites):
+        raise ValueError("sites: two spins are named by their numbers, since indices may coincide.")
+    letters: list[list[Any]] = [[1, sx(site), sy(site), sz(site)] for site in sites]
+    return [word[0] * word[-1] if len(word) == 2 else word[0] for word in product(*letters)]
+
+
+def bloch_vector(site: Any = 0) -> Statistic:
+    """(⟨σx⟩, ⟨σy⟩, ⟨σz⟩) along the last axis. Its samples are the points on the sphere."""
+    return _statistic("vector", [sx(site), sy(site), sz(site)])
+
+
+def density_matrix(*sites: Any) -> Statistic:
+    """The reduced density matrix of one or two spins, in the basis (↑, ↓) or (↑↑, ↑↓, ↓↑, ↓↓)."""
+    return _statistic("density", _strings(sites))
+
+
+def concurrence(first: int = 0, second: int = 1) -> Statistic:
+    """Wootters' concurrence of two spins. Negative eigenvalues of ρρ̃ count as zero."""
+    return _statistic("concurrence", _strings((first, second)))
+
+
+def g2(field: Operator) -> Statistic:
+    """g⁽²⁾(0) = ⟨E†E†EE⟩/⟨E†E⟩² of a lowering operator E, such as Σ c_n σ⁻_n or a."""
+    field = as_operator(field, "field")
+    square = field * field
+    return _statistic("g2", [field.dag() * field, square.dag() * square])
+
+
+def _plain_on_site(family: str, local: Local) -> Polynomial:
+    first, second = (at_origin(family, part) for part in unpaired(local))
+    if family != SPIN:
+        return operator_product(first, second)
+    return first * second + commutator(first, second) / 2
+
+
+def _plain_product(first: Polynomial, second: Polynomial) -> Polynomial:
+    """The operator product with σa σb → s_a s_b + i ε_abc s_c, in place of δ_ab + i ε_abc s_c."""
+    return map_sites(paired(first, second), _plain_on_site)
+
+
+def _symmetrised(multiply: Product, first: Polynomial, second: Polynomial) -> Polynomial:
+    if first == second:
+        return multiply(first, first)
+    return (multiply(first, second) + multiply(second, first)) / 2
+
+
+def _fluctuating(
+    kind: str, factors: Sequence[Polynomial], components: Callable[[Product], list[Polynomial]]
+) -> Statistic:
+    plain = Fluctuation(tuple(factors), tuple(components(_plain_product)))
+    return Statistic(kind, tuple(components(operator_product)), plain)
+
+
+def covariance(A: Operator, B: Operator) -> Statistic:
+    """The symmetrised covariance ½⟨{A, B}⟩ − ⟨A⟩⟨B⟩.
+
+    A, B: operators. Each free index adds an axis, in alphabetical order.
+
+    Returns a statistic to pass among the observables. Its values are real if A and B are
+    Hermitian as written, and otherwise complex; for ½⟨{A†, A}⟩ − |⟨A⟩|², pass A.dag() and A.
+
+    `simulate` estimates it by the Weyl symbol where the equations are exact, and by the plain
+    covariance of the trajectories where spins interact; `result.estimators` says which. It warns
+    where neither is right, as for interacting spins that decay.
+
+    >>> import keldyshtwa as kt
+    >>> both = {"zz": kt.observables.covariance(kt.sz(0), kt.sz(1))}
+    >>> kt.exact(kt.Model(H=kt.sz(0)), kt.states.bell("psi-"), [0], both).mean["zz"].round(6)
+    array([-1.])
+    """
+    factors = _polynomial(A, "A"), _polynomial(B, "B")
+    names = [each.name for each in {*factors[0].free, *factors[1].free}]
+    if len(set(names)) < len(names):
+        raise ValueError("A, B: they have free indices of one name and two ranges. Rename one.")
+    real = all((each - each.conjugate()).vanishes() for each in factors)
+
+    def components(multiply: Product) -> list[Polynomial]:
+        whole = [*factors, _symmetrised(multiply, *factors)]
+        if real:
+            return whole
+        turned = (each * unit for each in whole for unit in (1, -sp.I))
+        return [(each + each.conjugate()) / 2 for each in turned]
+
+    return _fluctuating("covariance" if real else "complex covariance", factors, components)
+
+
+def variance(A: Operator) -> Statistic:
+    """The variance ⟨A²⟩ − ⟨A⟩², which is `covariance(A, A)` and is estimated as that is.
+
+    A: an operator. Each free index adds an axis.
+
+    Returns a statistic to pass among the observables.
+
+    >>> import keldyshtwa as kt
+    >>> spread = {"x": kt.observables.variance(kt.sx(0) + kt.sx(1))}
+    >>> kt.exact(kt.Model(H=kt.sz(0)), kt.states.up(), [0], spread).mean["x"].round(6)
+    array([2.])
+    """
+    return covariance(A, A)
+
+
+def squeezing(spins: Index | Iterable[int]) -> Statistic:
+    """Wineland's ξ² = N·min Var(S⊥)/|⟨S⟩|².
+
+    spins: an index, for all the spins under it, or a list of different sites.
+
+    Returns a statistic to pass among the observables. It is estimated as `covariance` is.
+
+    >>> import keldyshtwa as kt
+    >>> xi = {"xi": kt.observables.squeezing([0, 1])}
+    >>> kt.exact(kt.Model(H=kt.sz(0)), kt.states.up(), [0], xi).mean["xi"].round(6)
+    array([1.])
+    """
+    sites = list(spins) if isinstance(spins, Iterable) else []
+    if not isinstance(spins, Index) and (not sites or len(set(sites)) < len(sites)):
+        raise ValueError(f"spins: expected an index or a list of different sites, got {spins!r}.")
+
+    def total(make: Callable[[Any], Any]) -> Polynomial:
+        whole = Sum(make(spins), spins) if isinstance(spins, Index) else sum(map(make, sites))
+        return _polynomial(whole)
+
+    count, sums = total(lambda site: 1), [total(pauli) for pauli in (sx, sy, sz)]
+
+    def components(multiply: Product) -> list[Polynomial]:
+        pairs = ((sums[a], sums[b]) for a in range(3) for b in range(a, 3))
+        return [count, *sums, *(_symmetrised(multiply, *pair) for pair in pairs)]
+
+    return _fluctuating("squeezing", sums, components)
