@@ -1,28 +1,36 @@
 """Places steps so that they resolve every coefficient that depends on time.
 
-Sampling alone would miss a short pulse. But a pulse sits where some part of its formula
-changes sign, as t − t₀ does, so those roots are found first and the grid is refined there.
+A survey finds all that the coefficient does. The steps are then as few of its cells' edges as
+give each rise and fall its due, however weak it is beside the others.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import sympy as sp
-from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
-from keldyshtwa.algebra.coefficients import indices_in
-from keldyshtwa.algebra.evaluation import Sampled
 from keldyshtwa.algebra.symbols import Field, t
 
-from .values import Values, is_traced, label_of, parameters_in
+from .bands import Array
+from .enclosure import depends_on_time
+from .survey import (
+    AREA_TOLERANCE,
+    MAX_CELLS,
+    NEGLIGIBLE,
+    Cells,
+    Signal,
+    resolution,
+    survey,
+    too_many,
+)
+from .values import Values, parameters_in
 
-MAX_CELLS = 2_000_000
-_SITES, _BASE_CELLS = 256, 512
-_AREA_TOLERANCE, _CHANGE_PER_STEP = 1e-4, 0.3
-_RULES = {order: np.polynomial.legendre.leggauss(order) for order in (2, 5)}
+_CHANGE_PER_STEP = 0.3
+_FAINT = 1e-10
+"""A run has at most 10⁷ steps of under a radian, so this share of ∫|f| dt is under 10⁻³ of one."""
 
 
 def signals_in(expr: sp.Basic, own_fields: tuple[sp.Symbol, ...] = ()) -> set[sp.Expr]:
@@ -34,172 +42,152 @@ def signals_in(expr: sp.Basic, own_fields: tuple[sp.Symbol, ...] = ()) -> set[sp
     return set().union(*(signals_in(each, own_fields) for each in expr.args))
 
 
-def _landmarks(node: sp.Basic, sharp: bool = False) -> Iterator[tuple[sp.Expr, bool]]:
-    """(expression, whether the signal may jump at its roots), innermost first."""
-    if not node.has(t) or node == t and not sharp:
+def _is_known(expr: sp.Basic, values: Values) -> bool:
+    return all(map(values.has, parameters_in(expr)))
+
+
+def _shapes(expr: sp.Expr, values: Values) -> Iterator[sp.Expr]:
+    """The terms of a signal, without the amplitudes whose values are not known."""
+    if not depends_on_time(expr):
         return
-    wave = isinstance(node, TrigonometricFunction) or (
-        isinstance(node, sp.exp)
-        and (node.args[0] / sp.I).is_real is not False
-        and node.args[0].has(sp.I)
-        and not node.args[0].is_Add
-    )
-    mild = node.is_Add or node.is_Mul or wave or (node.is_Pow and node.exp in (2, 3, 4))
-    for each in node.args:
-        yield from _landmarks(
-            each, sharp or not (mild or isinstance(node, sp.Piecewise | sp.Tuple))
-        )
-    if isinstance(node, sp.Rel | sp.Min | sp.Max):
-        yield node.args[0] - node.args[1], True
-    elif isinstance(node, sp.Heaviside | sp.sign):
-        yield node.args[0], True
-    elif isinstance(node, sp.Mod | sp.floor | sp.ceiling | sp.frac):
-        yield sp.sin(sp.pi * node.args[0] / (*node.args, 1)[1]), True
-    elif (
-        sharp
-        and isinstance(node, sp.Expr)
-        and not node.has(sp.I)
-        and (node.is_Add or wave or node == t)
+    if expr.is_Add:
+        for term in expr.args:
+            yield from _shapes(term, values)
+    elif _is_known(expr, values):
+        yield expr
+    elif expr.is_Mul:
+        known = sp.Mul(*(each for each in expr.args if _is_known(each, values)))
+        yield from _shapes(known, values)
+        for factor in (each for each in expr.args if not _is_known(each, values)):
+            yield from (known * shape for shape in _shapes(factor, values))
+    elif isinstance(expr, sp.conjugate | sp.re | sp.im) or (
+        expr.is_Pow and expr.exp.is_Integer and expr.exp > 0
     ):
-        yield node, False
-        if node.is_polynomial(t) and sp.degree(node, t) > 1:
-            yield sp.diff(node, t), False
-
-
-@dataclass
-class _Signal:
-    """A function of time, at up to _SITES of its index values."""
-
-    expr: sp.Expr
-    values: Values
-
-    def __post_init__(self) -> None:
-        indices = sorted(indices_in(self.expr), key=str)
-        each = round(_SITES ** (1 / max(len(indices), 1)))
-        chosen = [
-            np.unique(np.linspace(0, self.values.size(i) - 1, each).astype(int)) for i in indices
-        ]
-        self.grid = {i: k.ravel() for i, k in zip(indices, np.meshgrid(*chosen), strict=True)}
-        self.count = int(np.prod([len(k) for k in chosen]))
-
-    def __call__(self, times: np.ndarray) -> np.ndarray:
-        grid = {i: k[:, None] for i, k in self.grid.items()}
-        return np.broadcast_to(self.values.finite(self.expr, grid, times), (self.count, len(times)))
-
-    def roots(self, expr: sp.Expr, times: np.ndarray) -> np.ndarray:
-        def above(rows: np.ndarray, at: np.ndarray) -> np.ndarray:
-            grid = {i: k[rows] for i, k in self.grid.items()}
-            return np.sign(np.real(self.values.at(expr, grid, at)) + 0 * rows)
-
-        signs = above(np.arange(self.count)[:, None], times)
-        rows, cells = np.nonzero(signs[:, :-1] * signs[:, 1:] < 0)
-        low, high = times[cells], times[cells + 1]
-        for _ in range(60 if len(rows) else 0):
-            middle = (low + high) / 2
-            same = above(rows, middle) == signs[rows, cells]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        touching = (signs == 0) & (np.roll(signs, 1, 1) != 0) | (signs == 0) & (
-            np.roll(signs, -1, 1) != 0
+        yield from _shapes(expr.args[0], values)
+    elif isinstance(expr, sp.Piecewise) and all(_is_known(c, values) for _, c in expr.args):
+        for case, (value, _) in enumerate(expr.args):
+            for shape in (1, *_shapes(value, values)):
+                cases = ((shape if k == case else 0, c) for k, (_, c) in enumerate(expr.args))
+                yield sp.Piecewise(*cases)
+    else:
+        warnings.warn(
+            f"params: under jax.jit or jax.vmap the shape of {expr} is not known, so the steps "
+            "cannot follow it. Make sure that dt resolves it.",
+            stacklevel=2,
         )
-        return np.union1d(high, times[touching.any(axis=0)])
-
-    def integral(self, starts: np.ndarray, ends: np.ndarray, order: int) -> np.ndarray:
-        nodes, weights = _RULES[order]
-        middle, half = (starts + ends) / 2, (ends - starts) / 2
-        return sum(w * self(middle + x * half) for x, w in zip(nodes, weights, strict=True)) * half
+        for each in expr.args if not isinstance(expr, sp.Piecewise) else ():
+            if _is_known(each, values) or each.is_Add or each.is_Mul:
+                yield from (s for s in _shapes(each, values) if not s.is_polynomial(t))
 
 
-def _bisected(
-    edges: np.ndarray, too_coarse: Callable[[np.ndarray], np.ndarray], signal: _Signal
-) -> np.ndarray:
-    shortest = 1e-12 * np.abs(edges).max()
-    while (split := too_coarse(edges) & (np.diff(edges) > shortest)).any():
-        edges = np.union1d(edges, (edges[:-1] + edges[1:])[split] / 2)
-        _check_cells(len(edges), signal)
-    return edges
+def _breaks(cells: Cells, noise: Array, edges: Array) -> tuple[Array, Array]:
+    """The times of jumps and kinks that are no edges yet, and the borders of cells beside one."""
+    sizes = np.abs(cells.left[:, 1:]) + np.abs(cells.right[:, :-1])
+    slopes = np.abs(cells.right - cells.left) / (cells.ends - cells.starts)
+    margin = cells.error + noise + slopes * resolution(cells.starts, cells.ends)
+    gaps = np.abs(cells.left[:, 1:] - cells.right[:, :-1])
+    apart = (gaps > 2 * (margin[:, 1:] + margin[:, :-1]) + 1e-9 * sizes).any(axis=0)
+    beside = apart | cells.broken[1:] | cells.broken[:-1]
+    # Borders that only broken cells separate belong to one break, which needs one edge.
+    borders = cells.starts[1:]
+    first = borders[beside & ~cells.broken[:-1]]
+    last = borders[beside & ~cells.broken[1:]]
+    first = np.concatenate([edges[:1][cells.broken[:1]], first])
+    last = np.concatenate([last, edges[-1:][cells.broken[-1:]]])
+    slack = resolution(first, last)
+    lacking = np.searchsorted(edges, first - slack) == np.searchsorted(edges, last + slack, "right")
+    return last[lacking], beside
 
 
-def _check_cells(count: int, signal: _Signal) -> None:
-    if count * signal.count > MAX_CELLS * 8 or count > MAX_CELLS:
-        raise ValueError(
-            f"times: resolving {signal.expr} over this span takes more than the limit of "
-            f"{MAX_CELLS:,} steps. Check the units, or go to a rotating frame."
+def _flanks(changes: Array, widths: Array) -> tuple[Array, Array, Array]:
+    """For each cell, the height, duration and area of the rise or fall that it belongs to.
+
+    `changes` are those from the cell before. The area lies between the flank and the nearer of
+    the two levels that it joins.
+    """
+    signs = np.sign(changes)
+    latest = np.maximum.accumulate(np.where(signs != 0, np.arange(len(widths)), 0), axis=1)
+    signs = np.take_along_axis(signs, latest, axis=1)
+    begins = np.ones(signs.shape, bool)
+    begins[:, 1:] = signs[:, 1:] * signs[:, :-1] < 0
+    flank = np.cumsum(begins).reshape(signs.shape) - 1
+
+    def total(each: Array) -> Array:
+        return np.bincount(flank.ravel(), np.broadcast_to(each, flank.shape).ravel())[flank]
+
+    heights, climbed = total(np.abs(changes)), np.cumsum(np.abs(changes), axis=1)
+    climbed = climbed - (climbed - np.abs(changes))[begins][flank]
+    return heights, total(widths), total(np.minimum(climbed, heights - climbed).clip(0) * widths)
+
+
+def _running(each: Array) -> Array:
+    return np.concatenate([np.zeros((len(each), 1)), np.cumsum(each, axis=1)], axis=1)
+
+
+def _resolve(signal: Signal, edges: Array) -> Array:
+    cells = survey(signal, edges)
+    grid, widths = np.append(cells.starts, edges[-1]), cells.ends - cells.starts
+    noise = np.where(cells.broken, 0, signal.noise(cells.starts + widths / 2))
+    with np.errstate(all="ignore"):
+        jumps, beside = _breaks(cells, noise, edges)
+    unreal = np.iscomplexobj(cells.means)
+
+    def rows(each: Array) -> Array:
+        return np.concatenate([each.real, each.imag]) if unreal else each.real
+
+    means, sizes = rows(cells.means), np.tile(np.abs(cells.means), (1 + unreal, 1))
+    whole = (sizes * widths).sum(axis=1, keepdims=True)
+    changes = np.diff(means, prepend=means[:, :1]) * np.append(False, ~beside)
+    noise = np.tile(noise, (1 + unreal, 1)) + 1e-15 * sizes
+    changes[np.abs(changes) <= 2 * noise] = 0
+    heights, durations, areas = _flanks(changes, widths)
+    reach = np.tile(np.abs(cells.means - cells.means[:, :1]).max(axis=1), 1 + unreal)[:, None]
+    counts = heights * durations > _FAINT * whole
+    scale = np.where(counts, np.minimum(heights, reach), np.inf)
+    areas = np.where(counts, areas, np.inf)
+    progress, integral = _running(np.abs(changes) / scale), _running(means * widths)
+    allowed = _running(np.where(counts, AREA_TOLERANCE * scale, heights) * widths)
+    # A break is placed only to within its cell, and any other change to within the time's rounding.
+    blur = np.where(cells.broken, widths, 0) + resolution(cells.starts, cells.ends)
+    around = np.pad(np.abs(np.diff(means)), ((0, 0), (1, 1)))
+    jitter = _running((around[:, 1:] + around[:, :-1]) * blur + noise * widths)
+
+    chosen = [np.searchsorted(grid, np.union1d(edges, jumps))]
+    first, last = chosen[0][:-1], chosen[0][1:]
+    while len(first := first[(wide := last - first > 1)]):
+        last = last[wide]
+        starts, ends = grid[first], grid[last]
+        rough = rows(signal.rough_mean(starts, ends)) * (ends - starts)
+        missed = np.abs(integral[:, last] - integral[:, first] - rough)
+        tolerance = np.minimum(
+            allowed[:, last] - allowed[:, first],
+            AREA_TOLERANCE * np.minimum(areas[:, first], areas[:, last - 1]),
         )
-
-
-def _survey(signal: _Signal, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
-    """A grid on which the signal is smooth from point to point, and the times of its jumps."""
-    span = end - start
-    # An uneven base grid cannot keep step with a periodic signal.
-    grid = start + span * np.union1d([0, 1], (np.arange(4 * _BASE_CELLS) * 0.6180339887498949) % 1)
-    jumps = np.empty(0)
-    for node in signal.expr.atoms(Sampled):
-        knots, found = node.args[0].tag.times, [grid]
-        for argument in np.atleast_2d(
-            signal.values.at(node.args[1], {i: k[:, None] for i, k in signal.grid.items()}, grid)
-        ):
-            order = np.argsort(argument)
-            places = np.interp(knots, argument[order], grid[order])
-            found.append(places)
-            jumps = np.union1d(jumps, places[[0, -1]])
-        _check_cells(len(grid := np.unique(np.concatenate(found))), signal)
-    for expr, jumping in dict.fromkeys(_landmarks(signal.expr)):
-        roots = signal.roots(expr, grid)
-        if jumping:
-            jumps, around = np.union1d(jumps, roots), span * np.array([1e-13])
-        else:
-            around = span * 0.5 ** np.arange(8, 44, 1.0)
-        _check_cells(len(grid) + 2 * len(roots) * len(around), signal)
-        grid = np.union1d(
-            grid, np.clip(roots[:, None] + np.concatenate([[0], around, -around]), start, end)
+        rounding = NEGLIGIBLE * whole + jitter[:, last] - jitter[:, first]
+        fine = (missed <= tolerance + rounding) & (
+            progress[:, last] - progress[:, first + 1] <= _CHANGE_PER_STEP
         )
-    size = np.abs(signal((grid[:-1] + grid[1:]) / 2)).max()
-
-    def rough(edges: np.ndarray) -> np.ndarray:
-        low, high = (signal.integral(edges[:-1], edges[1:], order) for order in _RULES)
-        return (np.abs(low - high) > 1e-4 * size * np.diff(edges)).any(axis=0)
-
-    return _bisected(grid, rough, signal), jumps
-
-
-def _resolve(signal: _Signal, edges: np.ndarray) -> np.ndarray:
-    grid, jumps = _survey(signal, edges[0], edges[-1])
-    apart = np.abs(
-        jumps - edges[np.searchsorted(edges, jumps - 1e-12 * np.ptp(edges)).clip(0, len(edges) - 1)]
-    ) > 1e-12 * np.ptp(edges)
-    edges = np.union1d(edges, jumps[apart])
-    widths, cells = np.diff(grid), signal.integral(grid[:-1], grid[1:], 5)
-    heights = cells / widths
-    reach = np.abs(heights - heights[:, :1]).max()
-    if reach <= 1e-13 * np.abs(heights).max():
-        return edges
-    level = np.median(signal(np.linspace(grid[0], grid[-1], 101)[1:-1]).real, axis=1, keepdims=True)
-    area = np.abs(cells - level * widths).sum(axis=1).max()
-    running = np.pad(np.cumsum(cells - level * widths, axis=1), ((0, 0), (1, 0)))
-    smooth = ~np.isin(grid[1:-1], jumps)
-    changes = np.pad(np.cumsum(np.abs(np.diff(heights)) * smooth, axis=1), ((0, 0), (1, 1)), "edge")
-
-    def too_coarse(edges: np.ndarray) -> np.ndarray:
-        cell = (np.searchsorted(grid, edges, "right") - 1).clip(0, len(widths) - 1)
-        steps = np.diff(edges)
-        partial = signal.integral(grid[cell], edges, 5) - level * (edges - grid[cell])
-        missed = (
-            np.diff(running[:, cell] + partial)
-            + level * steps
-            - signal.integral(edges[:-1], edges[1:], 2)
-        )
-        changed = np.diff(changes[:, cell]) > _CHANGE_PER_STEP * reach
-        wrong = np.abs(missed) > _AREA_TOLERANCE * np.minimum(reach * steps, area)
-        return wrong.any(axis=0) & (np.diff(cell) > 0) | changed.any(axis=0) & (np.diff(cell) > 1)
-
-    return _bisected(edges, too_coarse, signal)
+        first, last = first[~fine.all(axis=0)], last[~fine.all(axis=0)]
+        middle = (grid[first] + grid[last]) / 2
+        near = np.searchsorted(grid, middle).clip(1)
+        near = (near - (middle - grid[near - 1] < grid[near] - middle)).clip(first + 1, last - 1)
+        chosen.append(near)
+        first, last = np.concatenate([first, near]), np.concatenate([near, last])
+    if sum(map(len, chosen)) > MAX_CELLS:
+        raise too_many(signal)
+    return grid[np.sort(np.concatenate(chosen))]
 
 
 def resolving_edges(signals: Iterable[sp.Expr], values: Values, times: np.ndarray) -> np.ndarray:
-    """The output times, and between them as many more as the signals need."""
-    edges = times
-    known = Values({name: v for name, v in values.given.items() if not is_traced(v)})
-    for expr in sorted(signals, key=str) if len(times) > 1 else ():
-        if all(label_of(leaf).name in known.given for leaf in parameters_in(expr)):
-            edges = _resolve(_Signal(expr, known), edges)
+    """The output times, and between them as many more as the signals need.
+
+    From one edge to the next no signal jumps, and two Gauss points give its integral.
+    """
+    if len(times) < 2:
+        return times
+    edges, known = times, values.known()
+    shapes = {shape for expr in signals for shape in _shapes(expr, known)}
+    for shape in sorted(shapes, key=str) if len(shapes) > 1 else shapes:
+        for signal in Signal.on_all_sites(shape, known):
+            edges = _resolve(signal, edges)
     return edges

@@ -27,8 +27,27 @@ def is_traced(value: Any) -> bool:
     return any(kind.__name__ == "Tracer" for kind in type(value).__mro__)
 
 
+def is_whole(place: np.ndarray) -> np.ndarray:
+    """To the rounding of an index formula, which is evaluated in floats."""
+    return np.abs(place - np.rint(place)) <= 1e-15 * MAX_SITES
+
+
+def not_finite(expr: sp.Expr) -> ValueError:
+    return ValueError(
+        f"params: the coefficient {expr} is NaN or infinite for these values. Look for a zero "
+        "divisor, a negative root, a Piecewise without a last case, or a sum over pairs that "
+        "needs distinct=True."
+    )
+
+
 def label_of(leaf: Leaf) -> sp.Symbol:
     return leaf.base.label if leaf.is_Indexed else leaf
+
+
+@cached
+def full_name(label: sp.Symbol) -> str:
+    """With its assumptions, which tell it from another symbol of the same name."""
+    return str(sp.srepr(label))
 
 
 @cached
@@ -51,20 +70,45 @@ def parameters_in(expr: sp.Expr | RateMatrix) -> frozenset[Leaf]:
 
 
 class Values:
-    """The values of the parameters by name. `xp` is NumPy, or jax.numpy for traced values."""
+    """The values of the parameters by name, or by `full_name` where two symbols share one.
+
+    `xp` is NumPy, or jax.numpy for traced values.
+    """
 
     def __init__(self, given: Mapping[str, Any], xp: Any = np) -> None:
         self.given, self.xp = dict(given), xp
         self._derived: dict[Any, Any] = {}
 
+    def name(self, leaf: Leaf) -> str:
+        """Its key in `given`."""
+        label = label_of(leaf)
+        return full_name(label) if full_name(label) in self.given else label.name
+
+    def has(self, leaf: Leaf) -> bool:
+        return self.name(leaf) in self.given
+
+    def known(self) -> Values:
+        """Those that have numbers: all under jax.grad, the untraced ones under jit or vmap."""
+        if self.xp is np:
+            return self
+        import jax
+
+        given = {}
+        for name, value in self.given.items():
+            if not is_traced(value):
+                given[name] = value
+            elif not is_traced(plain := jax.lax.stop_gradient(value)):
+                given[name] = np.asarray(plain, complex if plain.dtype.kind == "c" else float)
+        return Values(given)
+
     def size(self, of: Index | sp.Expr) -> int:
         size = of.size if isinstance(of, Index) else of
         if size not in self._derived:
-            if any(is_traced(self.given[symbol.name]) for symbol in size.free_symbols):
+            if any(is_traced(self.array(symbol)) for symbol in size.free_symbols):
                 raise ValueError(
                     f"params: {size} is a number of sites, and cannot be traced by JAX."
                 )
-            value = float(np.real(evaluate(size, lambda leaf: self.given[leaf.name], np)))
+            value = float(np.real(evaluate(size, self.array, np)))
             if not (value.is_integer() and 1 <= value <= MAX_SITES):
                 raise ValueError(
                     f"params: {size} is a number of sites, so it must be a whole number from 1 "
@@ -99,7 +143,7 @@ class Values:
     def spectrum(self, matrix: RateMatrix) -> Spectrum:
         key = matrix.symbol("least")
         if (key, "spectrum") not in self._derived:
-            if any(is_traced(self.given[label_of(x).name]) for x in parameters_in(matrix)):
+            if any(is_traced(self.given[self.name(x)]) for x in parameters_in(matrix)):
                 raise ValueError(
                     f"params: the rate matrix {matrix.element} is diagonalised beforehand and "
                     "cannot be traced by JAX. A factor before it can: write the rate as "
@@ -113,7 +157,7 @@ class Values:
     def array(self, label: sp.Symbol) -> Any:
         """The value of a parameter, or of a quantity that the model defines."""
         if not isinstance(label, Defined):
-            return self.given[label.name]
+            return self.given[self.name(label)]
         if label in self.given:
             return self.given[label]
         if isinstance(label.tag, Constant):
@@ -146,9 +190,12 @@ class Values:
             array = self.array(label_of(leaf))
             if not leaf.is_Indexed:
                 return array
-            where = tuple(
-                np.rint(evaluate(each, leaf_value, np)).astype(int) for each in leaf.indices
-            )
+            places = [evaluate(each, leaf_value, np) for each in leaf.indices]
+            if not all(is_whole(each).all() for each in places):
+                raise ValueError(
+                    f"params: an index of {leaf} is not a whole number. Round it with sp.floor."
+                )
+            where = tuple(np.rint(each).astype(int) for each in places)
             if any(((k < 0) | (k >= n)).any() for k, n in zip(where, array.shape, strict=True)):
                 raise ValueError(
                     f"params: {leaf} reaches outside its array, of shape {array.shape}."
@@ -166,11 +213,7 @@ class Values:
     def finite(self, expr: sp.Expr, grid: Grid | None = None, time: Any = None) -> Any:
         value = self.at(expr, grid, time)
         if not is_traced(value) and not np.isfinite(value).all():
-            raise ValueError(
-                f"params: the coefficient {expr} is NaN or infinite for these values. Look for a "
-                "zero divisor, a negative root, a Piecewise without a last case, or a sum over "
-                "pairs that needs distinct=True."
-            )
+            raise not_finite(expr)
         return value
 
     def matrix(self, expr: sp.Expr, row: Index, column: Index) -> Coupling:
