@@ -147,8 +147,10 @@ def free_space(
     green = np.exp(1j * phase) * (
         (1 - along) / phase + (1 - 3 * along) * (1j / phase**2 - 1 / phase**3)
     )
-    apart = 1 - np.eye(len(points))
-    return gamma * (1.5 * green.imag * apart + 1 - apart), -0.75 * gamma * green.real * apart
+    # Close by, the terms of the imaginary part cancel. Its series is then good to rounding.
+    series = 2 / 3 - (2 - along) * phase**2 / 15 + (3 - 2 * along) * phase**4 / 420
+    rates, apart = np.where(phase < 0.01, series, green.imag), 1 - np.eye(len(points))
+    return gamma * (1.5 * rates * apart + 1 - apart), -0.75 * gamma * green.real * apart
 
 
 def waveguide(

@@ -2,6 +2,7 @@
 
 A kernel acts on an array of shape (sites, trajectories). `xp` is NumPy or jax.numpy: kernels
 are named tuples of arrays, so they pass through `jax.jit` without this module importing JAX.
+`weighted` multiplies each entry by one factor for its row and one for its column.
 """
 
 from __future__ import annotations
@@ -39,6 +40,9 @@ class Dense(NamedTuple):
 
     def scaled(self, factor: Any) -> Dense:
         return Dense(self.matrix * factor)
+
+    def weighted(self, rows: Array, columns: Array) -> Dense:
+        return Dense(rows[:, None] * self.matrix * columns)
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
@@ -89,6 +93,12 @@ class Sparse(NamedTuple):
     def scaled(self, factor: Any) -> Sparse:
         return self._replace(weights=self.weights * factor, values=self.values * factor)
 
+    def weighted(self, rows: Array, columns: Array) -> Sparse:
+        return self._replace(
+            weights=rows * self.weights * columns[self.neighbours],
+            values=rows[self.rows] * self.values * columns[self.columns],
+        )
+
     def diagonal(self) -> Array:
         return self.to_scipy().diagonal()
 
@@ -104,6 +114,9 @@ class Diagonal(NamedTuple):
 
     def scaled(self, factor: Any) -> Diagonal:
         return Diagonal(self.entries * factor)
+
+    def weighted(self, rows: Array, columns: Array) -> Diagonal:
+        return Diagonal(rows * self.entries * columns)
 
     def diagonal(self) -> Array:
         return self.entries
@@ -126,6 +139,9 @@ class LowRank(NamedTuple):
 
     def scaled(self, factor: Any) -> LowRank:
         return LowRank(self.left * factor, self.right)
+
+    def weighted(self, rows: Array, columns: Array) -> LowRank:
+        return LowRank(self.left * rows, self.right * columns)
 
     def diagonal(self) -> Array:
         return (self.left * self.right).sum(0)
@@ -173,6 +189,10 @@ class Ordered(NamedTuple):
 
     def scaled(self, factor: Any) -> Ordered:
         return self._replace(left=self.left * factor)
+
+    def weighted(self, rows: Array, columns: Array) -> Ordered:
+        line = slice(None) if self.order is None else self.order
+        return self._replace(left=self.left * rows[line], right=self.right * columns[line])
 
     def diagonal(self) -> Array:
         return np.zeros(self.left.shape[1])

@@ -12,8 +12,9 @@ import scipy.sparse.linalg
 from .coupling import Coupling, as_coupling
 from .kernels import Diagonal, LowRank, Sparse
 
-# Negative eigenvalues below this fraction of the matrix's size are taken for rounding.
 TOLERANCE = 1e-10
+"""A matrix may miss being positive by this share of its sites' own rates, as rounded data do."""
+_GRADED = 1e-4
 _DENSE_UP_TO = 1500
 
 
@@ -26,8 +27,14 @@ class Spectrum:
     factor: Callable[[float], Coupling]
 
 
+def _rounding(size: int, scale: float) -> float:
+    """The error of a computed eigenvalue."""
+    return float(8 * np.finfo(float).eps * np.sqrt(size) * scale)
+
+
 def _columns(vectors: np.ndarray, values: np.ndarray, scale: float) -> Coupling:
-    kept = values > TOLERANCE * scale
+    # A negative eigenvalue shows how far the entries were rounded.
+    kept = values > max(_rounding(len(vectors), scale), -2 * values.min())
     if not kept.any():
         return Coupling((len(vectors), 1))
     return as_coupling(vectors[:, kept] * np.sqrt(values[kept]), "rate")
@@ -47,14 +54,14 @@ def _low_rank(rates: Coupling, level: float) -> Spectrum | None:
     scale = max(float(np.abs(values).max()), abs(level))
     if basis.shape[1] >= len(basis):
         return None
-    if values[0] < level - TOLERANCE * scale:
+    if values[0] < level - _rounding(len(basis), scale):
         least = float(values[0])
         return Spectrum(least, scale, lambda by: _dense(rates).factor(by))
     vectors = basis @ vectors
 
     def factor(shift: float) -> Coupling:
         rest = max(level - shift, 0.0)
-        if rest <= TOLERANCE * scale:
+        if not rest:
             return _columns(vectors, values - level, scale)
         roots = np.sqrt(np.maximum(values - shift, 0)) - np.sqrt(rest)
         unit = Coupling(rates.shape, (Diagonal(np.full(len(basis), np.sqrt(rest))),))
@@ -94,11 +101,11 @@ def _sparse(matrix: scipy.sparse.csr_array) -> Spectrum:
         return (parts.L @ scipy.sparse.diags_array(np.sqrt(pivots))).tocsr()[parts.perm_r]
 
     low, high = -2 * scale, float(matrix.diagonal().real.min())
-    while high - low > TOLERANCE * scale / 10:
+    margin = _rounding(1, scale)
+    while high - low > margin:
         middle = (low + high) / 2
         low, high = (low, middle) if cholesky(middle) is None else (middle, high)
-    margin = 2 * TOLERANCE * scale
-    return Spectrum(low, scale, lambda shift: as_coupling(cholesky(shift - margin), "rate"))
+    return Spectrum(low, scale, lambda by: as_coupling(cholesky(min(by, low) - margin), "rate"))
 
 
 def _diagonal(rates: Coupling) -> Spectrum:
@@ -129,17 +136,51 @@ def _spectrum(rates: Coupling) -> Spectrum:
     return _dense(rates)
 
 
-def rate_spectrum(rates: Coupling, name: str) -> Spectrum:
-    """The spectrum of a rate matrix, which is checked to be Hermitian and not negative."""
-    probe = np.random.default_rng(0).normal(size=rates.shape[0])
+def _weighted(matrix: Coupling, rows: np.ndarray, columns: np.ndarray) -> Coupling:
+    parts = matrix._real, matrix._imaginary
+    return Coupling(matrix.shape, *(tuple(k.weighted(rows, columns) for k in p) for p in parts))
+
+
+def _balanced(rates: Coupling, roots: np.ndarray) -> Spectrum:
+    """That of Γ_mn/√(Γ_mm Γ_nn), in which the rounding of fast sites cannot hide slow ones."""
+    found = _spectrum(_weighted(rates, 1 / roots, 1 / roots))
+
+    def factor(_: float) -> Coupling:
+        balanced = found.factor(0.0)
+        return _weighted(balanced, roots, np.ones(balanced.shape[1]))
+
+    return Spectrum(found.least, found.scale, factor)
+
+
+def _is_hermitian(rates: Coupling, roots: np.ndarray) -> bool:
+    probe = np.random.default_rng(0).normal(size=len(roots)) / roots
     image, adjoint = rates @ probe, (rates.T @ probe).conj()
-    if np.linalg.norm(image - adjoint) > 100 * TOLERANCE * np.linalg.norm(image):
+    allowed = 100 * TOLERANCE * np.linalg.norm(image / roots) * roots
+    rounding = _rounding(len(roots), roots.max() ** 2) * np.abs(probe).max()
+    return bool((np.abs(image - adjoint) <= allowed + rounding).all())
+
+
+def rate_spectrum(rates: Coupling, name: str) -> Spectrum:
+    """The spectrum of a rate matrix, which is checked to be Hermitian and not negative.
+
+    A least eigenvalue that is too small to be known well is given as zero. The factor holds it.
+    """
+    own = np.abs(rates.diagonal())
+    roots = np.sqrt(np.maximum(own, own[own > 0].min() if own.any() else 1.0))
+    if not _is_hermitian(rates, roots):
         raise ValueError(f"The rate matrix {name} is not Hermitian. Γ[m, n] must be conj(Γ[n, m]).")
     found = _spectrum(rates)
-    if found.least < -TOLERANCE * found.scale:
-        raise ValueError(
-            f"The rate matrix {name} is not positive semidefinite: it has the eigenvalue "
-            f"{found.least:.3g}. Check that its diagonal holds the single-site rates."
-        )
-    least = found.least if found.least > TOLERANCE * found.scale else 0.0
-    return Spectrum(least, found.scale, found.factor)
+    diagonal = all(isinstance(kernel, Diagonal) for kernel in rates._real + rates._imaginary)
+    if found.least > (0 if diagonal else TOLERANCE * found.scale):
+        return found
+    graded = roots.min() ** 2 < _GRADED * roots.max() ** 2
+    judged = _balanced(rates, roots) if graded else found
+    if judged.least >= -TOLERANCE * judged.scale:
+        return Spectrum(0.0, found.scale, judged.factor)
+    # The slow sites' entries may be nothing but the rounding of the fast ones'.
+    if found.least >= -_rounding(len(roots), found.scale):
+        return Spectrum(0.0, found.scale, found.factor)
+    raise ValueError(
+        f"The rate matrix {name} is not positive semidefinite: it has the eigenvalue "
+        f"{found.least:.3g}. Check that its diagonal holds the single-site rates."
+    )

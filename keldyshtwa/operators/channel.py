@@ -206,7 +206,9 @@ def _dissipator(jump: Polynomial, free: tuple[Index, ...], rate: sp.Expr) -> Dis
     factors = sp.Mul.make_args(rate)
     scale = sp.Mul(*(f for f in factors if not indices_in(f) and conjugate(f) == f))
     scale = -scale if scale.could_extract_minus_sign() else scale
-    element = rate / scale
+    # SymPy does not cancel a Piecewise against its inverse.
+    gates = {f: sp.S.One for f in sp.Mul.make_args(scale) if f.has(sp.Piecewise)}
+    element = sp.Mul(*(f for f in factors if f not in gates)) / scale.xreplace(gates)
     if element.has(t):
         raise ValueError("rate: time may enter a rate matrix only as a factor, as f(t)*G[i, j].")
     jump = jump.relabel({free[0]: column})

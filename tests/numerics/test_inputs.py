@@ -3,6 +3,7 @@
 from fractions import Fraction
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -302,3 +303,28 @@ def test_a_coarse_step_warns_only_where_it_matters(recwarn):
     assert not recwarn.list
     with pytest.warns(UserWarning, match="dt = 0.5 is too coarse"):
         curve(ARRAY, PAIR, dt=0.5)
+
+
+@pytest.mark.parametrize("twin", [sp.Symbol("g", positive=True), sp.Dummy("g")])
+def test_two_symbols_of_one_name_have_their_own_values(twin):
+    model = kt.Model(H=g * sx() + twin * sx() + sp.cos(g * kt.t) * sp.cos(twin * kt.t) * sx())
+    arguments = model, DOWN, [0, 1], {"z": sz()}
+    params = {g: 0.5, twin: 2.0}
+    expected = -np.cos(5 + np.sin(2.5) / 2.5 + np.sin(1.5) / 1.5)
+    assert kt.exact(*arguments, params=params).mean["z"][-1] == pytest.approx(expected, abs=1e-6)
+    result = kt.simulate(*arguments, params=params, trajectories=20_000)
+    assert_close(result, "z", [-1, expected])
+    assert sorted(result.params.values()) == [0.5, 2.0]
+    with pytest.raises(ValueError, match="two symbols"):
+        kt.simulate(*arguments, params={g: 0.5}, sweep={twin: [1, 2]})
+
+
+def test_a_state_that_is_no_plain_number_gets_a_short_error():
+    for call in (
+        lambda: kt.states.coherent(g),
+        lambda: jax.grad(lambda alpha: kt.states.coherent(alpha))(1.0),
+        lambda: kt.states.squeezed(np.array(1j)),
+        lambda: curve(state=np.eye(30)),
+    ):
+        with pytest.raises(TypeError, match="(?m)^(alpha|r|state): .{20,250}$"):
+            call()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.reality import is_unreal
 from keldyshtwa.numerics.lowering.system import Data, System
 from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.operators.products import SPIN, mode_name
@@ -21,23 +22,28 @@ class DivergenceError(ArithmeticError):
     """Some trajectories became infinite or NaN."""
 
 
+def _batches(system: System, times: np.ndarray) -> list[np.ndarray]:
+    count = 1 + len(times) * sum(system.counts.values()) // 10**5
+    return np.array_split(times, min(len(times), count))
+
+
 def check_real(system: System, data: Data, states: State, times: np.ndarray) -> None:
     """Arrays that make H non-Hermitian show as an imaginary part of the drift."""
-    for time in times[:: max(len(times) // 16, 1)] if system.imaginary else ():
+    outputs = [
+        (system.blueprint.outputs[key], (system.counts[key[1]],))
+        for key, formula in system.imaginary.items()
+        if formula and key[0] != "diffusion"
+    ]
+    for part in _batches(system, times) if outputs else ():
+        # Every time is met, and every state.
+        turns = np.arange(max(len(part), 8))
+        points = {
+            family: {name: each[:, turns % each.shape[1]] for name, each in own.items()}
+            for family, own in states.items()
+        }
         sources = system.noise_variables(data, np, lambda _, rows: np.zeros((rows, 1)), 0.0)
-        at = system.at(data, np, time, states | sources)
-        real, imaginary = (
-            max(
-                (
-                    np.abs(at(f, (system.counts[key[1]],))).max()
-                    for key, f in part.items()
-                    if key[0] != "diffusion"
-                ),
-                default=0,
-            )
-            for part in (system.formulas, system.imaginary)
-        )
-        if imaginary > 1e-9 * real:
+        at = system.at(data, np, part[turns % len(part)], points | sources)
+        if is_unreal(outputs, at):
             raise ValueError(
                 "params: with these values the drift is complex, so H is not Hermitian. A coupling "
                 "in Σ J[m, n] σ⁺_m σ⁻_n needs J[m, n] = conj(J[n, m]), and one in Σ h[n] σz_n "
@@ -45,26 +51,48 @@ def check_real(system: System, data: Data, states: State, times: np.ndarray) -> 
             )
 
 
+def _least_on_sphere(forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The minimum of s·As + 2b·s for s·s = 3, and where it is, for forms [[A, b], [b, 0]].
+
+    There (A − λ)s = −b, with λ below the eigenvalues of A. Bisection finds it.
+    """
+    values, axes = np.linalg.eigh(forms[:, :3, :3])
+    pull = np.einsum("nij,ni->nj", axes, forms[:, :3, 3])
+    gaps = values - values[:, :1]
+    low, high = np.zeros((len(forms), 1)), np.abs(pull).sum(axis=1, keepdims=True) + 1e-300
+    for _ in range(40):
+        middle = (low + high) / 2
+        inside = ((pull / (gaps + middle)) ** 2).sum(axis=1, keepdims=True) < 3
+        low, high = np.where(inside, low, middle), np.where(inside, middle, high)
+    point = -pull / (gaps + high)
+    point[:, 0] = np.copysign(np.sqrt((3 - (point[:, 1:] ** 2).sum(axis=1)).clip(0)), point[:, 0])
+    return ((values * point + 2 * pull) * point).sum(axis=1), np.einsum("nij,nj->ni", axes, point)
+
+
 def contracts(system: System, data: Data, times: np.ndarray, clip: bool) -> bool:
-    """Whether the affine motion stays within the sphere, which is to say its
-    diffusion is positive."""
-    points = np.random.default_rng(0).normal(size=(3, 64))
-    points = np.vstack([points * np.sqrt(3) / np.linalg.norm(points, axis=0), np.ones(64)])
-    for part in np.array_split(
-        times, min(len(times), 1 + len(times) * system.counts[SPIN] // 10**5)
-    ):
+    """Whether the affine motion stays within the sphere: whether its diffusion is positive."""
+    rounding, suspects = np.zeros(1), []
+    for part in _batches(system, times):
         generator = system.affine(SPIN, system.at(data, np, part, {}))
-        trace = -2 * np.tensordot(generator, points[:, None] * points, axes=([0, 1], [0, 1]))
-        if trace.min() < -1e-9 * np.abs(generator).max():
-            if clip:
-                return False
-            site, moment, point = np.unravel_index(trace.argmin(), trace.shape)
-            raise NegativeDiffusionError(
-                f"The noise kernel is not positive: along the sphere of spin {site} its trace is "
-                f"{trace.min():.3g} at (x, y, z) = {np.round(points[:3, point], 3).tolist()}, "
-                f"t = {part[moment]:g}. Check the signs of the rates, or pass clip=True."
-            )
-    return True
+        forms = -np.moveaxis(generator + generator.swapaxes(0, 1), (0, 1), (2, 3))
+        # Each site's own, at its largest: a rate that is switched off may leave rounding behind.
+        rounding = np.maximum(rounding, 1e-9 * np.abs(forms).max(axis=(1, 2, 3)))
+        rounding = np.maximum(rounding, 1e-14 * np.abs(generator).max(axis=(0, 1, 3)))
+        sites, moments = np.nonzero(np.diff(forms, axis=1, prepend=0).any(axis=(2, 3)))
+        traces, points = _least_on_sphere(forms[sites, moments])
+        negative = traces < -rounding[sites]
+        suspects.append([each[negative] for each in (traces, points, sites, part[moments])])
+    traces, points, sites, when = map(np.concatenate, zip(*suspects, strict=True))
+    if not (negative := traces < -rounding[sites]).any():
+        return True
+    if clip:
+        return False
+    k = np.where(negative, traces, 0).argmin()
+    raise NegativeDiffusionError(
+        f"The noise kernel is not positive: along the sphere of spin {sites[k]} its trace is "
+        f"{traces[k]:.3g} at (x, y, z) = {np.round(points[k], 3).tolist()}, t = {when[k]:g}. "
+        "Check the signs of the rates, or pass clip=True."
+    )
 
 
 def _name(system: System, family: str, slot: int, site: int) -> str:

@@ -167,7 +167,7 @@ class Problem:
     def bound(self) -> tuple[System, Data]:
         pieces = self.times if self.edges is None else self.edges
         moments = (pieces[:-1] + pieces[1:]) / 2 if len(pieces) > 1 else pieces
-        check_conditions(self.values, self.sde._record.conditions, moments)
+        check_conditions(self.values, self.sde._record.conditions, self.times)
         system, data = System.bind(self._blueprint(True), self.values)
         if not system.blueprint.split and system.blueprint.motions.singular:
             warnings.warn(
@@ -177,9 +177,7 @@ class Problem:
             )
         if self.traced:
             return system, data
-        moments = moments[
-            np.linspace(0, len(moments) - 1, 1 if self.edges is None else 256).astype(int)
-        ]
+        moments = moments[:1] if self.edges is None else moments
         diagnosis.check_real(system, data, probe_states(system, self.start, np), moments)
         if system.blueprint.split and not diagnosis.contracts(system, data, moments, self.clip):
             return System.bind(self._blueprint(False), self.values)

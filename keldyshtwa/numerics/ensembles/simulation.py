@@ -270,7 +270,7 @@ def simulate(
         from keldyshtwa.numerics.stepping.diffraxstep import check_solver
 
         check_solver(solver)
-    sde, axes = as_sde(system), read_sweep(sweep)
+    sde, axes = as_sde(system), read_sweep(sweep, params)
     count = read_count(trajectories, "trajectories", 2, MAX_TRAJECTORIES)
     most = read_count(max_trajectories, "max_trajectories", 2, MAX_TRAJECTORIES)
     target, step = read_positive(target_stderr, "target_stderr"), read_positive(dt, "dt")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from math import fsum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from keldyshtwa.phasespace.space import Space
 from .hilbert import TooLargeError, model_values
 
 MAX_ENUMERATED, MAX_DIAGONALISED = 24, 12
-_ROUNDING = 1e-11
+_ROUNDING = 1e-14
 
 Strings = dict[tuple[int, int], complex]
 """Coefficients of Pauli strings. A key has one bit per spin: (it has σx or σy, it has σy or σz)."""
@@ -43,22 +44,31 @@ class _Solution(NamedTuple):
     lowest: tuple[float, int] | None
 
 
+def _total(terms: list[complex]) -> complex:
+    """A real or an imaginary part is zero if it cancels to the rounding of its own terms."""
+    parts = [each.real for each in terms], [each.imag for each in terms]
+    return complex(*(fsum(p) * (abs(fsum(p)) > _ROUNDING * fsum(map(abs, p))) for p in parts))
+
+
 def _strings(polynomial: Polynomial, values: Values, bits: Mapping[Any, int]) -> Strings:
     def mask(monomial: Monomial, names: str) -> int:
         return sum(1 << bits[v.label] for v, _ in monomial if v.name in names)
 
-    sums: dict[Monomial, complex] = {}
+    terms: dict[Monomial, list[complex]] = {}
     for number, term in expand(polynomial, values.sizes(polynomial.indices)):
         value = float(number) * complex(values.finite(term.atom))
-        sums[term.monomial] = sums.get(term.monomial, 0) + value
+        terms.setdefault(term.monomial, []).append(value)
+    sums = {monomial: _total(each) for monomial, each in terms.items()}
     # A power of a Pauli operator only ever stands beside the term that cancels it.
     simple = (m for m, value in sums.items() if value and all(power == 1 for _, power in m))
     return {(mask(m, "xy"), mask(m, "yz")): sums[m] for m in simple}
 
 
 def _hermitian(strings: Strings) -> bool:
+    """Each coefficient is real to nine digits, or to the rounding of the whole operator."""
     values = np.array([0, *strings.values()])
-    return bool(np.abs(values.imag).max() <= _ROUNDING * np.abs(values).max())
+    allowed = 1e-9 * np.abs(values) + _ROUNDING * np.abs(values).max()
+    return bool((np.abs(values.imag) <= allowed).all())
 
 
 def _signs(states: np.ndarray, masks: Any) -> np.ndarray:
@@ -180,7 +190,7 @@ def exact_thermal(
     for name, parts in operators.items():
         sums = [sum((c * solution.strings.get(k, zero) for k, c in p.items()), zero) for p in parts]
         means = np.array(sums).T.reshape(len(betas), *shapes[name], -1)
-        if read[name].kind is None and not all(map(_hermitian, parts)):
+        if read[name].kind is None and any(c.imag for part in parts for c in part.values()):
             mean[name] = means[..., 0] + 0j
             continue
         with np.errstate(all="ignore"):

@@ -126,6 +126,20 @@ def _sites(sites: Any) -> tuple[int, ...] | None:
     return tuple(map(int, listed))
 
 
+def _numbers(value: object, argument: str, kind: type = float) -> np.ndarray:
+    try:
+        array = np.array(value, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{argument}: a state takes plain numbers, not symbols or values traced by JAX; got "
+            f"{type(value).__name__}. Make one state for each value, or prepare it with a pulse "
+            "whose amplitude is in params."
+        ) from error
+    if kind is float and array.imag.any():
+        raise TypeError(f"{argument}: expected real numbers, got complex ones.")
+    return array.real if kind is float else array
+
+
 def _spins(rows: np.ndarray, sites: Any, text: str) -> State:
     chosen = _sites(sites)
     whole = rows.ndim == 2 and chosen is None
@@ -152,12 +166,7 @@ def mixed(sites: Any = None) -> State:
 
 def bloch(vector: Any, sites: Any = None) -> State:
     """⟨σ⟩ = vector, of length at most 1: shape (3,) for all sites alike, or (N, 3)."""
-    try:
-        rows = np.array(vector, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"vector: a state takes real numbers, not symbols; got {vector!r}."
-        ) from error
+    rows = _numbers(vector, "vector")
     if (
         rows.ndim not in (1, 2)
         or rows.shape[-1] != 3
@@ -207,8 +216,8 @@ def _gaussian(
                 f"mode: expected an operator from kt.boson or a mode's name, got {mode!r}."
             )
         family, sites = found[0][0], _sites(found[0][1])
-    alpha = np.asarray(alpha, dtype=complex)
-    rest = (np.asarray(each, dtype=float) for each in (n, r, phase))
+    alpha = _numbers(alpha, "alpha", complex)
+    rest = _numbers(n, "occupation"), _numbers(r, "r"), _numbers(phase, "phase")
     rows = np.stack(np.broadcast_arrays(alpha.real, alpha.imag, *rest), axis=-1)
     if not np.isfinite(rows).all() or (rows[..., 2] < 0).any() or rows.ndim > 2:
         raise ValueError(

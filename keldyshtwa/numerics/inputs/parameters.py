@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import difflib
 import warnings
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from fractions import Fraction
+from math import prod
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import is_complex
-from keldyshtwa.algebra.evaluation import evaluate
+from keldyshtwa.algebra.coefficients import indices_in, is_complex
 from keldyshtwa.algebra.symbols import Index, t
 from keldyshtwa.couplings.coupling import Coupling, as_coupling
 from keldyshtwa.operators.model import Condition
 from keldyshtwa.operators.rates import RateMatrix
 
-from .values import Leaf, Values, is_traced, label_of, parameters_in
+from .survey import Signal, resolution, survey
+from .values import Leaf, Values, full_name, is_traced, label_of, parameters_in
+
+_ROUNDING, _MAX_PAIRS = 1e-14, 1_000_000
 
 
 def name_of(key: Any) -> str:
@@ -31,7 +35,23 @@ def name_of(key: Any) -> str:
         key = key.base
     if not isinstance(key, str | sp.Symbol | sp.IndexedBase):
         raise TypeError(f"params: keys are symbols or their names, got {key!r}.")
-    return str(key)
+    return key if isinstance(key, str) else key.name
+
+
+def _by_name(params: Mapping[Any, Any]) -> dict[str, Any]:
+    """Different symbols of one name go by their full names."""
+    names, given = Counter(map(name_of, params)), {}
+    for key, value in params.items():
+        name = name_of(key)
+        if names[name] > 1 and not isinstance(key, str) and name not in params:
+            name = full_name(key.label if isinstance(key, sp.IndexedBase) else label_of(key))
+        if name in given:
+            raise ValueError(
+                f"params: {name_of(key)} is given twice. Give it once, by symbol or by name; a "
+                "number and an array need different names."
+            )
+        given[name] = _read(name_of(key), value)
+    return given
 
 
 def _read(name: str, value: Any) -> Any:
@@ -66,14 +86,10 @@ def read_params(
     """Checks the values against the leaves that use them. `spare` ones may be left out."""
     if not isinstance(params or {}, Mapping):
         raise TypeError(f"params: expected a dict from symbols or names to values, got {params!r}.")
-    given: dict[str, Any] = {}
-    for key, value in (params or {}).items():
-        if (name := name_of(key)) in given:
-            raise ValueError(f"params: {name} is given twice, by symbol and by name.")
-        given[name] = _read(name, value)
-    needed = sorted(needed, key=lambda leaf: bool(leaf.is_Indexed))
-    names = {label_of(leaf).name for leaf in needed}
-    unused = sorted(set(given) - names - {label_of(leaf).name for leaf in spare})
+    given = _by_name(params or {})
+    needed, key_of = sorted(needed, key=lambda leaf: bool(leaf.is_Indexed)), Values(given).name
+    names = set(map(key_of, needed))
+    unused = sorted(set(given) - names - set(map(key_of, spare)))
     if missing := sorted(names - set(given)):
         close = [near for name in missing for near in difflib.get_close_matches(name, unused, 1)]
         hint = f" Is {close[0]!r} misspelt?" if close else " Add it by symbol or by name."
@@ -96,8 +112,7 @@ def read_params(
 
 
 def _check(values: Values, leaf: Leaf) -> None:
-    name = label_of(leaf).name
-    value = values.given[name]
+    name, value = label_of(leaf).name, values.array(label_of(leaf))
     where = leaf.indices if leaf.is_Indexed else ()
     if len(value.shape) != len(where) or not all(
         _fits(values, *pair) for pair in zip(where, value.shape, strict=True)
@@ -110,16 +125,16 @@ def _check(values: Values, leaf: Leaf) -> None:
             f"params: {name} is used as {leaf}, so it needs shape {wanted}; got {value.shape}. "
             + advice
         )
-    if is_traced(value):
-        return
-    imaginary = value._imaginary if isinstance(value, Coupling) else np.iscomplexobj(value)
+    imaginary = value._imaginary if isinstance(value, Coupling) else value.dtype.kind == "c"
     if imaginary and not is_complex(leaf):
-        if isinstance(value, Coupling) or value.imag.any():
+        if isinstance(value, Coupling) or is_traced(value) or value.imag.any():
             raise ValueError(
                 f"params: {name} has a complex value but is read as real. Declare a scalar as "
                 f"sp.Symbol({name!r}, complex=True), and an array without real=True."
             )
-        values.given[name] = value = value.real
+        values.given[values.name(leaf)] = value = value.real
+    if is_traced(value):
+        return
     if leaf.is_nonnegative and not isinstance(value, Coupling) and (value < 0).any():
         raise ValueError(f"params: {name} is declared positive but is negative: {value.min():g}.")
 
@@ -130,28 +145,40 @@ def _fits(values: Values, where: sp.Expr, length: int) -> bool:
     return not where.is_Integer or 0 <= where < length
 
 
+def _extremes(values: Values, condition: sp.Expr, times: np.ndarray | None) -> Iterator[np.ndarray]:
+    """Its values on all sites, at enough times to meet every dip."""
+    if times is None or not condition.has(t):
+        yield np.asarray(values.at(condition, values.grid(indices_in(condition))))
+        return
+    for signal in Signal.on_all_sites(condition, values):
+        if len(times) < 2:
+            yield signal.at(condition, times)
+            continue
+        cells = survey(signal, times[[0, -1]], strict=False)
+        wide = cells.ends - cells.starts > 1e3 * resolution(cells.starts, cells.ends)
+        yield signal.samples(cells.starts[wide], cells.ends[wide], np.array([-0.99, 0, 0.99]))
+
+
 def check_conditions(
     values: Values, conditions: Iterable[Condition], times: np.ndarray | None
 ) -> None:
-    """Rates, and whatever stands under a root, must not be negative at the given times."""
+    """Rates, and whatever stands under a root, must not be negative within the span of `times`."""
+    known = values.known()
     for condition in conditions:
-        names = {label_of(leaf).name for leaf in parameters_in(condition)}
-        if not names <= set(values.given):
-            continue
         if isinstance(condition, RateMatrix):
-            values.spectrum(condition)
+            if all(map(values.has, parameters_in(condition))):
+                values.spectrum(condition)
             continue
-        indices = sorted(condition.atoms(Index), key=str)
-        unknown = any(is_traced(values.given[name]) for name in names)
-        if unknown or len(indices) > 1 or (times is None and condition.has(t)):
+        if not all(map(known.has, parameters_in(condition))):
             continue
-        grid = {each: places[..., None] for each, places in values.grid(indices).items()}
-        value = np.asarray(
-            evaluate(condition, values.lookup(grid, lambda x: times if x == t else None), np)
-        )
-        size = np.nanmax(np.abs(value), initial=0)
-        if (np.abs(value.imag) > 1e-12 * size).any() or (value.real < -1e-12 * size).any():
-            raise ValueError(
-                f"params: {condition} is a rate or stands under a root, so it must not be "
-                f"negative or complex; it takes the value {value.flat[value.real.argmin()]:.3g}."
-            )
+        sizes = [known.size(each) for each in indices_in(condition)]
+        if (times is None and condition.has(t)) or (len(sizes) > 1 and prod(sizes) > _MAX_PAIRS):
+            continue
+        for value in _extremes(known, condition, times):
+            value = value[np.isfinite(value)]
+            rounding = _ROUNDING * np.abs(value).max(initial=0)
+            if (wrong := (np.abs(value.imag) > rounding) | (value.real < -rounding)).any():
+                raise ValueError(
+                    f"params: {condition} is a rate or stands under a root, so it must not be "
+                    f"negative or complex; it takes the value {np.sort(value[wrong])[0]:.3g}."
+                )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -16,8 +16,7 @@ from keldyshtwa.couplings.coupling import Coupling, as_coupling
 from keldyshtwa.couplings.kernels import Diagonal, Sparse
 from keldyshtwa.couplings.spectrum import outer
 
-if TYPE_CHECKING:
-    from .values import Values
+from .values import Values, is_whole
 
 
 def _stored(values: Values, factor: sp.Expr, indices: Sequence[Index]) -> tuple[Any, Any] | None:
@@ -27,9 +26,10 @@ def _stored(values: Values, factor: sp.Expr, indices: Sequence[Index]) -> tuple[
             if target in indices and indices_in(formula) == set(indices) - {target}:
                 [source] = indices_in(formula)
                 start = np.arange(values.size(source))
-                end = np.rint(values.at(formula, {source: start})).astype(int)
-                inside = (end >= 0) & (end < values.size(target))
-                return {source: start[inside], target: end[inside]}, 1.0
+                place = values.at(formula, {source: start})
+                end = np.rint(place)
+                inside = is_whole(place) & (end >= 0) & (end < values.size(target))
+                return {source: start[inside], target: end[inside].astype(int)}, 1.0
     element = factor.args[0] if isinstance(factor, sp.conjugate) else factor
     if not element.is_Indexed or sorted(element.indices, key=str) != sorted(indices, key=str):
         return None
@@ -71,7 +71,8 @@ def structured(values: Values, expr: sp.Expr, row: Index, column: Index) -> Coup
     if found := pattern(values, expr, (row, column)):
         places, entries, rest = found
         entries = np.broadcast_to(entries * values.finite(rest, places), places[row].shape)
-        if expr.has(sp.KroneckerDelta(row, column)) and not np.iscomplexobj(entries):
+        diagonal = all(np.array_equal(places[each], np.arange(max(shape))) for each in places)
+        if diagonal and not np.iscomplexobj(entries):
             return Coupling(shape, (Diagonal(np.array(entries)),))
         return as_coupling(
             scipy.sparse.coo_array((entries, (places[row], places[column])), shape), str(expr)

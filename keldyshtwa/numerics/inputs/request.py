@@ -210,7 +210,8 @@ def prepare(state: Any, space: Space, sites: Sites) -> Prepared:
     if not space.own_fields:
         if not isinstance(state, State):
             raise TypeError(
-                f"state: expected one from kt.states, as kt.states.down(); got {state!r}."
+                f"state: expected one from kt.states, as kt.states.down(); got a "
+                f"{type(state).__name__}. For a Bloch vector, write kt.states.bloch(vector)."
             )
         prepared = state._prepare(sites.counts, sites.used)
         return Prepared(prepared.values, prepared.pairs if SPIN in sites.counts else ())

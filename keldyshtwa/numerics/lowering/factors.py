@@ -12,9 +12,9 @@ import sympy as sp
 from keldyshtwa.algebra.coefficients import cached, conjugate, is_complex, leaves
 from keldyshtwa.algebra.symbols import Defined, Field, Index, index, t
 from keldyshtwa.couplings.coupling import Coupling
-from keldyshtwa.couplings.kernels import Kernel, apply_all
+from keldyshtwa.couplings.symmetry import is_zero, parity
 from keldyshtwa.numerics.inputs.patterns import pattern
-from keldyshtwa.numerics.inputs.values import Values, is_traced, label_of
+from keldyshtwa.numerics.inputs.values import Values, full_name, is_traced, label_of
 
 MAX_TENSOR_ENTRIES = 5_000_000
 
@@ -64,24 +64,24 @@ def standard(
     return min(candidates, key=lambda candidate: candidate[0])[1:]
 
 
-def _parity(kernels: tuple[Kernel, ...], mirrored: tuple[Kernel, ...], size: int) -> int:
-    probe = np.random.default_rng(0).normal(size=(size, 1))
-    image, other = apply_all(kernels, probe, np), apply_all(mirrored, probe, np)
-    close = (np.abs(image - sign * other).max() <= 1e-13 * np.abs(image).max() for sign in (1, -1))
-    return 1 if next(close) else -1 if next(close) else 0
-
-
 def _matrix(coupling: Coupling) -> tuple[Traits, Any]:
     traits, data = [], []
+    known = coupling.shape[0] == coupling.shape[1] and not any(map(is_traced, coupling._arrays))
     for kernels in (coupling._real, coupling._imaginary):
-        mirrored = tuple(kernel.transposed() for kernel in kernels)
-        known = coupling.shape[0] == coupling.shape[1] and not any(map(is_traced, coupling._arrays))
-        parity = (
-            None if not kernels else _parity(kernels, mirrored, coupling.shape[1]) if known else 0
-        )
-        traits.append(parity)
-        data.append((kernels, None if parity else mirrored))
+        sign = None if not kernels else parity(kernels) if known else 0
+        traits.append(sign)
+        data.append((kernels, None if sign else tuple(each.transposed() for each in kernels)))
     return Traits(*traits), tuple(data)
+
+
+def is_absent(factor: Factor, data: Any) -> bool:
+    """Whether every number that `bind` stored for a factor is zero."""
+    if factor.moving:
+        return False
+    if factor.kind == "matrix":
+        return all(is_zero(kernel) for kernels, _ in data for kernel in kernels)
+    parts = data[1] if factor.kind == "tensor" else data
+    return not any(part is not None and part.any() for part in parts)
 
 
 def _parts(value: Any, xp: Any) -> tuple[Traits, Any]:
@@ -126,7 +126,7 @@ def raw_arrays(factor: Factor, values: Values, own_fields: tuple[sp.Symbol, ...]
 
 
 def raw_name(label: sp.Symbol) -> str:
-    return label.key if isinstance(label, Defined) else label.name
+    return label.key if isinstance(label, Defined) else full_name(label)
 
 
 def bind(factor: Factor, values: Values, own_fields: tuple[sp.Symbol, ...]) -> tuple[Traits, Any]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -109,21 +110,22 @@ class Planner:
         self.numbers = {factor: number for number, factor in enumerate(traits)}
 
     def plan(self, output: Output, *, imaginary: bool = False) -> Formula:
-        found: dict[Any, dict[Node, float]] = {}
+        """The real or the imaginary part. Weights add up exactly, so none is lost by another."""
+        found: dict[Any, dict[Node, Fraction]] = {}
         for number, term in output.polynomial:
             constant, uses = output.uses(term)
             for parts in product(*(self._parts(use) for use in uses)):
-                weight = constant * float(number) * (-1j if imaginary else 1)
+                weight = constant * (-1j if imaginary else 1)
                 for unit, _ in parts:
                     weight *= unit
-                if abs(weight.real) > 1e-14 * abs(weight):
+                if weight.real:
                     chosen = [(*use[:2], part) for use, (_, part) in zip(uses, parts, strict=True)]
                     sign, key, scalar = _Tree(self, term, chosen).contract(output.axes)
                     scalars = found.setdefault(key, {})
-                    total = scalars.get(scalar, 0.0) + sign * weight.real
-                    scalars[scalar] = total if abs(total) > 1e-13 * abs(weight) else 0.0
+                    share = sign * Fraction(number) * Fraction(weight.real)
+                    scalars[scalar] = scalars.get(scalar, 0) + share
         terms = (
-            (*key, tuple((n, node) for node, n in sorted(scalars.items(), key=repr) if n))
+            (*key, tuple((float(n), node) for node, n in sorted(scalars.items(), key=repr) if n))
             for key, scalars in sorted(found.items(), key=repr)
         )
         return Formula(tuple(term for term in terms if term[2]))

@@ -15,7 +15,9 @@ from keldyshtwa.algebra.tables import group
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.lowering.blueprint import AXIS_NAMES, in_frame, markers_of, without_markers
 from keldyshtwa.numerics.lowering.evaluator import Evaluator, Registry
+from keldyshtwa.numerics.lowering.factors import is_absent
 from keldyshtwa.numerics.lowering.formula import UNIT, Formula, Output
+from keldyshtwa.numerics.lowering.reality import is_unreal
 from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.differential import in_xyz, lift
 
@@ -24,7 +26,7 @@ from .request import NOT_HERMITIAN
 Array = Any
 Spins = dict[str, Array]
 _SCALARS = ("offset", "weight")
-_PROBES, _ROUNDING = 16, 1e-11
+_PROBES = 16
 
 
 def _degree(term: Term) -> int:
@@ -80,14 +82,12 @@ class Generator:
 
     @cached_property
     def _formulas(self) -> dict[str, Formula]:
-        plan = self.registry.planner.plan
-        unreal = plan(dict(self.outputs)["weight"], imaginary=True)
-        return {name: plan(output) for name, output in self.outputs} | {"unreal": unreal}
+        return {name: self.registry.planner.plan(output) for name, output in self.outputs}
 
     def __call__(self, data: list[Any], xp: Any, spins: Spins, *names: str) -> list[Array]:
         """Each of shape (sites, trajectories); the weights have one row."""
         at, batch = Evaluator(self.registry, data, xp, 0.0, {SPIN: spins}), spins["z"].shape[1]
-        shapes = [() if name in (*_SCALARS, "unreal") else (self.count,) for name in names]
+        shapes = [() if name in _SCALARS else (self.count,) for name in names]
         return [
             xp.broadcast_to(at(self._formulas[name], shape), (*(shape or (1,)), batch))
             for name, shape in zip(names, shapes, strict=True)
@@ -118,17 +118,23 @@ class Survey(NamedTuple):
 
 
 def survey(generator: Generator, data: list[Any]) -> Survey:
-    """From the generator at a few points. Polynomials that agree at random points are equal."""
+    """A term counts as absent only if one of its coefficients is zero in every entry."""
     draw, shape = np.random.default_rng(0), (generator.count, _PROBES)
-    z = draw.uniform(-1.5, 1.5, shape)
+    registry, weight = generator.registry, dict(generator.outputs)["weight"]
+    points = draw.normal(size=(3, *shape))
+    spins = dict(zip("xyz", points * np.sqrt(3 / (points**2).sum(axis=0)), strict=True))
+    if is_unreal([(weight, ())], Evaluator(registry, data, np, 0.0, {SPIN: spins})):
+        raise ValueError(NOT_HERMITIAN)
+    [offset] = generator(data, np, spins, "offset")
 
-    def turned() -> Spins:
-        across = np.sqrt(3 - z * z) * np.exp(2j * np.pi * draw.random(shape))
-        return {"x": across.real, "y": across.imag, "z": z}
-
-    names = "offset", "weight", "unreal", "z constant", "z linear"
-    offset, weight, unreal, constant, linear = generator(data, np, turned(), *names)
-    [other] = generator(data, np, turned(), "weight")
+    absent = {f for f, each in zip(registry.factors, data, strict=True) if is_absent(f, each)}
+    terms = [
+        term
+        for term in weight.polynomial.terms
+        if absent.isdisjoint(use[0] for use in weight.uses(term)[1])
+    ]
+    diagonal = all(v.name in ("z", UNIT) for term in terms for v, _ in term.monomial)
+    ising = diagonal and all(_degree(term) <= 2 for term in terms)
 
     corners = draw.choice([-1.0, 1.0], (3, *shape))
     corners[..., :8] = (1 - 2 * np.indices((2, 2, 2))).reshape(3, 1, 8)
@@ -136,11 +142,4 @@ def survey(generator: Generator, data: list[Any]) -> Survey:
     # The drift is (g·s)s − g for the field g = ∂H/∂s, and s·s = 3.
     field = (drift * corners).sum(axis=0) * corners / 2 - drift
     rate = float(np.hypot.reduce(field, axis=0).max())
-
-    def vanishes(difference: Array) -> bool:
-        return bool(np.abs(difference).max() <= _ROUNDING * max(np.abs(weight).max(), rate))
-
-    if not vanishes(unreal):
-        raise ValueError(NOT_HERMITIAN)
-    quadratic = (z * (constant + linear / 2)).sum(axis=0)
-    return Survey(float(offset[0, 0]), rate, vanishes(weight - other), vanishes(weight - quadratic))
+    return Survey(float(offset[0, 0]), rate, diagonal, ising)
