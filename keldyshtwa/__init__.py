@@ -27,6 +27,7 @@ from .stochastic.positivity import NegativeDiffusionError
 from .stochastic.record import Dropped
 from .stochastic.sde import SDE
 from .truncations import ProductComparison, compare_products
+from .verification.report import Verification, verify
 
 if TYPE_CHECKING:
     from . import plot
@@ -74,6 +75,7 @@ __all__ = [
     "SDE",
     "StepWeight",
     "Sum",
+    "Verification",
     "boson",
     "compare",
     "compare_products",
@@ -108,6 +110,7 @@ __all__ = [
     "sz",
     "t",
     "thermal",
+    "verify",
 ]
 
 

@@ -8,6 +8,7 @@ import io
 import sys
 import traceback
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import numpy as np
 import keldyshtwa as kt
 
 from .phasespace.rules import RULES
+from .verification.words import TooLargeToVerify
 
 _DEMO = Path(__file__).with_name("demo.py")
 _FILE_FORMAT = """\
@@ -23,7 +25,7 @@ The file defines `model`. To be simulated it also defines `state`, `times` and `
 and may define `params`, `options` (keywords of simulate) and `cutoff` (for the exact solution).
 If it defines `ell`, a step weight assembled by hand, that is derived and checked instead.
 
-Exit status: 0 if the two routes agree, 1 if they do not, 2 on bad input."""
+Exit status: 0 if the checks pass, 1 if one fails, 2 on bad input."""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -114,6 +116,17 @@ def _simulate(names: dict[str, Any], sdes: dict[str, kt.SDE], arguments: argpars
     return kt.plot.against_exact(results, exact)
 
 
+def _verified(derivation: kt.Derivation, names: dict[str, Any]) -> bool:
+    """Prints the check on numbers. A model too large for it is said to be so, and passes."""
+    try:
+        report = kt.verify(replace(derivation, model=names["model"]), params=names.get("params"))
+    except TooLargeToVerify as error:
+        print(f"Not checked: {str(error).removeprefix('subject: ')}")
+        return True
+    print(report)
+    return report.holds
+
+
 def _run(arguments: argparse.Namespace) -> bool:
     path = (
         _DEMO if arguments.file == "demo" and not Path("demo").is_file() else Path(arguments.file)
@@ -125,17 +138,21 @@ def _run(arguments: argparse.Namespace) -> bool:
     report = kt.compare(derivation.sde, kt.correspondence_sde(model, rules=rules))
     _heading("Check against the correspondence rules")
     print(report)
+    _heading("Check against explicit matrices")
+    passed = _verified(derivation, names) and report.agree
     _write(Path(f"{stem}.tex"), derivation.latex())
     sdes = {"star product" if arguments.compare_products else "TWA": derivation.sde}
     if arguments.compare_products:
         products = kt.compare_products(model, rules=rules)
         print(f"\n{products}")
+        _heading("Check of the ordinary product against explicit matrices")
+        passed &= _verified(products.ordinary, names)
         _write(Path(f"{stem}_products.tex"), products.latex())
         sdes["ordinary product"] = products.ordinary.sde
-    if report.agree and not arguments.no_simulation:
+    if passed and not arguments.no_simulation:
         suffix = "_products" * arguments.compare_products
         _write(Path(f"{stem}{suffix}.png"), _simulate(names, sdes, arguments))
-    return report.agree
+    return passed
 
 
 def main(argv: Sequence[str] | None = None) -> int:

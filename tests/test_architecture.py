@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import sympy as sp
+
 import keldyshtwa as kt
 
 PACKAGE = Path(kt.__file__).parent
@@ -14,6 +16,7 @@ STAGES = [
     "phasespace",
     "stochastic",
     "pathintegral",
+    "verification",
     "numerics",
     "gaussian",
 ]
@@ -59,11 +62,43 @@ def test_the_check_never_reaches_one_sided_symbols(monkeypatch):
     assert len(kt.correspondence_sde(model).drift) == 6
 
 
+def test_the_check_on_numbers_imports_only_the_types_of_what_it_reads():
+    allowed = {"Recipe", "Index", "Field", "Defined", "index", "t", "Sampled", "OffDiagonal"}
+    for path in (PACKAGE / "verification").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                assert not any(each.name.startswith("keldyshtwa") for each in node.names), path
+            elif isinstance(node, ast.ImportFrom) and path.name != "report.py":
+                outside = node.level > 1 or (node.module or "").startswith("keldyshtwa")
+                assert node.module != "report", path
+                assert not outside or {each.name for each in node.names} <= allowed, path
+
+
+def test_the_check_on_numbers_runs_nothing_of_the_derivation():
+    from keldyshtwa.verification.report import claims_of
+    from keldyshtwa.verification.residuals import examine
+
+    i, j = kt.indices("i j", sp.Symbol("N"))
+    a, rates = kt.boson("a"), sp.IndexedBase("G")
+    H = kt.Sum(kt.sz(i) * kt.sz(j) / (i - j) ** 2, i, j, distinct=True) + a.dag() * a * kt.t
+    claims = claims_of(kt.derive(kt.Model(H=H, jumps=[kt.Channel(kt.sminus(i), rate=rates[i, j])])))
+    files = set()
+    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+    try:
+        examine(claims, {})
+    finally:
+        sys.setprofile(None)
+    inside = {Path(x).relative_to(PACKAGE) for x in files if Path(x).is_relative_to(PACKAGE)}
+    others = {path.as_posix() for path in inside if path.parts[0] != "verification"}
+    assert others == {"algebra/symbols.py", "operators/recipe.py"}
+
+
 def test_the_symbolic_stages_do_not_import_jax():
     script = (
         "import sys, keldyshtwa as kt;"
         "model = kt.Model(H=kt.sx(), jumps=[kt.sminus()]);"
         "str(kt.derive(model)), str(kt.compare_products(model)), kt.states.up(), "
+        "kt.verify(model), "
         "kt.couplings.chain(3);sys.exit('jax' in sys.modules or 'matplotlib' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -30,7 +30,7 @@ def command(tmp_path, capsys):
 @pytest.mark.parametrize("name", sorted(SLOW))
 def test_the_larger_examples_are_derived_and_checked(command, name):
     status, output, _ = command(ACTIONS[0].with_stem(name), "--no-simulation")
-    assert status == 0 and "The two SDEs agree" in output
+    assert status == 0 and "The two SDEs agree" in output and "holds on numbers" in output
 
 
 @pytest.mark.parametrize(
@@ -72,6 +72,17 @@ def test_a_failed_check_gives_status_one(command, tmp_path):
     )
     status, output, _ = command(tmp_path / "wrong.py")
     assert status == 1 and "disagree" in output and "δA[θ]" in output
+    assert "fails on numbers" in output
+
+
+def test_a_model_too_large_for_matrices_is_said_to_be_unchecked(command, tmp_path):
+    (tmp_path / "large.py").write_text(
+        "import keldyshtwa as kt\ni = kt.indices('i', 1000)\n"
+        "model = kt.Model(jumps=[kt.Sum(kt.sminus(i), i)])",
+        "utf-8",
+    )
+    status, output, _ = command(tmp_path / "large.py", "--no-simulation")
+    assert status == 0 and "Not checked: the model is too large" in output
 
 
 @pytest.mark.parametrize(

@@ -15,12 +15,13 @@ from keldyshtwa.algebra.coefficients import radicands
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.rounding import Rounded
 from keldyshtwa.algebra.symbols import Index
-from keldyshtwa.algebra.tables import expand, read_sizes
+from keldyshtwa.algebra.tables import read_sizes
 from keldyshtwa.printing.document import Block, Equation, Printable
 
 from .channel import Channel, Dissipator
 from .operator import Operator, as_operator
 from .rates import RateMatrix
+from .recipe import Recipe
 from .spelling import operator_terms
 
 Condition: TypeAlias = sp.Expr | RateMatrix
@@ -78,7 +79,7 @@ class Model(Printable):
         """The same model written site by site, as in `expand(N=3)` or `expand({N: 3})`."""
         values = read_sizes(self._indices, sizes, named)
         jumps = [each for channel in self._channels for each in channel._written_out(values)]
-        return Model(H=Operator(expand(self.H._polynomial, values)), jumps=jumps)
+        return Model(H=self.H._written_out(values), jumps=jumps)
 
     def to_qutip(
         self, *, params: Mapping[Any, Any] | None = None, cutoff: int | None = None
@@ -99,6 +100,11 @@ class Model(Printable):
             if channel.rate != 1:
                 blocks.append(Equation(rate, [channel.rate]))
         return blocks
+
+
+def recipes_of(model: Model) -> list[Recipe]:
+    """How H and then each channel were typed."""
+    return [model.H._recipe, *(channel._recipe for channel in model._channels)]
 
 
 def _listed(jumps: Iterable[object] | Operator | Channel | None) -> Iterable[object]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import sympy as sp
 
@@ -23,7 +24,10 @@ from .stepweight import StepWeight
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Derivation(Printable, Recorded):
-    """The stages in order. `keldysh` is rotated and not yet truncated."""
+    """The stages in order. `keldysh` is rotated and not yet truncated.
+
+    `options` holds the product, rules, ordering and time with which the model was derived.
+    """
 
     model: Model | None
     step_weight: StepWeight
@@ -31,6 +35,7 @@ class Derivation(Printable, Recorded):
     keldysh: Action
     decoupled: DecoupledAction
     sde: SDE
+    options: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def _record(self) -> Record:  # type: ignore[override]
@@ -102,4 +107,6 @@ def derive(
     action = ell.action()
     keldysh = action.rotate()
     decoupled = keldysh._decoupled(clip=clip, strict=False)
-    return Derivation(source, ell, action, keldysh, decoupled, decoupled.sde())
+    options = {"product": product, "rules": rules, "ordering": ordering, "time": time}
+    sde = decoupled.sde()
+    return Derivation(source, ell, action, keldysh, decoupled, sde, options if source else {})

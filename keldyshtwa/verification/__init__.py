@@ -1,0 +1,1 @@
+"""`verify`: a derivation's equations against explicit matrices, without the normal form."""

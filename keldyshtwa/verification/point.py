@@ -1,0 +1,96 @@
+"""A random point of phase space, and the matrices there as combinations of derivatives of Δ."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from math import inf
+
+from .delta import Local, Mode, Order, Spin
+from .digits import Number
+from .words import SPIN, Site, Word, collected
+
+Derivative = tuple[tuple[Site, Order], ...]
+Expansion = dict[Derivative, Number]
+"""Σ number · ∂Δ: a differential operator at the point, or the matrix that it makes of Δ."""
+Coordinate = tuple[Site, int]
+
+
+def derivative(*coordinates: Coordinate) -> Derivative:
+    """The derivative by each of the coordinates in turn."""
+    sites = sorted({site for site, _ in coordinates})
+    return tuple((s, (coordinates.count((s, 0)), coordinates.count((s, 1)))) for s in sites)
+
+
+def coordinates_of(by: Derivative) -> list[Coordinate]:
+    return [(site, k) for site, order in by for k in range(2) for _ in range(order[k])]
+
+
+def added(expansions: Iterable[Expansion]) -> Expansion:
+    return collected(term for each in expansions for term in each.items())
+
+
+@dataclass
+class Point:
+    """Each site gets its place when it is first asked for, away from the poles."""
+
+    draw: random.Random
+    _sites: dict[Site, Spin | Mode] = field(default_factory=dict)
+    _fields: dict[Site, tuple[Number, Number]] = field(default_factory=dict)
+    _resolved: dict[tuple[Site, str, Order, str, str], Local] = field(default_factory=dict)
+
+    def fields(self, site: Site) -> tuple[Number, Number]:
+        """(θ, φ), or (Re α, Im α)."""
+        if site not in self._fields:
+            first, second = ((0.4, 2.7), (0, 6.28)) if site[0] == SPIN else ((-2, 2), (-2, 2))
+            uniform = self.draw.uniform
+            self._fields[site] = Number.of(uniform(*first)), Number.of(uniform(*second))
+        return self._fields[site]
+
+    def site(self, site: Site) -> Spin | Mode:
+        if site not in self._sites:
+            self._sites[site] = (Spin if site[0] == SPIN else Mode)(*self.fields(site))
+        return self._sites[site]
+
+    def local(self, site: Site, left: str, order: Order, right: str, rules: str = "phi") -> Local:
+        """left · ∂Δ · right on one site."""
+        if (key := (site, left, order, right, rules)) not in self._resolved:
+            self._resolved[key] = self.site(site).resolve(left, order, right, rules)
+        return self._resolved[key]
+
+    def between(self, terms: dict[tuple[Word, Word], Number], rules: str = "phi") -> Expansion:
+        """Σ number · left Δ right."""
+
+        def factors(left: dict[Site, str], right: dict[Site, str]) -> dict[Site, Local]:
+            return {
+                site: self.local(site, left.get(site, ""), (0, 0), right.get(site, ""), rules)
+                for site in sorted(left | right)
+            }
+
+        return collected(
+            term for (a, b), x in terms.items() for term in outer(x, factors(dict(a), dict(b)))
+        )
+
+    def applied(self, operator: Expansion) -> Expansion:
+        """The matrix that a differential operator makes of Δ, in the basis of the phi rules."""
+        return collected(
+            term
+            for by, x in operator.items()
+            for term in outer(x, {site: self.local(site, "", order, "") for site, order in by})
+        )
+
+
+def outer(
+    number: Number, factors: dict[Site, Local], highest: float = inf
+) -> list[tuple[Derivative, Number]]:
+    """The terms of a tensor product over sites, which come sorted, up to the `highest` order."""
+    terms: list[tuple[Derivative, Number, int]] = [((), number, 0)]
+    for site, local in factors.items():
+        terms = [
+            (by if order == (0, 0) else (*by, (site, order)), x * y, count + sum(order))
+            for by, x, count in terms
+            for order, y in local.items()
+            if count + sum(order) <= highest
+        ]
+    return [(by, x) for by, x, _ in terms]

@@ -1,0 +1,156 @@
+"""`verify` and its report. Only this file touches a derivation, to read what it says."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from keldyshtwa.operators.model import Model, recipes_of
+from keldyshtwa.pathintegral.derivation import Derivation, derive
+from keldyshtwa.phasespace.rules import assign
+from keldyshtwa.printing.document import Block, Printable
+
+from .claims import Claims
+from .instance import read_params
+from .point import coordinates_of
+from .residuals import TOLERANCE, Findings, Mismatch, examine
+from .words import SPIN, TooLargeToVerify
+
+MAX_FIELDS = 256
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification(Printable):
+    """The result of `verify`.
+
+    `residual` is the largest difference found, as a share of the smallest term of the model, and
+    at most 1. Where floats enter a coefficient, their rounding counts as 1e-10 at most.
+    """
+
+    residual: float
+    _paragraphs: tuple[str, ...]
+
+    @property
+    def holds(self) -> bool:
+        """Whether the residual is at most 1e-10."""
+        return self.residual <= float(TOLERANCE)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A verification has no truth value. Ask for .holds.")
+
+    def _blocks(self) -> list[Block]:
+        return list(self._paragraphs)
+
+
+def _rules(model: Model, options: Mapping[str, str]) -> tuple[str, ...]:
+    """Which rules the derivation took for H and for each channel."""
+    if not options:
+        return ()
+    if options["product"] == "ordinary":
+        chosen = "collective" if options["ordering"] == "stratonovich" else "unordered"
+        return ("collective", *[chosen] * len(model.jumps))
+    parts = assign(model, options["rules"], options["time"])
+    pieces = {piece.name: piece.rules for piece in parts.pieces}
+    names = (f"channel {number + 1}" for number in range(len(model.jumps)))
+    channels = (
+        "split" if f"the local part of {x}" in pieces else pieces.get(x, "phi") for x in names
+    )
+    return parts.hamiltonian_rules, *channels
+
+
+def claims_of(derivation: Derivation) -> Claims:
+    model, sde = derivation.model, derivation.sde
+    if model is None:
+        raise ValueError(
+            "subject: this derivation began with a step weight, so it has no model to compare "
+            "with. Verify dataclasses.replace(derivation, model=model)."
+        )
+    if len(sde.fields) > MAX_FIELDS:
+        raise TooLargeToVerify
+    hamiltonian, *channels = recipes_of(model)
+    return Claims(
+        hamiltonian,
+        tuple(channels),
+        _rules(model, derivation.options),
+        derivation.options.get("time") == "imaginary",
+        sde.fields,
+        sde.weight,
+        sde.drift,
+        sde.diffusion,
+        tuple(expr for each in sde.dropped if (expr := each.expr) is not None),
+    )
+
+
+def _described(mismatch: Mismatch) -> str:
+    def shown(value: complex) -> str:
+        return f"{value if abs(value.imag) > 1e-15 * abs(value) else value.real:.12g}"
+
+    names = [
+        f"∂{'θφ'[k]}{number}" if family == SPIN else f"∂{'xy'[k]}_{family.split()[1]}{number}"
+        for (family, number), k in coordinates_of(mismatch.by)
+    ]
+    when = "" if mismatch.time is None else f" at t = {mismatch.time:.6g}"
+    return (
+        f"The coefficient of {' '.join([*names, 'Δ'])} is {shown(mismatch.claimed)}{when}, and "
+        f"should be {shown(mismatch.expected)}."
+    )
+
+
+def _paragraphs(claims: Claims, findings: Findings, given: bool) -> list[str]:
+    target = "−½{H, Δ}" if claims.imaginary else "the Lindbladian on Δ"
+    checks = [(findings.whole, "Drift, diffusion and dropped terms", f"add up to {target}")]
+    if claims.rules:
+        checks.append((findings.kept, "Drift and diffusion", "equal what the rules define"))
+    found = [
+        f"{what} {verb} (residual {each.residual:.1g})."
+        if each.residual <= float(TOLERANCE)
+        else f"{what} do not {verb} (residual {each.residual:.2g}). {_described(each)}"
+        for each, what, verb in checks
+    ]
+    if not claims.rules:
+        found.append("The step weight was made by hand, so what it should keep is not checked.")
+    samples = findings.samples
+    values = ["the given values"] * given + ["random values"] * (len(samples) > given)
+    sizes = (", ".join(f"{k} = {n}" for k, n in each.instance.sizes.items()) for each in samples)
+    where = " and ".join(dict.fromkeys(filter(None, sizes)))
+    times = sum(len(each.snapshots) for each in samples if each.signals)
+    found.append(
+        f"Checked at {len(samples)} random point{'s' * (len(samples) > 1)} of phase space, with "
+        + " and ".join(values)
+        + f", for {where}" * bool(where)
+        + f", at {times} times" * bool(times)
+        + "."
+    )
+    return [*found, *findings.cautions]
+
+
+def verify(subject: Derivation | Model, *, params: Mapping[Any, Any] | None = None) -> Verification:
+    """Check a derivation on numbers, against explicit matrices built from the model as typed.
+
+    The drift, the diffusion and the dropped terms, applied to Δ, have to add up to the Lindbladian
+    on Δ. The drift and the diffusion alone have to be what the rules define. Both are checked at
+    random points of phase space, with random values for the symbols, a few sites in place of a
+    symbolic number, and times at which each coefficient is switched on. The seeds are fixed.
+
+    subject: a derivation, or a model, which is then derived with the default rules.
+    params: values to check at as well, as for `simulate`. Any may be left out. A symbolic number
+        of sites above six is made small, and arrays are cut to match.
+
+    Returns a `Verification`. A model whose many sites are numbered has no small instance, and
+    raises ValueError.
+
+    >>> import keldyshtwa as kt
+    >>> kt.verify(kt.Model(H=kt.sz(0) * kt.sz(1), jumps=[kt.sminus(0) + kt.sminus(1)])).holds
+    True
+    """
+    if not isinstance(subject, Derivation | Model):
+        raise TypeError(
+            f"subject: expected a kt.Model or what kt.derive returns, got {type(subject).__name__}."
+        )
+    given = read_params(params)
+    claims = claims_of(derive(subject) if isinstance(subject, Model) else subject)
+    findings = examine(claims, given)
+    residual = max(findings.whole.residual, findings.kept.residual)
+    verdict = f"The derivation {'holds' if residual <= float(TOLERANCE) else 'fails'} on numbers."
+    return Verification(residual, (verdict, *_paragraphs(claims, findings, bool(given))))
