@@ -158,6 +158,9 @@ class _Evaluation:
             return reduce(_FOLDS[node.func], values)
         if isinstance(node, sp.KroneckerDelta):
             return (values[0] == values[1]) * 1.0
+        if isinstance(node, sp.im):
+            # What has no real value, as log(−1), is a real NaN, whose imaginary part would be 0.
+            return self.xp.where(self.xp.isnan(values[0]), np.nan, self.xp.imag(values[0]))
         if isinstance(node, sp.Heaviside):
             return self.xp.heaviside(values[0], values[1])
         try:

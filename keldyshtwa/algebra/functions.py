@@ -115,6 +115,11 @@ def special(node: sp.Basic, arguments: list[Array], xp: ModuleType, evaluate: Fu
         return _on_host(kind, arity)(*arguments)
     if kind in (sp.erf, sp.erfc) and not xp.iscomplexobj(arguments[0]):
         return getattr(import_module("jax.scipy.special"), kind.__name__)(arguments[0] * 1.0)
+    if import_module("jax").default_backend() != "cpu":
+        raise ValueError(
+            f"{node} comes from SciPy, which cannot reach the memory of an accelerator. Give its "
+            "data with kt.sampled(times, values)."
+        )
     # A failure inside compiled code would have no useful message.
     _on_host(kind, arity)(*(np.ones(1, xp.result_type(each)) for each in arguments))
     return _in_jax(kind, arity, evaluate)(*arguments)

@@ -103,3 +103,16 @@ def test_a_complex_root_is_conjugated():
 
     up, down = scipy.integrate.solve_ivp(slope, (0, 2), [1 + 0j, 0], rtol=1e-8).y[:, -1]
     check(2 * (up.conjugate() * down).real, model, UP, 2, sx())
+
+
+def test_the_imaginary_part_of_a_logarithm_is_not_taken_for_zero():
+    g = sp.Symbol("g", real=True)
+    model = kt.Model(H=sp.im(sp.log(g), evaluate=False) * sx())
+    with pytest.raises(ValueError, match="NaN"):
+        solved(model, UP, 1, sz(), params={g: -1})
+
+
+def test_a_late_pulse_has_its_value_in_single_precision():
+    pulse, end, area = PULSES["rising"]
+    mean, error = simulated(kt.Model(H=pulse * sx()), UP, end, sz(), precision="float32")
+    assert abs(mean - np.cos(2 * area)) < 4 * error + 2e-3
