@@ -116,3 +116,11 @@ def test_a_late_pulse_has_its_value_in_single_precision():
     pulse, end, area = PULSES["rising"]
     mean, error = simulated(kt.Model(H=pulse * sx()), UP, end, sz(), precision="float32")
     assert abs(mean - np.cos(2 * area)) < 4 * error + 2e-3
+
+
+def test_a_train_of_unknown_length_is_refused():
+    count = sp.Symbol("count")
+    model = kt.Model(H=sp.Sum(exp(-((t - 2 * k) ** 2)), (k, 1, count)) * sx())
+    for run in (simulated, solved):
+        with pytest.raises(ValueError, match="numbers as its limits"):
+            run(model, UP, 8, sz(), params={count: 3})
