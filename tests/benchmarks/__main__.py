@@ -6,12 +6,13 @@ The exit status is 1 if any answer fails its verification. A missed target is on
 import argparse
 import sys
 
-from . import head_to_head, latency, memory, scaling, versus_diffrax, versus_qutip
+from . import exact_solver, head_to_head, latency, memory, scaling, versus_diffrax, versus_qutip
 from .report import Report
 
 OTHERS = {
     "diffrax": versus_diffrax.run,
     "qutip": versus_qutip.run,
+    "exact": exact_solver.run,
     "scaling": scaling.run,
     "memory": memory.run,
     "latency": latency.run,

@@ -47,7 +47,9 @@ def test_every_example_holds_on_every_route(path, options):
 MODELS = {
     "nothing": lambda: kt.Model(),
     "ring": lambda: kt.Model(H=ring + ring.dag() + sx(3)),
-    "complex symbol": lambda: kt.Model(H=z * splus() + (z * splus()).dag(), jumps=[z * sy() + sp.sqrt(u + sp.I)]),
+    "complex symbol": lambda: kt.Model(
+        H=z * splus() + (z * splus()).dag(), jumps=[z * sy() + sp.sqrt(u + sp.I)]
+    ),
     "nonlinear jumps": lambda: kt.Model(jumps=[a.dag() * sminus(0), sminus(0) * sz(1)]),
     "two modes": lambda: kt.Model(
         H=(a + a.dag()) ** 3 * sz(), jumps=[a * kt.boson("b").dag() + 0.3j * a.dag() ** 2]

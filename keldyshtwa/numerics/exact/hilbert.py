@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, cached_property
 from math import prod
 from typing import Any, TypeAlias
 
@@ -12,43 +12,25 @@ import numpy as np
 import scipy.sparse
 import sympy as sp
 
-from keldyshtwa.algebra.monomials import Local, Site, by_site
+from keldyshtwa.algebra.monomials import Local, Site
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.symbols import t
-from keldyshtwa.algebra.tables import expand
 from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
 from keldyshtwa.numerics.inputs.request import Sites, parameters_of, read_count
 from keldyshtwa.numerics.inputs.values import Values, parameters_in
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.products import PAULI, SPIN, mode_name
-from keldyshtwa.operators.spelling import normally_ordered
 from keldyshtwa.phasespace.space import Space
 
+from .varying import Varying, Word, signal_values
+
 Matrix: TypeAlias = scipy.sparse.csr_array
-MAX_DIMENSION = 1024
+MAX_DIMENSION, MAX_VECTOR_DIMENSION = 1024, 2**16
 MAX_QUTIP_DIMENSION = 2**20
+_ROUNDING, _UNFELT = 1e-14, 1e-9
 
 
 class TooLargeError(ValueError):
     """A Hilbert space is past the limit for explicit matrices."""
-
-
-@dataclass(frozen=True)
-class Varying:
-    """Σ f_k(t) M_k. A signal of 1 marks the part that does not depend on time."""
-
-    parts: dict[sp.Expr, Matrix]
-    values: Values
-
-    def __call__(self, time: float) -> Matrix:
-        return sum(
-            m if f == 1 else m * complex(self.values.at(f, time=time))
-            for f, m in self.parts.items()
-        )
-
-    @property
-    def signals(self) -> set[sp.Expr]:
-        return set(self.parts) - {sp.S.One}
 
 
 def model_values(
@@ -99,69 +81,84 @@ class Hilbert:
         order = sorted(found, key=lambda site: (site[0] == SPIN, site))
         return Hilbert(tuple(order), tuple(levels[family] for family, _ in order), values)
 
-    @property
+    @cached_property
     def dimension(self) -> int:
         return prod(self.dimensions)
 
-    def _word(self, factors: Mapping[Site, Local]) -> Matrix:
-        matrices = [scipy.sparse.eye_array(1)]
-        for site, size in zip(self.sites, self.dimensions, strict=True):
-            lowering = np.diag(np.sqrt(np.arange(1.0, size)), 1)
-            letters = {"+": lowering.T, "-": lowering} | {
-                k: np.array(p, dtype=complex) for k, p in PAULI.items()
-            }
-            powers = (np.linalg.matrix_power(letters[name], n) for name, n in factors.get(site, ()))
-            matrices.append(scipy.sparse.csr_array(reduce(np.matmul, powers, np.eye(size))))
-        return Matrix(reduce(lambda a, b: scipy.sparse.kron(a, b, "csr"), matrices))
+    def _column_entries(self, word: Word) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the value of the one entry that a word has in each column."""
+        rows, entries = np.arange(self.dimension), np.ones(self.dimension, complex)
+        for site, local in word:
+            position = self.sites.index(site)
+            size, stride = self.dimensions[position], prod(self.dimensions[position + 1 :])
+            levels = rows // stride % size
+            moved, factors = _local_entries(local, size)
+            rows, entries = rows + (moved[levels] - levels) * stride, entries * factors[levels]
+        return rows, entries
 
-    def operator(self, polynomial: Polynomial) -> Varying:
-        """Modes are normally ordered before they are cut off."""
-        written = normally_ordered(expand(polynomial, self.values.sizes(polynomial.indices)))
-        weights: dict[tuple[sp.Expr, Any], complex] = {}
-        for number, term in written:
-            constant, signal = term.atom.as_independent(t, as_Add=False)
-            key = signal, term.monomial
-            weights[key] = weights.get(key, 0) + float(number) * complex(
-                self.values.finite(constant)
-            )
-        parts = {sp.S.One: Matrix((self.dimension, self.dimension), dtype=complex)}
-        for (signal, monomial), weight in weights.items():
-            parts[signal] = self._word(by_site(monomial)) * weight + parts.get(signal, 0)
-        return Varying(parts, self.values)
+    def matrix(self, words: Iterable[Word], weights: Iterable[complex]) -> Matrix:
+        """Σ weight · word. Words that fill the same places are added before they are stored."""
+        size, bands = self.dimension, {}  # type: ignore[var-annotated]
+        for word, weight in zip(words, weights, strict=True):
+            if weight:
+                rows, entries = self._column_entries(word)
+                band = bands.setdefault(rows.tobytes(), [rows, 0])
+                band[1] = band[1] + weight * entries
+        if not bands:
+            return Matrix((size, size), dtype=complex)
+        rows, entries = (np.stack(each, axis=1) for each in zip(*bands.values(), strict=True))
+        filled = entries != 0
+        starts = np.append(0, np.cumsum(filled.sum(axis=1)))
+        return scipy.sparse.csc_array((entries[filled], rows[filled], starts), (size, size)).tocsr()
 
-    def hamiltonian(self, model: Model, times: np.ndarray) -> Varying:
-        found = self.operator(model.H._polynomial)
-        for matrix in map(found, np.linspace(times[0], times[-1], 7)[1:-1]):
-            if abs(matrix - matrix.conj().T).max() > 1e-9 * abs(matrix).max():
-                raise ValueError(
-                    "params: with these values H is not Hermitian. Check the symmetry of its "
-                    "couplings."
-                )
-        return found
+    def parts(self, operator: Varying) -> dict[sp.Expr, Matrix]:
+        """The matrix that goes with each signal, beginning with that of 1."""
+        pairs = zip(operator.signals, operator.weights, strict=True)
+        return {signal: self.matrix(operator.words, weights) for signal, weights in pairs}
 
-    def jumps(self, model: Model) -> list[Varying]:
-        """Collapse operators, with each rate matrix diagonalised."""
-        found = []
-        for each in model._dissipators:
-            ranges = [self.values.size(index) for index in each.indices]
-            if each.matrix is None:
-                for where in np.ndindex(*ranges):
-                    jump = (each.jump * sp.sqrt(each.rate)).relabel(
-                        dict(zip(each.indices, where, strict=True))
-                    )
-                    found.append(self.operator(jump))
-                continue
-            members = [
-                each.jump.relabel({each.indices[1]: n}) * sp.sqrt(each.scale)
-                for n in range(ranges[1])
-            ]
-            for column in self.values.array(each.matrix.symbol("factor")).toarray().T.conj():
-                found.append(
-                    self.operator(
-                        Polynomial.sum(m * complex(w) for m, w in zip(members, column, strict=True))
-                    )
-                )
-        return found
+    def at(self, polynomial: Polynomial, time: float) -> Matrix:
+        operator = Varying.of(polynomial, self.values)
+        signals = signal_values(operator.signals, self.values, np.array([time]))
+        return self.matrix(operator.words, signals[:, 0] @ operator.weights)
+
+
+@cache
+def _local_entries(local: Local, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The level to which some letters take each level of a site, and the factor they give."""
+    levels, factors = np.arange(size), np.ones(size, complex)
+    for name in reversed([name for name, power in local for _ in range(power)]):
+        if name in PAULI:
+            moved = levels if name == "z" else 1 - levels
+            factors = factors * np.array(PAULI[name], dtype=complex)[moved, levels]
+        else:
+            moved = np.clip(levels + (1 if name == "+" else -1), 0, size - 1)
+            factors = factors * np.sqrt(np.maximum(moved, levels)) * (moved != levels)
+        levels = moved
+    return levels, factors
+
+
+def check_hermitian(hamiltonian: Varying, times: np.ndarray, span: float) -> None:
+    """What is not Hermitian is let pass only if it is too weak to act within the span."""
+    batches = np.array_split(times, 1 + len(times) // 10_000)
+    if any((hamiltonian.unreal(each, _ROUNDING) * span > _UNFELT).any() for each in batches):
+        raise ValueError(
+            "params: with these values H is not Hermitian. Check the symmetry of its couplings."
+        )
+
+
+def _collapse_operators(model: Model, values: Values) -> Iterator[Polynomial]:
+    """With each rate matrix diagonalised."""
+    for each in model._dissipators:
+        ranges = [values.size(index) for index in each.indices]
+        if each.matrix is None:
+            for where in np.ndindex(*ranges):
+                place = dict(zip(each.indices, where, strict=True))
+                yield (each.jump * sp.sqrt(each.rate)).relabel(place)
+            continue
+        jump = each.jump * sp.sqrt(each.scale)
+        members = [jump.relabel({each.indices[1]: n}) for n in range(ranges[1])]
+        for column in values.array(each.matrix.symbol("factor")).toarray().T.conj():
+            yield Polynomial.sum(m * complex(w) for m, w in zip(members, column, strict=True))
 
 
 def to_qutip(model: Model, params: Mapping[Any, Any] | None, cutoff: Any) -> tuple[Any, list[Any]]:
@@ -180,7 +177,8 @@ def to_qutip(model: Model, params: Mapping[Any, Any] | None, cutoff: Any) -> tup
             return lambda t: complex(values.at(signal, time=t))
 
         parts = {
-            f: qutip.Qobj(scipy.sparse.csr_matrix(m), dims=dims) for f, m in operator.parts.items()
+            f: qutip.Qobj(scipy.sparse.csr_matrix(m), dims=dims)
+            for f, m in space.parts(operator).items()
         }
         constant = parts.pop(sp.S.One)
         return (
@@ -189,6 +187,9 @@ def to_qutip(model: Model, params: Mapping[Any, Any] | None, cutoff: Any) -> tup
             else constant
         )
 
-    return converted(space.hamiltonian(model, np.array([0.0, 1.0]))), list(
-        map(converted, space.jumps(model))
-    )
+    hamiltonian = Varying.of(model.H._polynomial, values)
+    # QuTiP gets the matrix as it is, so this only catches a slip. The span is not known.
+    span = 1 / (hamiltonian.sizes.max(initial=0) or 1)
+    check_hermitian(hamiltonian, np.linspace(0, 1, 7)[1:-1], span)
+    jumps = (Varying.of(jump, values) for jump in _collapse_operators(model, values))
+    return converted(hamiltonian), list(map(converted, jumps))

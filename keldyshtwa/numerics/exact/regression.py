@@ -20,7 +20,9 @@ from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import Lazy
 from keldyshtwa.operators.model import Model
 
-from .master import MasterEquation, Meter
+from .master import MasterEquation
+from .meter import Meter
+from .states import Density
 
 
 def _without_error(values: np.ndarray) -> Moments:
@@ -33,7 +35,7 @@ def _aligned(values: Any, own: tuple[Any, ...], axes: tuple[Any, ...]) -> np.nda
 
 
 def _regression(
-    equation: MasterEquation, each: Correlator, rho: np.ndarray, times: np.ndarray
+    equation: MasterEquation, each: Correlator, rho: Density, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The correlation at each time, and ⟨AC⟩ at the first, where the state is `rho`."""
     space, early, late = equation.space, axes_of(each.left, each.right), axes_of(each.measured)
@@ -42,13 +44,13 @@ def _regression(
     later = tuple(axis for axis in late if axis not in early)
     for where in np.ndindex(*map(space.values.size, early)):
         place = dict(zip(early, where, strict=True))
-        left, right = (space.operator(p.relabel(place))(times[0]) for p in (each.left, each.right))
-        start, measured = left @ rho @ right, each.measured.relabel(place)
-        meter = Meter(space, {"B": Observable(None, (measured,))})
-        states = zip(times, equation.evolve(start, times), strict=True)
-        series = [meter(time, state)["B"][..., 0] for time, state in states]
+        left, right = (space.at(p.relabel(place), times[0]) for p in (each.left, each.right))
+        start, measured = rho.between(left, right), each.measured.relabel(place)
+        meter = Meter(space, {"B": Observable(None, (measured,))}, rho.pure)
+        series = meter.components(map(meter, equation.evolve(start, times)), times)["B"][..., 0]
         entry = tuple(place.get(axis, slice(None)) for axis in each.axes)
-        value[:, *entry], trace[entry] = _aligned(series, axes_of(measured), later), start.trace()
+        value[:, *entry] = _aligned(series, axes_of(measured), later)
+        trace[entry] = start.diagonal().sum()
     return value, trace
 
 
@@ -62,7 +64,7 @@ def exact_correlate(
     params: Mapping[Any, Any] | None = None,
     cutoff: int | Mapping[str, int] | None = None,
 ) -> Correlation:
-    """Two-time correlations from the master equation, for up to 1024 dimensions (ten spins).
+    """Two-time correlations from the master equation, within the limits of `exact`.
 
     The arguments are those of `correlate`, and `cutoff` is that of `exact`. The standard errors
     are zero.
@@ -73,14 +75,14 @@ def exact_correlate(
     sites = equation.space.sites
     watched = mean_fields({family: [k for f, k in sites if f == family] for family, _ in sites})
     observables = {name: Observable(None, (each.measured,)) for name, each in read.items()}
-    meter, series = Meter(equation.space, observables | {MEAN_FIELDS: watched}), []
-    states = equation.watched(equation.evolve(equation.start, schedule.times))
+    meter = Meter(equation.space, observables | {MEAN_FIELDS: watched}, equation.start.pure)
+    states, readings = equation.evolve(equation.start, schedule.times), []
     for rho, time in zip(states, schedule.times, strict=True):
-        series.append(meter(time, rho))
+        readings.append(meter(rho))
         if time == schedule.wait:
             waited = rho
     rows = slice(-len(schedule.taus), None)
-    plain = {name: np.array([entry[name] for entry in series[rows]]) for name in series[0]}
+    plain = meter.components(readings[rows], schedule.times[rows])
     mean, moments = {}, {MEAN_FIELDS: _without_error(plain[MEAN_FIELDS].real)}
     for name, each in read.items():
         value, trace = _regression(equation, each, waited, schedule.times[schedule.start :])
@@ -89,6 +91,7 @@ def exact_correlate(
         parts = value, _aligned(measured, axes_of(each.measured), each.axes), trace
         quantities = np.broadcast_arrays(*(x for z in parts for x in (z.real, z.imag)), 1.0)
         moments[grouped_name(name)] = _without_error(np.stack(quantities, axis=1)[..., None])
+    equation.watch.warn()
     return Correlation(
         times=schedule.taus,
         t=schedule.wait,

@@ -1,0 +1,77 @@
+"""The expectation values of observables in explicit states."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from math import prod
+
+import numpy as np
+import scipy.sparse
+
+from keldyshtwa.numerics.inputs.estimators import FUNCTIONS
+from keldyshtwa.numerics.inputs.request import Observable
+
+from .hilbert import Hilbert, Matrix
+from .states import Density
+from .varying import Varying, signal_values
+
+_ROUNDING, _DENSE_UP_TO = 1e-13, 4096
+
+
+class Meter:
+    """Reads all observables off a state with one sparse product."""
+
+    def __init__(self, space: Hilbert, observables: Mapping[str, Observable], pure: bool) -> None:
+        self._observables, self._values = observables, space.values
+        self._operators: dict[str, tuple[list[Varying], tuple[int, ...]]] = {}
+        for name, each in observables.items():
+            if not each.linear:
+                raise TypeError(
+                    f"observables: {name} must be an operator; a function of the fields has no "
+                    "exact value."
+                )
+            shape = tuple(map(space.values.size, each.axes))
+            places = [dict(zip(each.axes, where, strict=True)) for where in np.ndindex(*shape)]
+            parts = (part.relabel(at) if at else part for at in places for part in each.components)
+            operators = [Varying.of(part, space.values) for part in parts]
+            self._operators[name] = operators, (*shape, len(each.components))
+        listed = (operator for operators, _ in self._operators.values() for operator in operators)
+        stacked = scipy.sparse.vstack([m for op in listed for m in space.parts(op).values()], "csr")
+        if not pure:  # tr(Aρ) = Σ A_mn ρ_nm.
+            size, cells = space.dimension, stacked.tocoo()
+            number, row = np.divmod(cells.row.astype(int), size)
+            shape = stacked.shape[0] // size, size**2
+            stacked = Matrix((cells.data, (number, cells.col * size + row)), shape)
+        self._stacked = stacked.toarray() if prod(stacked.shape) <= _DENSE_UP_TO else stacked
+
+    def __call__(self, rho: Density) -> np.ndarray:
+        """The mean of the matrix that goes with each signal of each operator."""
+        moved = self._stacked @ rho.columns[:, 0]
+        return (
+            moved.reshape(-1, len(rho.columns)) @ rho.columns[:, -1].conj() if rho.pure else moved
+        )
+
+    def components(
+        self, readings: Iterable[np.ndarray], times: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """By name, of shape (times, *axes, components)."""
+        rows, found = iter(np.array(list(readings)).T), {}
+        for name, (operators, shape) in self._operators.items():
+            means = [
+                sum(f * next(rows) for f in signal_values(each.signals, self._values, times))
+                for each in operators
+            ]
+            found[name] = np.stack(means, axis=-1).reshape(len(times), *shape)
+        return found
+
+    def means(self, readings: Iterable[np.ndarray], times: np.ndarray) -> dict[str, np.ndarray]:
+        """An operator's mean is real if it is Hermitian at each of the times."""
+        found = {}
+        for name, values in self.components(readings, times).items():
+            kind, (operators, _) = self._observables[name].kind, self._operators[name]
+            if kind is None and any(each.unreal(times, _ROUNDING).any() for each in operators):
+                found[name] = values[..., 0]
+                continue
+            with np.errstate(all="ignore"):
+                found[name] = FUNCTIONS[kind or "real"](values.real, np)
+        return found
