@@ -67,7 +67,9 @@ def _compare(
     point, time = equations.point, float(snapshot.now[t]) if timed else None
     parts = [coherent(snapshot.hamiltonian, claims.imaginary), *map(dissipative, snapshot.channels)]
     terms: list[Number] = [x for part in parts for sides, x in part.items() if any(sides)]
-    least = min((x.least for x in terms if x.least.is_finite()), default=Decimal(0))
+    # What is left of large terms that nearly cancel, such as a detuning, counts as a term too.
+    sizes = [x.least for x in terms] + [x.size for x in terms if not x.is_zero]
+    least = min(filter(Decimal.is_finite, sizes), default=Decimal(0))
     if not timed and any(x.doubt > least / 100 for x in terms):
         findings.cautions[
             "The rounding of the largest numbers in the model reaches its smallest term, so a "

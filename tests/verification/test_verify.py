@@ -128,6 +128,7 @@ def mistaken(model, other):
     [
         lambda e: kt.Model(H=1e15 * sz(), jumps=[kt.Channel(sz(), rate=1e-6 * e)]),
         lambda e: kt.Model(H=1e15 * sz() + 1e-6 * e * sz()),
+        lambda e: kt.Model(H=np.pi * (3.84e14 + 300 * e) * sz() - np.pi * 3.84e14 * sz()),
         lambda e: kt.Model(H=(10**15 + e * u) * sz()),
         lambda e: kt.Model(H=2 * np.pi * 3.84e14 * sz(), jumps=[np.sqrt(e * 1e-3) * sminus()]),
         lambda e: kt.Model(H=1e12 * a.dag() * a + 1e-9 * e * a.dag() ** 2 * a**2),
