@@ -12,8 +12,8 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import leaves
 from keldyshtwa.algebra.symbols import Field
-from keldyshtwa.numerics.inputs.parameters import check_conditions, name_of, read_params
-from keldyshtwa.numerics.inputs.values import Values, label_of, parameters_in
+from keldyshtwa.numerics.inputs.parameters import by_name, check_conditions, read_params
+from keldyshtwa.numerics.inputs.values import Values, parameters_in
 from keldyshtwa.operators.products import SPIN, is_mode
 from keldyshtwa.phasespace.space import Space, companion, identify
 from keldyshtwa.stochastic.record import Record
@@ -33,7 +33,7 @@ class Parameters:
     def known(self, expressions: Iterable[sp.Expr], fields: Iterable[sp.Expr]) -> Point:
         """A number for every leaf of the expressions that the given values fix."""
         entries, fields = list(expressions), set(fields)
-        used = {x for x in parameters_of(entries, fields) if label_of(x).name in self.given}
+        used = {x for x in parameters_of(entries, fields) if Values(self.given).has(x)}
         return _known(entries, fields, read_values(self.given, used, self.names, self.record))
 
 
@@ -123,28 +123,19 @@ def _slope(term: sp.Expr, x: sp.Symbol) -> sp.Expr:
     return term.diff(x)
 
 
-def by_name(params: Params) -> dict[str, Any]:
-    if not isinstance(params or {}, Mapping):
-        raise TypeError(f"params: expected a dict from symbols or names to values, got {params!r}.")
-    named = {name_of(key): value for key, value in (params or {}).items()}
-    if len(named) < len(params or {}):
-        raise ValueError("params: a parameter is given twice, by symbol and by name.")
-    return named
-
-
 def parameters_of(expressions: Iterable[Any], fields: Iterable[sp.Expr]) -> set[sp.Expr]:
     return set().union(*map(parameters_in, expressions)) - set(fields)
 
 
-def names_of(parameters: Iterable[sp.Expr]) -> frozenset[str]:
-    return frozenset(label_of(leaf).name for leaf in parameters)
+def names_of(parameters: Iterable[sp.Expr], given: Mapping[str, Any]) -> frozenset[str]:
+    return frozenset(map(Values(given).name, parameters))
 
 
 def read_values(
     given: Mapping[str, Any], needed: set[sp.Expr], spare: Iterable[str], record: Record
 ) -> Values:
     """`needed` must have values. A rate is checked as soon as all its parameters have one."""
-    rates = {x for x in parameters_of(record.conditions, ()) if label_of(x).name in given}
+    rates = {x for x in parameters_of(record.conditions, ()) if Values(given).has(x)}
     values = read_params(given, needed | rates, map(sp.Symbol, spare))
     check_conditions(values, record.conditions, None)
     return values
@@ -164,5 +155,5 @@ def _known(
     expressions: Iterable[sp.Expr], fields: Iterable[sp.Expr], values: Values
 ) -> dict[sp.Expr, sp.Expr]:
     found = set().union(*map(leaves, expressions)) - set(fields)
-    ready = (leaf for leaf in found if names_of(parameters_in(leaf)) <= set(values.given))
+    ready = (leaf for leaf in found if all(map(values.has, parameters_in(leaf))))
     return {leaf: number(values.at(leaf)) for leaf in ready}

@@ -11,6 +11,7 @@ import sympy as sp
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.tables import expand
+from keldyshtwa.numerics.inputs.parameters import by_name
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.products import SPIN
 from keldyshtwa.pathintegral.action import Action
@@ -25,7 +26,7 @@ from keldyshtwa.stochastic.sde import SDE
 
 from . import meanfield
 from .meanfield import Jump, MeanField, NoMasterEquation, symbol_of, variables_of
-from .motion import Motion, Parameters, Params, Point, by_name, names_of, parameters_of, read_values
+from .motion import Motion, Parameters, Params, Point, names_of, parameters_of, read_values
 
 MAX_FIELDS = 128
 Subject: TypeAlias = Model | StepWeight | Derivation | Action | DecoupledAction | SDE
@@ -53,7 +54,7 @@ def _sizes(space: Space, generator: Polynomial, given: Mapping[str, Any]) -> Poi
     ranges = [size for _, size in space.ranges]
     symbols = parameters_of([*ranges, *(each.size for each in generator.indices)], ())
     values = read_values(
-        {name: given[name] for name in names_of(symbols) & set(given)}, symbols, (), Record()
+        {name: given[name] for name in names_of(symbols, given) & set(given)}, symbols, (), Record()
     )
     count = 2 * sum(map(values.size, ranges)) or len(space.slots)
     if not 0 < count <= MAX_FIELDS:
@@ -73,7 +74,7 @@ def _put_in(
             "subject: it depends on time, so it has no stationary point. Write it in a rotating "
             "frame."
         )
-    names = parameters.names | names_of(parameters_of(entries, fields))
+    names = parameters.names | names_of(parameters_of(entries, fields), parameters.given)
     known = replace(parameters, names=names).known(entries, fields)
     kept = {name: value for name, value in parameters.given.items() if name in names}
     return known, replace(parameters, given=kept, names=names)
@@ -145,7 +146,7 @@ def motion_of(subject: Subject, params: Params, in_point: Iterable[sp.Expr]) -> 
     if record.imaginary:
         raise ValueError("subject: fluctuations are those of real time, not of imaginary time.")
     sizes = _sizes(space, generator, given)
-    names = names_of(parameters_of([*record.conditions, *in_point, *sizes], ()))
+    names = names_of(parameters_of([*record.conditions, *in_point, *sizes], ()), given)
     parameters = Parameters(given, names, record)
     if SPIN in space.families:
         sites = space.written_out(sizes)

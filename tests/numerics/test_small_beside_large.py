@@ -142,14 +142,78 @@ def test_a_coupling_that_is_hermitian_up_to_rounding_is_accepted():
     [
         (kt.Channel(sminus(), rate=1 - 1.001 * sp.exp(-(((t - 0.7123) / 1e-6) ** 2))), {}),
         (kt.Channel(sminus(), rate=0.99 - t), {}),
-        (kt.Channel(sminus(i), rate=h[i]), {h: [1e13, -1] * 6}),
+        (kt.Channel(sminus(i), rate=h[i]), {h: [1e20, -1] * 6}),
+        (kt.Channel(sminus(i), rate=h[i]), {h: [1e20, 1 + 1j] * 6}),
+        (kt.Channel(sminus(), rate=sp.Piecewise((1e20, t < 0.5), (-1, True))), {}),
     ],
-    ids=["briefly", "at the very end", "beside a large one"],
+    ids=["briefly", "at the very end", "beside a large one", "complex", "after a large one"],
 )
 @pytest.mark.parametrize("solve", [kt.simulate, kt.exact])
 def test_a_negative_rate_is_refused(jump, params, solve):
     with pytest.raises(ValueError, match="must not be negative"):
         solve(kt.Model(jumps=[jump]), kt.states.up(), [0, 1], {"z": sz()}, params=params)
+
+
+@pytest.mark.parametrize(
+    ("rate", "params", "area"),
+    [
+        (h[0] + h[1] - h[2] + 4 * sp.Heaviside(0.5 - t), {h: [0.7, 0.1, 0.8]}, 2),
+        (kt.sampled([0, 0.5, 0.75, 1], [4, -1e-17, -1e-17, 0]), {}, 1),
+    ],
+    ids=["a sum", "data"],
+)
+def test_a_rate_may_be_negative_by_its_own_rounding(rate, params, area):
+    result = run(kt.Model(jumps=[kt.Channel(sminus(), rate=rate)]), params)
+    assert result.mean["z"][-1] == pytest.approx(2 * np.exp(-area) - 1, abs=1e-3)
+
+
+def test_a_weak_one_way_bond_is_refused_beside_a_strong_one_elsewhere():
+    matrix = np.zeros((12, 12))
+    matrix[0, 1] = matrix[1, 0] = 1e12
+    matrix[2, 3] = 1
+    with pytest.raises(ValueError, match="not Hermitian"):
+        run(kt.Model(H=HOPPING), {J: matrix}, (0, 1e-12))
+
+
+def test_a_faint_pulse_is_found_after_a_bright_one_in_the_same_data():
+    a = kt.boson("a")
+    drive = kt.sampled([0, 1, 1.1, 79.99, 80, 80.01], [1e12, 1e12, 0, 0, 100, 0])
+    model = kt.Model(H=drive * (a + a.dag()), jumps=[a])
+    result = kt.simulate(model, kt.states.vacuum(), [0, 81], {"a": a}, trajectories=2000)
+    assert_close(result, "a", np.array([0, -1j * np.exp(-0.5)]))
+
+
+def test_a_detuning_between_optical_frequencies_is_kept_in_equilibrium():
+    laser, model = 2 * np.pi * 3.84e14, kt.Model(H=h[0] * sz() - h[1] * sz())
+    result = kt.exact_thermal(model, [1 / 30], {"z": sz()}, params={h: [laser + 30, laser]})
+    assert result.mean["z"] == pytest.approx([-np.tanh(1)])
+
+
+def test_a_spectrum_that_is_cut_off_warns_beside_a_bright_line():
+    a, bright = kt.boson("a"), 1e5
+    model = kt.Model(H=bright * sp.I * (a.dag() - a) / 2, jumps=[2**0.5 * a, a.dag()])
+    request = kt.states.coherent(bright), np.linspace(0, 1, 11), {"c": (a.dag(), a)}
+    result = kt.correlate(model, *request, t=8, trajectories=4000)
+    with pytest.warns(UserWarning, match="has not decayed"):
+        result.spectrum("c")
+
+
+def test_a_spectrum_that_is_cut_off_warns_for_one_faint_site():
+    site = kt.indices("site", 2)
+    jumps = [10 * sminus(0), 10 * splus(0), sminus(1), 0.01 * splus(1)]
+    request = kt.states.down(), np.linspace(0, 1, 501), {"c": (splus(site), sminus(site))}
+    result = kt.exact_correlate(kt.Model(jumps=jumps), *request, t=20)
+    with pytest.warns(UserWarning, match="still 6. % of its largest"):
+        result.spectrum("c")
+
+
+def test_a_relaxing_spin_is_not_stationary_beside_a_bright_mode():
+    a = kt.boson("a")
+    model = kt.Model(H=50 * sp.I * (a.dag() - a), jumps=[a, sminus()])
+    state = kt.states.coherent(100) * kt.states.up()
+    result = kt.correlate(model, state, np.linspace(0, 12, 61), {"c": (splus(), sminus())})
+    with pytest.warns(UserWarning, match="not stationary"):
+        result.spectrum("c")
 
 
 def test_the_least_diffusion_on_the_sphere_is_found():

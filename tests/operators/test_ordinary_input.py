@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -33,6 +34,38 @@ def test_a_function_of_an_operator_is_refused_briefly(function):
     with pytest.raises(TypeError, match="Write a polynomial in it") as caught:
         function(sum(sx(n) for n in range(100)))
     assert len(str(caught.value)) < 200
+
+
+@pytest.mark.parametrize(
+    ("drive", "rate"),
+    [(sp.Symbol("g"), sp.Symbol("g", positive=True)), (sp.Dummy("g"), sp.Dummy("g"))],
+    ids=["assumptions", "dummies"],
+)
+def test_symbols_that_print_alike_take_their_own_values(drive, rate):
+    model = kt.Model(H=drive * kt.sx(), jumps=[kt.Channel(kt.sminus(), rate=rate)])
+    params, z = {drive: 1, rate: 2}, -1 / 3  # −Γ²/(Γ² + 2Ω²), with Ω = 2 · drive
+    request = model, kt.states.up(), [0, 20], {"z": kt.sz()}
+    assert kt.exact(*request, params=params).mean["z"][-1] == pytest.approx(z)
+    result = kt.simulate(*request, params=params, trajectories=4000)
+    assert abs(result.mean["z"][-1] - z) < 4 * result.stderr["z"][-1] + 1e-6 < 0.1
+    now, later = kt.fluctuations(model, params=params), kt.fluctuations(model)
+    for rates in (now.eigenvalues(), later.eigenvalues(params=params)):
+        assert rates == pytest.approx([-1, -1.5 + 3.75**0.5 * 1j, -1.5 - 3.75**0.5 * 1j])
+
+
+def test_a_symbolic_or_traced_amplitude_of_a_state_is_refused_briefly():
+    traced = jax.grad(lambda alpha: kt.states.coherent(alpha))
+    for make, value in ((kt.states.coherent, sp.Symbol("alpha")), (traced, 1.0)):
+        with pytest.raises(TypeError, match="alpha: a state takes plain numbers") as error:
+            make(value)
+        assert len(str(error.value)) < 250
+
+
+@pytest.mark.parametrize("solve", [kt.simulate, kt.exact])
+def test_an_array_as_the_state_is_refused_briefly(solve):
+    with pytest.raises(TypeError, match=r"state: .* ndarray.* kt.states.bloch") as error:
+        solve(kt.Model(H=kt.sx()), np.eye(30), [0, 1], {"z": kt.sz()})
+    assert len(str(error.value)) < 250
 
 
 def test_a_sum_over_sites_in_a_coefficient_is_refused():

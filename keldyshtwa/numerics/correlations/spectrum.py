@@ -13,6 +13,7 @@ from keldyshtwa.numerics.results.result import Result
 
 # A deviation counts if it exceeds this many standard errors plus a share of the quantity's size.
 _ERRORS, _TAIL, _DRIFT, _JUMP = 4.0, 0.02, 0.005, 0.75
+_UNMOVED = 1e-7
 _MAX_VALUES = 200_000_000
 
 
@@ -99,21 +100,22 @@ def _beyond_noise(replicas: np.ndarray) -> np.ndarray:
 
 
 def check_shape(name: str, taus: np.ndarray, connected: np.ndarray, floor: float) -> None:
-    """Warns if the connected correlation is cut off or poorly resolved. `floor` is rounding."""
-    size = np.abs(connected[..., 0]).max()
-    if size <= floor:
-        return
+    """Warns if an entry of the connected correlation is cut off or poorly resolved, each for its
+    own size. `floor` is rounding."""
+    size = np.abs(connected[..., 0]).max(axis=0)
+    size = np.where(size > floor, size, np.inf)
     late = connected[taus >= 0.9 * taus[-1]]
     # Thousands of noisy points would pass any threshold, so a few stand for the tail.
     late = late[np.linspace(0, len(late) - 1, 8).astype(int)]
-    if _beyond_noise(late).max() > _TAIL * size:
+    if (lasting := _beyond_noise(late) > _TAIL * size).any():
+        share = (np.abs(late[..., 0]) / size)[lasting].max()
         warnings.warn(
             f"{name} has not decayed: near tau = {taus[-1]:g} its inelastic part is still "
-            f"{100 * np.abs(late[..., 0]).max() / size:.0f} % of its largest value, so the "
+            f"{100 * share:.0f} % of its largest value, so the "
             "spectrum is broadened and rings. Extend the taus.",
             stacklevel=3,
         )
-    if _beyond_noise(np.diff(connected, axis=0)).max() > _JUMP * size:
+    if (_beyond_noise(np.diff(connected, axis=0)) > _JUMP * size).any():
         warnings.warn(
             f"{name} changes too much from one tau to the next, so its lines may be distorted or "
             "appear at wrong frequencies. Space the taus more finely.",
@@ -122,13 +124,17 @@ def check_shape(name: str, taus: np.ndarray, connected: np.ndarray, floor: float
 
 
 def check_stationary(
-    wait: float, measured: np.ndarray, fields: np.ndarray, errors: np.ndarray
+    wait: float, measured: np.ndarray, fields: np.ndarray, errors: np.ndarray, floor: float
 ) -> None:
-    """Warns if the mean of the later operator, or a mean field, changes after the wait."""
+    """Warns if the mean of the later operator, or a mean field, changes after the wait.
+
+    Each is measured by its own size. The share `floor` of the largest is rounding.
+    """
     drift = np.abs(fields - fields[0]) - (_ERRORS + 1) * np.hypot(errors, errors[0])
     moved = _beyond_noise(measured - measured[:1]) - jackknife(measured)[1]
-    size = np.abs(measured[..., 0]).max()
-    if drift.max() > _DRIFT * max(np.abs(fields).max(), 1) or moved.max() > _TAIL * size + 1e-7:
+    size, reach = np.abs(measured[..., 0]).max(axis=0), np.abs(fields).max(axis=0)
+    drifts = drift > _DRIFT * np.maximum(reach, 1) + floor * reach.max()
+    if drifts.any() or (moved > _TAIL * size + floor * size.max() + _UNMOVED).any():
         warnings.warn(
             f"The state at t = {wait:g} is not stationary: its mean values still change over the "
             "taus, so this transform depends on t. For a steady-state spectrum, raise t.",

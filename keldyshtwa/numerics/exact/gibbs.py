@@ -30,7 +30,8 @@ from keldyshtwa.phasespace.space import Space
 from .hilbert import TooLargeError, model_values
 
 MAX_ENUMERATED, MAX_DIAGONALISED = 24, 12
-_ROUNDING = 1e-14
+_ROUNDING = 4 * np.finfo(float).eps
+_UNREAL, _COMPUTED = 1e-9, 1e-14
 
 Strings = dict[tuple[int, int], complex]
 """Coefficients of Pauli strings. A key has one bit per spin: (it has σx or σy, it has σy or σz)."""
@@ -67,7 +68,7 @@ def _strings(polynomial: Polynomial, values: Values, bits: Mapping[Any, int]) ->
 def _hermitian(strings: Strings) -> bool:
     """Each coefficient is real to nine digits, or to the rounding of the whole operator."""
     values = np.array([0, *strings.values()])
-    allowed = 1e-9 * np.abs(values) + _ROUNDING * np.abs(values).max()
+    allowed = _UNREAL * np.abs(values) + _COMPUTED * np.abs(values).max()
     return bool((np.abs(values.imag) <= allowed).all())
 
 

@@ -6,6 +6,7 @@ import difflib
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from fractions import Fraction
 from math import prod
 from typing import Any
@@ -14,7 +15,8 @@ import numpy as np
 import scipy.sparse
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import indices_in, is_complex
+from keldyshtwa.algebra.coefficients import OffDiagonal, cached, indices_in, is_complex
+from keldyshtwa.algebra.evaluation import Sampled
 from keldyshtwa.algebra.symbols import Index, t
 from keldyshtwa.couplings.coupling import Coupling, as_coupling
 from keldyshtwa.operators.model import Condition
@@ -38,8 +40,10 @@ def name_of(key: Any) -> str:
     return key if isinstance(key, str) else key.name
 
 
-def _by_name(params: Mapping[Any, Any]) -> dict[str, Any]:
+def by_name(params: Mapping[Any, Any] | None) -> dict[str, Any]:
     """Different symbols of one name go by their full names."""
+    if not isinstance(params := params or {}, Mapping):
+        raise TypeError(f"params: expected a dict from symbols or names to values, got {params!r}.")
     names, given = Counter(map(name_of, params)), {}
     for key, value in params.items():
         name = name_of(key)
@@ -50,7 +54,7 @@ def _by_name(params: Mapping[Any, Any]) -> dict[str, Any]:
                 f"params: {name_of(key)} is given twice. Give it once, by symbol or by name; a "
                 "number and an array need different names."
             )
-        given[name] = _read(name_of(key), value)
+        given[name] = value
     return given
 
 
@@ -84,9 +88,8 @@ def read_params(
     params: Mapping[Any, Any] | None, needed: Iterable[Leaf], spare: Iterable[Leaf] = ()
 ) -> Values:
     """Checks the values against the leaves that use them. `spare` ones may be left out."""
-    if not isinstance(params or {}, Mapping):
-        raise TypeError(f"params: expected a dict from symbols or names to values, got {params!r}.")
-    given = _by_name(params or {})
+    named = zip(by_name(params).items(), params or (), strict=True)
+    given = {name: _read(name_of(key), value) for (name, value), key in named}
     needed, key_of = sorted(needed, key=lambda leaf: bool(leaf.is_Indexed)), Values(given).name
     names = set(map(key_of, needed))
     unused = sorted(set(given) - names - set(map(key_of, spare)))
@@ -145,18 +148,36 @@ def _fits(values: Values, where: sp.Expr, length: int) -> bool:
     return not where.is_Integer or 0 <= where < length
 
 
-def _extremes(values: Values, condition: sp.Expr, times: np.ndarray | None) -> Iterator[np.ndarray]:
-    """Its values on all sites, at enough times to meet every dip."""
+@cached
+def _uncancelled(expr: sp.Expr) -> sp.Expr:
+    """With the terms of each sum added by size. Its rounding is a share of that."""
+    if expr.is_Add:
+        return sp.Add(*(sp.Abs(_uncancelled(term), evaluate=False) for term in expr.args))
+    if expr.is_Mul:
+        return sp.Mul(*map(_uncancelled, expr.args))
+    if isinstance(expr, sp.Piecewise):
+        return sp.Piecewise(*((_uncancelled(value), where) for value, where in expr.args))
+    if isinstance(expr, OffDiagonal) or (expr.is_Pow and expr.exp.is_positive):
+        return expr.func(_uncancelled(expr.args[0]), *expr.args[1:])
+    return sp.Float(np.abs(expr.args[0].tag.values).max()) if isinstance(expr, Sampled) else expr
+
+
+def _extremes(
+    values: Values, condition: sp.Expr, times: np.ndarray | None
+) -> Iterator[list[np.ndarray]]:
+    """Its values and those of `_uncancelled`, on all sites, at enough times to meet every dip."""
+    both = condition, _uncancelled(condition)
     if times is None or not condition.has(t):
-        yield np.asarray(values.at(condition, values.grid(indices_in(condition))))
+        yield [np.asarray(values.at(each, values.grid(indices_in(condition)))) for each in both]
         return
     for signal in Signal.on_all_sites(condition, values):
         if len(times) < 2:
-            yield signal.at(condition, times)
+            yield [signal.at(each, times) for each in both]
             continue
         cells = survey(signal, times[[0, -1]], strict=False)
         wide = cells.ends - cells.starts > 1e3 * resolution(cells.starts, cells.ends)
-        yield signal.samples(cells.starts[wide], cells.ends[wide], np.array([-0.99, 0, 0.99]))
+        where = cells.starts[wide], cells.ends[wide], np.array([-0.99, 0, 0.99])
+        yield [replace(signal, expr=each).samples(*where) for each in both]
 
 
 def check_conditions(
@@ -174,10 +195,9 @@ def check_conditions(
         sizes = [known.size(each) for each in indices_in(condition)]
         if (times is None and condition.has(t)) or (len(sizes) > 1 and prod(sizes) > _MAX_PAIRS):
             continue
-        for value in _extremes(known, condition, times):
-            value = value[np.isfinite(value)]
-            rounding = _ROUNDING * np.abs(value).max(initial=0)
-            if (wrong := (np.abs(value.imag) > rounding) | (value.real < -rounding)).any():
+        for value, size in _extremes(known, condition, times):
+            excess = np.maximum(np.abs(value.imag), -value.real)
+            if (wrong := np.isfinite(value) & (excess > _ROUNDING * np.abs(size))).any():
                 raise ValueError(
                     f"params: {condition} is a rate or stands under a root, so it must not be "
                     f"negative or complex; it takes the value {np.sort(value[wrong])[0]:.3g}."

@@ -29,8 +29,6 @@ from .survey import (
 from .values import Values, parameters_in
 
 _CHANGE_PER_STEP = 0.3
-_FAINT = 1e-10
-"""A run has at most 10⁷ steps of under a radian, so this share of ∫|f| dt is under 10⁻³ of one."""
 
 
 def signals_in(expr: sp.Basic, own_fields: tuple[sp.Symbol, ...] = ()) -> set[sp.Expr]:
@@ -142,7 +140,7 @@ def _resolve(signal: Signal, edges: Array) -> Array:
     changes[np.abs(changes) <= 2 * noise] = 0
     heights, durations, areas = _flanks(changes, widths)
     reach = np.tile(np.abs(cells.means - cells.means[:, :1]).max(axis=1), 1 + unreal)[:, None]
-    counts = heights * durations > _FAINT * whole
+    counts = heights * durations > NEGLIGIBLE * whole
     scale = np.where(counts, np.minimum(heights, reach), np.inf)
     areas = np.where(counts, areas, np.inf)
     progress, integral = _running(np.abs(changes) / scale), _running(means * widths)

@@ -26,8 +26,8 @@ from .values import Values, not_finite
 MAX_CELLS = 2_000_000
 AREA_TOLERANCE = 1e-4
 """Of the error of a step's quadrature, as a share of the pulse that the step belongs to."""
-NEGLIGIBLE = 1e-13
-"""A share of ∫|f| dt that is near the rounding of that integral."""
+NEGLIGIBLE = 1e-15
+"""The rounding of ∫|f| dt, as a share of it."""
 
 _FIRST_CELLS, _SITES_AT_ONCE, _VALUES_AT_ONCE = 256, 64, 1 << 16
 _GAUSS_2, _GAUSS_4 = (np.polynomial.legendre.leggauss(order) for order in (2, 4))
@@ -139,7 +139,7 @@ def _examine(
     # At a turning point the band is as wide as the curve bends, which the samples must confirm.
     turning = np.minimum(16 * bend, 0.02 * size)
     straight = error <= np.maximum(np.maximum(change / 4, turning), 1e-6 * size)
-    jitter = NEGLIGIBLE * size + change * resolution(starts, ends) / (ends - starts)
+    jitter = 100 * NEGLIGIBLE * size + change * resolution(starts, ends) / (ends - starts)
     missed = np.abs(means - (samples[4] + samples[5]) / 2)
     smooth = missed <= AREA_TOLERANCE * (change + np.minimum(error, 16 * bend)) + jitter
     broken = (np.broadcast_to(enclosure.breaks, shape) & (error > 0)).any(axis=0)

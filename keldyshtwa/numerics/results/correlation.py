@@ -16,6 +16,8 @@ from .result import Result
 # Errors at different delays are correlated. The means of a few groups of trajectories carry
 # that into any function of the whole curve, and add up over chunks and runs as all means do.
 GROUPS, MAX_GROUPED = 32, 50_000
+# The share of a mean that is rounding, over trajectories and in an exact solution with a cutoff.
+_SAMPLED, _SOLVED = 1e-14, 1e-8
 MEAN_FIELDS = "the mean fields of the state"
 
 
@@ -77,8 +79,9 @@ class Correlation(Result):
         connected = value - measured * trace
         fields = (self._moments or self._exact)[MEAN_FIELDS]
         errors = np.sqrt(np.maximum(fields.scatter[..., 0, 0], 0)) / fields.count
-        fourier.check_stationary(self.t, measured, fields.mean[..., 0], errors)
-        fourier.check_shape(name, self.taus, connected, 1e-8 * np.abs(value).max())
+        floor = _SAMPLED if self._moments else _SOLVED
+        fourier.check_stationary(self.t, measured, fields.mean[..., 0], errors, floor)
+        fourier.check_shape(name, self.taus, connected, floor * np.abs(value).max())
         mean, stderr = fourier.transform(self.taus, frequencies, connected)
         elastic, error = jackknife((measured * trace).real.mean(axis=0))
         return Spectrum(
