@@ -217,6 +217,7 @@ SITES = 12
 i, j = kt.indices("i j", SITES)
 J, G, u = sp.IndexedBase("J"), sp.IndexedBase("G"), sp.IndexedBase("u")
 STORAGES = ["dense", "sparse", "low rank", "waveguide", "uniform", "sum", "formula", "product"]
+STORAGES += ["numbered"]
 
 
 def stored(draw, storage, weights):
@@ -230,7 +231,7 @@ def stored(draw, storage, weights):
     if storage == "product":
         element, dense = u[i] * sp.conjugate(u[j]), np.outer(vectors[:, 0], vectors[:, 0].conj())
         return element, element, {u: vectors[:, 0]}, dense, dense
-    if storage == "dense":
+    if storage in ("dense", "numbered"):
         full = [weights[:, None] * normal(draw, SITES, SITES) / 5 for _ in range(2)]
         given = dense = [each @ each.conj().T for each in full]
     elif storage == "sparse":
@@ -258,24 +259,30 @@ def stored(draw, storage, weights):
     return J[i, j], G[i, j], {J: given[0], G: given[1]}, *dense
 
 
-@pytest.mark.parametrize("seed", seeds(4, 24))
+@pytest.mark.parametrize("seed", seeds(9, 27))
 def test_an_array_of_modes_in_every_storage(seed):
     """Without gain, a coherent state has the means that QuTiP finds with a single excitation.
 
     The first site is bright and, where the storage allows, as weakly coupled.
     """
-    draw, scale, storage = np.random.default_rng([4, seed]), unit(seed), STORAGES[seed % 8]
+    draw, scale, storage = np.random.default_rng([4, seed]), unit(seed), STORAGES[seed % 9]
     weights = np.ones(SITES)
-    if storage in ("dense", "sparse", "low rank", "product"):
+    if storage in ("dense", "sparse", "low rank", "product", "numbered"):
         weights[0] = 10 ** -draw.choice([draw.uniform(0, 12), 12])
     hopping, rates, params, dense_hopping, dense_rates = stored(draw, storage, weights)
-    gates = envelope(draw, seed + seed // 8), envelope(draw, seed + 1)
-    first, second = [(STEADY, gates[1]), (gates[0], STEADY), gates][seed % 3]
+    gates = envelope(draw, seed + seed // 9), envelope(draw, seed + 1)
+    first, second = [(STEADY, gates[1]), (gates[0], STEADY), gates][(seed + seed // 9) % 3]
     a, s = (lambda k: kt.boson("a", k)), scale * kt.t
     model = kt.Model(
         H=scale * first.formula(s) * kt.Sum(hopping * a(i).dag() * a(j), i, j),
         jumps=[kt.Channel(a(i), rate=scale * second.formula(s) * rates)],
     )
+    if storage == "numbered":
+        written = sum(x * a(m).dag() * a(n) for (m, n), x in np.ndenumerate(dense_hopping) if m < n)
+        written += sum(x.real / 2 * a(m).dag() * a(m) for m, x in enumerate(np.diag(dense_hopping)))
+        jumps = [kt.Channel([a(n) for n in range(SITES)], rate=scale * dense_rates)]
+        model = kt.Model(H=scale * first.formula(s) * (written + written.dag()), jumps=jumps)
+        second, params = STEADY, {}
     alphas = normal(draw, SITES) / weights
     result = kt.simulate(
         model,
