@@ -68,6 +68,14 @@ class Dissipator:
         return linear and not self.has_spins and (self.matrix is not None or not self.single_site)
 
     @property
+    def dephases_modes(self) -> bool:
+        """Whether the jump is Hermitian and quadratic in modes, as a†a is. The channel is then a
+        Hamiltonian with a white noise for its coefficient."""
+        degrees = (sum(power for _, power in term.monomial) for term in self.jump.terms)
+        quadratic = max(degrees, default=0) == 2 and not self.has_spins
+        return quadratic and self.jump == self.jump.conjugate()
+
+    @property
     def single_site(self) -> bool:
         """Whether the jump acts on one site, for each value of its free indices."""
         chosen: dict[Any, set[Any]] = {}

@@ -41,7 +41,7 @@ def _star(parts: Assignment, record: Record) -> Content:
     for piece in parts.pieces:
         channel = piece.dissipator
         terms.append(_dissipative(channel, piece.rules))
-        if piece.rules == "collective" or channel.spreads_linearly:
+        if piece.rules == "collective" or channel.spreads_linearly or channel.dephases_modes:
             sources.append(source_of(channel))
         if piece.rules == "collective":
             reason = f"what the collective rules leave out of {piece.name}"

@@ -164,5 +164,15 @@ def test_files_of_format_1_still_open(tmp_path):
     assert saved.seeds == (7,) and saved.mean["z"].shape == (3, 40) and saved.params["N"] == 40
     assert kt.merge(saved, run(seed=8, **options)).trajectories == 40
     (tmp_path / "checkpoint").write_bytes((SAVED / "checkpoint-1.npz").read_bytes())
-    resumed = run(seed=7, checkpoint=tmp_path / "checkpoint", **options)
+    with pytest.warns(UserWarning, match="begun with the integrators of the first release"):
+        resumed = run(seed=7, checkpoint=tmp_path / "checkpoint", **options)
     np.testing.assert_array_equal(resumed.mean["z"], saved.mean["z"])
+
+
+def test_a_checkpoint_of_the_first_integrators_is_never_extended_silently(tmp_path):
+    options = {"params": {N: 40, G: np.eye(40) + 1}, "seed": 7, "checkpoint": tmp_path / "old"}
+    (tmp_path / "old").write_bytes((SAVED / "checkpoint-1.npz").read_bytes())
+    for trajectories in (24, 28):
+        with pytest.warns(UserWarning, match="first release"):
+            extended = run(trajectories=trajectories, **options)
+        assert extended.trajectories == trajectories and "first release" in extended.cautions[0]

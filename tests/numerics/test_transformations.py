@@ -1,4 +1,5 @@
 import runpy
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -25,11 +26,17 @@ def atom(rate, seed=0):
     )
 
 
-def chain(rate, bonds=BONDS, dt=0.05, rates=None):
+def chain(rate, bonds=BONDS, dt=0.05, rates=None, trajectories=20_000):
     rates = np.ones((3, 3)) + np.eye(3) if rates is None else rates
     params = {N: 3, Omega: 1.0, Gamma: rate, J: bonds, G: rates}
     return kt.simulate(
-        CHAIN, kt.states.down(), TIMES, {"z": sz(1)}, params=params, trajectories=40, dt=dt
+        CHAIN,
+        kt.states.down(),
+        TIMES,
+        {"z": sz(1)},
+        params=params,
+        trajectories=trajectories,
+        dt=dt,
     ).mean["z"][-1]
 
 
@@ -59,12 +66,12 @@ def test_constant_parameters_work_inside_jit():
 
 
 def test_gradients_match_finite_differences():
+    """As means do: the derivative of one decaying spin's path has no finite variance."""
     with jax.enable_x64(True):
         by_rate, by_bonds = map(np.asarray, jax.jit(jax.grad(chain, (0, 1)))(0.4, BONDS))
-    assert by_rate == pytest.approx(central(chain, 0.4), rel=1e-4)
-    assert np.sum(by_bonds * BONDS) == pytest.approx(
-        central(lambda s: chain(0.4, s * BONDS), 1), rel=1e-4
-    )
+    converged = partial(chain, trajectories=200_000)
+    expected = central(converged, 0.4, 0.05), central(lambda s: converged(0.4, s * BONDS), 1, 0.1)
+    np.testing.assert_allclose([by_rate, np.sum(by_bonds * BONDS)], expected, atol=0.015)
 
 
 @pytest.mark.slow

@@ -218,7 +218,10 @@ def test_squeezing_saved_by_the_first_release_keeps_its_numbers(tmp_path):
     assert saved.estimators == {"xi": "symbol"}
     np.testing.assert_array_equal(kt.merge(saved).mean["xi"], saved.mean["xi"])
     (tmp_path / "old").write_bytes((SAVED / "squeezing-checkpoint-1.npz").read_bytes())
-    with pytest.warns(UserWarning, match="checkpoint holds only the Weyl symbol"):
+    with (
+        pytest.warns(UserWarning, match="integrators of the first release"),
+        pytest.warns(UserWarning, match="checkpoint holds only the Weyl symbol"),
+    ):
         resumed = kt.simulate(*request, checkpoint=tmp_path / "old", **options)
     np.testing.assert_array_equal(resumed.mean["xi"], saved.mean["xi"])
     with pytest.raises(ValueError, match="differ in .*their estimators"):

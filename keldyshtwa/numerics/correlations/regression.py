@@ -25,6 +25,7 @@ from keldyshtwa.numerics.results.correlation import MAX_GROUPED, Correlation
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import Lazy, estimates, polynomial_digest
 from keldyshtwa.numerics.results.shortfall import WATCHED, shortfall
+from keldyshtwa.numerics.stepping.randomness import read_seed
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
 from keldyshtwa.phasespace.rules import check_choice
 
@@ -155,6 +156,7 @@ def correlate(
             "params, state, seed: correlate does not run under a JAX transformation. Pass plain "
             "numbers, and loop over them."
         )
+    seed = read_seed(seed)
     job, tally = _job(problem, read, schedule, estimator, count, seed, step), Tally(count)
     with progress_bar(count, progress) as bar:
         job.fill(tally, bar.update)

@@ -12,7 +12,7 @@ import numpy as np
 
 from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import DERIVATIVE
-from keldyshtwa.numerics.lowering.system import tangent
+from keldyshtwa.numerics.lowering.smoothing import tangent
 from keldyshtwa.numerics.stepping.randomness import Randomness
 
 Array = Any

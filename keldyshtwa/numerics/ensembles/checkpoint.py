@@ -15,19 +15,22 @@ from keldyshtwa.numerics.results import storage
 
 from .ensemble import Tally
 
+_INTEGRATORS = {"the integrators": "2"}
+"""Raised by a correction that changes what a run converges to at a given `dt`."""
+Identity = Callable[[], Mapping[str, str]]
+
 
 class Checkpoint:
-    """Without a path it only holds the tallies. `identity` gives digests of what
-    defines the run."""
+    """Without a path it only holds the tallies. `identity` gives digests of what defines the run,
+    and `former` those that it had under the first integrators."""
 
-    def __init__(
-        self, path: Any, interval: float, identity: Callable[[], Mapping[str, str]]
-    ) -> None:
+    def __init__(self, path: Any, interval: float, identity: Identity, former: Identity) -> None:
         self.path, self.interval, self.last = path, interval, time.monotonic()
         self.tallies: dict[str, Tally] = {}
+        self.cautions: tuple[str, ...] = ()
         if path is None:
             return
-        self.identity = dict(identity())
+        self.identity = {**identity(), **_INTEGRATORS}
         if not os.path.exists(path):
             self.save()
             return
@@ -36,11 +39,19 @@ class Checkpoint:
             raise storage.FileFormatError(
                 f"{path} holds a result, not a checkpoint. Choose another path."
             )
+        if outdated := not _INTEGRATORS.keys() & content["identity"].keys():
+            self.identity = dict(former())
         if different := [
             key for key, value in self.identity.items() if content["identity"].get(key) != value
         ]:
             raise self.refusal(f"the two differ in {', '.join(different)}")
         self.tallies = {key: Tally(**saved) for key, saved in content["tallies"].items()}
+        if outdated:
+            self.cautions = (
+                f"checkpoint: {path} was begun with the integrators of the first release, whose "
+                "errors grew on long runs. What it holds is used as it is, and whatever is added "
+                "comes from the present ones. Choose another path to start afresh.",
+            )
 
     def refusal(self, cause: str) -> storage.FileFormatError:
         return storage.FileFormatError(

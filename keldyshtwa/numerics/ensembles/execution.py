@@ -7,7 +7,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -121,9 +121,9 @@ def outcomes(chunk: Chunk, inputs: Any, begin: int, end: int, double: bool) -> I
             future.cancel()
 
 
+@partial(jax.jit, static_argnums=(0, 2))
 def traced_outcome(chunk: Chunk, inputs: Any, end: int) -> Outcome:
     """All chunks as one JAX computation, which can be differentiated and mapped."""
-    inputs = jax.tree.map(jnp.asarray, inputs)
     firsts = np.arange(0, end, chunk.batch, dtype=np.uint32)  # type: ignore[attr-defined]
 
     def run(first: Any) -> Outcome:

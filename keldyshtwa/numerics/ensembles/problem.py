@@ -24,12 +24,14 @@ from keldyshtwa.numerics.lowering.splitting import motions_of
 from keldyshtwa.numerics.lowering.system import Data, System
 from keldyshtwa.numerics.results.result import polynomial_digest, values_digest
 from keldyshtwa.numerics.stepping.clock import Clock
+from keldyshtwa.numerics.stepping.gauge import probe_states
+from keldyshtwa.numerics.stepping.gaussstep import GaussStep
 from keldyshtwa.numerics.stepping.randomness import seed_words
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.splitstep import SplitStep
 from keldyshtwa.numerics.stepping.stepper import Stepper
-from keldyshtwa.numerics.stepping.stepsize import Gauge, make_clock, probe_states, scattered
 from keldyshtwa.operators.model import Model
+from keldyshtwa.operators.products import SPIN
 from keldyshtwa.pathintegral.action import Action
 from keldyshtwa.pathintegral.decoupled import DecoupledAction
 from keldyshtwa.pathintegral.derivation import Derivation, derive
@@ -37,11 +39,10 @@ from keldyshtwa.pathintegral.stepweight import StepWeight
 from keldyshtwa.stochastic.sde import SDE
 
 from . import diagnosis
-from .execution import outcomes
-from .program import Inputs, Program
+from .pacing import Pacing
+from .program import Inputs
 
 _DERIVED: WeakKeyDictionary[Any, SDE] = WeakKeyDictionary()
-_PILOT_INTERVALS, _PILOT_ROUNDS = 24, 5
 
 
 def as_sde(subject: Any) -> SDE:
@@ -179,14 +180,15 @@ class Problem:
             return system, data
         moments = moments[:1] if self.edges is None else moments
         diagnosis.check_real(system, data, probe_states(system, self.start, np), moments)
-        if system.blueprint.split and not diagnosis.contracts(system, data, moments, self.clip):
+        kicked = system.blueprint.split and SPIN in system.counts
+        if kicked and not diagnosis.contracts(system, data, moments, self.clip):
             return System.bind(self._blueprint(False), self.values)
         return system, data
 
     def stepper(self, loop: int | str = "fast") -> Stepper:
         system = self.bound[0]
         if system.blueprint.split:
-            return SplitStep(system, loop, self.linear)
+            return (SplitStep if SPIN in system.counts else GaussStep)(system, loop, self.linear)
         from keldyshtwa.numerics.stepping.diffraxstep import DiffraxStep
 
         chosen = () if self.solver is None else (self.solver,)
@@ -196,9 +198,20 @@ class Problem:
     def method(self) -> str:
         return self.stepper().name
 
+    @property
+    def former_method(self) -> str:
+        """The method of the first release, by which its checkpoints are matched."""
+        had_spins = SPIN in self.sde._space.families
+        return self.method if had_spins or not self.bound[0].blueprint.split else "Diffrax Tsit5"
+
     def identity(self, state: Any, swept: Mapping[str, Any] | None = None) -> dict[str, str]:
         """Digests of the SDE, the state and the values, by which saved runs are matched."""
-        sources = [(polynomial_digest(each.flow), each.channel.rate) for each in self.sde._sources]
+        # The source of a channel that dephases modes changes the steps, and not what is sampled.
+        sources = [
+            (polynomial_digest(each.flow), each.channel.rate)
+            for each in self.sde._sources
+            if not each.channel.dephases_modes
+        ]
         start = state._fingerprint if isinstance(state, State) else jax.tree.leaves(self.start)
         return {
             "the model": digest(polynomial_digest(self.sde._generator), sources),
@@ -212,91 +225,22 @@ class Problem:
             self.stepper().setting(self.bound[1], clock, xp), self.start, readout, seed_words(seed)
         )
 
-    def _gauge(self, xp: Any) -> Gauge:
-        system, data = self.bound
-        states = probe_states(system, self.start, xp)
-        if system.registry.own_fields:
-            states = scattered(system, data, states, self.times[0], np.ptp(self.times), xp)
-        return Gauge(system, data, states, xp, not self.linear, self.stepper().order)
+    def clock(self, dt: float | None, single: bool = False) -> Clock:
+        """The steps: at most `dt`, or chosen from the model. `single`: for a run in float32."""
+        if self.traced:
+            # Under jax.grad alone the values are known.
+            known = jax.tree.map(
+                lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x,
+                (self.values.given, self.start),
+            )
+            if not any(map(is_traced, jax.tree.leaves(known))):
+                given, start = jax.tree.map(_as_numpy, known)
+                return replace(self, values=Values(given), start=start).clock(dt, single)
+        xp = jax.numpy if self.traced else np
+        run = self.stepper(), self.bound[1], self.sampler, self.start, self.times, self.edges
+        return Pacing(*run, xp, single).clock(dt)
 
-    def _density(self, gauge: Gauge) -> Any:
-        found = gauge.density(self.times[0]) if self.edges is None else gauge.profile(self.edges)
-        span = self.times[-1] - self.times[0]
-        # Rates of zero, as in free diffusion, say nothing about the step.
-        return (
-            found
-            if gauge.system.blueprint.split or not span
-            else gauge.xp.maximum(found, 64 / span)
-        )
 
-    def _piloted(self, gauge: Gauge, density: Any) -> Any:
-        """Follows a few trajectories, since the rates of a nonlinear SDE depend on
-        where they go."""
-        times = np.linspace(self.times[0], self.times[-1], _PILOT_INTERVALS + 1)
-        edges = None if self.edges is None else np.union1d(self.edges, times)
-        program = Program(self.stepper(), self.sampler, None, 8, False)
-        for _ in range(_PILOT_ROUNDS):
-            each = (
-                density
-                if edges is None or self.edges is None
-                else density[np.searchsorted(self.edges, edges[:-1], "right") - 1]
-            )
-            [path] = outcomes(
-                program, self.inputs(make_clock(times, edges, each, None), None, 0), 0, 8, True
-            )
-            sound = np.all(
-                [np.abs(field).max(axis=(1, 2)) < 1e100 for field in jax.tree.leaves(path)], axis=0
-            )
-            if not sound.all():
-                density = 4 * density
-                continue
-            stride = 1 + sum(self.sites.counts.values()) // 2000
-            states = jax.tree.map(
-                lambda field, stride=stride: np.concatenate(field[::-stride], axis=-1), path
-            )
-            needed = np.nan_to_num(self._density(replace(gauge, states=states)))
-            settled, density = (
-                np.all(needed <= 1.5 * density),
-                np.minimum(np.maximum(density, needed), 8 * density),
-            )
-            if settled:
-                return density
-        return density if sound.all() else density / 4 ** (_PILOT_ROUNDS - 1)
-
-    def clock(self, dt: float | None) -> Clock:
-        """The steps: at most `dt`, or chosen from the model."""
-        if not self.traced:
-            gauge = self._gauge(np)
-            density = self._density(gauge)
-            if dt is None and not gauge.system.blueprint.bounded and len(self.times) > 1:
-                density = self._piloted(gauge, np.maximum(density, 64 / np.ptp(self.times)))
-            return make_clock(self.times, self.edges, density, dt)
-        known = jax.tree.map(
-            lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x,
-            (self.values.given, self.start),
-        )
-        if not any(map(is_traced, jax.tree.leaves(known))):
-            given, start = jax.tree.map(
-                lambda x: (
-                    np.asarray(x, float) if isinstance(x, jax.Array) and x.dtype.kind == "f" else x
-                ),
-                known,
-            )
-            return replace(self, values=Values(given), start=start).clock(dt)
-        if dt is not None:
-            return make_clock(self.times, self.edges, 0.0, dt)
-        if self.edges is not None or not self.bound[0].blueprint.bounded:
-            raise ValueError(
-                "dt: under jax.jit or jax.vmap the parameter values are not known, and this "
-                "model's step cannot be chosen without them. Pass dt; a plain run shows one in "
-                "result.dt."
-            )
-        gauge = self._gauge(jax.numpy)
-        frozen = jax.lax.stop_gradient((gauge.data, gauge.states))
-        density = self._density(replace(gauge, data=frozen[0], states=frozen[1]))
-        if isinstance(density, float) or not is_traced(density):
-            return make_clock(self.times, None, float(density), None)
-        counts = jax.numpy.clip(
-            jax.numpy.ceil(np.diff(self.times) * density * (1 - 1e-6)), 1, 10**7
-        )
-        return Clock.of(self.times, counts, xp=jax.numpy)
+def _as_numpy(value: Any) -> Any:
+    real = isinstance(value, jax.Array) and value.dtype.kind == "f"
+    return np.asarray(value, float) if real else value

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from keldyshtwa.algebra.symbols import digest
+from keldyshtwa.algebra.symbols import digest, t
 from keldyshtwa.numerics.inputs.estimators import COVARIANCES
 from keldyshtwa.numerics.inputs.request import (
     Observable,
@@ -33,6 +33,8 @@ from keldyshtwa.numerics.results.result import (
 )
 from keldyshtwa.numerics.results.shortfall import shortfall
 from keldyshtwa.numerics.stepping.clock import Clock
+from keldyshtwa.numerics.stepping.randomness import read_seed
+from keldyshtwa.numerics.stepping.resolution import check_output_times
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
 from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.stochastic.sde import SDE
@@ -40,7 +42,7 @@ from keldyshtwa.stochastic.sde import SDE
 from .checkpoint import Checkpoint
 from .chunking import chunk_width
 from .ensemble import MAX_TRAJECTORIES, Job, Tally
-from .execution import traced_outcome
+from .gradients import differentiable_outcome
 from .problem import Problem, as_sde, read_values
 from .program import Program
 from .second_moments import Estimator, cautions, choose
@@ -99,6 +101,13 @@ class _Run:
             self.sde, self.state, self.times, polynomials, values, linear=linear, **options
         )
 
+    def clock(self, problem: Problem, single: bool) -> Clock:
+        """`single`: the run is in float32."""
+        atoms = (a for o in self.observables.values() for p in o.components for a in p.atoms)
+        if single and any(atom.has(t) for atom in atoms):
+            check_output_times(self.times)
+        return problem.clock(self.dt, single)
+
     def job(self, problem: Problem, clock: Clock, trajectories: int, traced: bool = False) -> Job:
         own = self.sde._space.own_fields
         recorded = self.observables | {
@@ -141,7 +150,9 @@ class _Run:
             {name: each.name for name, each in self.estimators.items()},
         )
 
-    def identity(self, problem: Problem, sweep: Mapping[str, np.ndarray]) -> dict[str, str]:
+    def identity(
+        self, problem: Problem, sweep: Mapping[str, np.ndarray], method: str
+    ) -> dict[str, str]:
         """Digests of all that decides what is sampled."""
         observables = [
             (n, o.kind, [*map(polynomial_digest, o.components)])
@@ -151,7 +162,7 @@ class _Run:
             "times": digest(self.times),
             "observables": digest(observables),
             "dt": digest(self.dt),
-            "the method": digest(problem.method, self.sampling, self.precision, self.clip),
+            "the method": digest(method, self.sampling, self.precision, self.clip),
             "what is kept": digest(self.keep, self.estimate_bias),
         }
 
@@ -176,7 +187,7 @@ class _Run:
             dropped=tuple(each.reason for each in problem.sde.dropped),
             params=problem.values.given,
             trajectories=tally.done,
-            seeds=() if is_traced(self.seed) else (int(self.seed),),
+            seeds=() if is_traced(self.seed) else (self.seed,),
             dt=clock.longest if is_traced(clock.steps) else float(clock.longest),
             clipped=tally.clipped / (tally.done * xp.maximum(clock.counts.sum(), 1.0)),
             samples=samples,
@@ -185,8 +196,9 @@ class _Run:
         )
 
     def traced(self, problem: Problem, trajectories: int) -> Result:
-        job = self.job(problem, problem.clock(self.dt), trajectories, traced=True)
-        outcome = traced_outcome(job.program, job.inputs, trajectories)
+        clock = self.clock(problem, single=jax.numpy.ones(()).dtype == np.float32)
+        job = self.job(problem, clock, trajectories, traced=True)
+        outcome = differentiable_outcome(job, trajectories)
         samples = {name: [values] for name, values in outcome.samples.items()}
         tally = Tally(trajectories, trajectories, outcome.clipped, outcome.moments, samples)
         return replace(self.result(job, tally, jax.numpy), diverged=outcome.diverged)
@@ -228,7 +240,7 @@ def simulate(
     *,
     params: Mapping[Any, Any] | None = None,
     trajectories: int = 10_000,
-    seed: int = 0,
+    seed: int | jax.Array = 0,
     dt: float | None = None,
     sampling: str = "ring",
     solver: Any = None,
@@ -249,9 +261,10 @@ def simulate(
     state: from `kt.states`; for fields of your own, a dict of their initial values.
     observables: by name. Operators, SymPy expressions in the fields, or from `kt.observables`.
     params: values by symbol or by name: numbers, arrays, sparse matrices or couplings.
+    seed: an integer, or a JAX key.
     dt: the longest step allowed. By default the step is chosen from the model.
     sampling: a pure spin state as a "ring" on the sphere, or as four points ("discrete").
-    solver: an explicit Diffrax solver, in place of the split step.
+    solver: an explicit Diffrax solver, in place of the package's own steps.
     progress: whether to show a bar; by default it appears on runs longer than two seconds.
     clip: set a negative diffusion to zero, where it would otherwise stop the run.
     keep: keep each trajectory's values of the observables, in `samples`, by time and trajectory.
@@ -270,7 +283,7 @@ def simulate(
         from keldyshtwa.numerics.stepping.diffraxstep import check_solver
 
         check_solver(solver)
-    sde, axes = as_sde(system), read_sweep(sweep, params)
+    sde, axes, seed = as_sde(system), read_sweep(sweep, params), read_seed(seed)
     count = read_count(trajectories, "trajectories", 2, MAX_TRAJECTORIES)
     most = read_count(max_trajectories, "max_trajectories", 2, MAX_TRAJECTORIES)
     target, step = read_positive(target_stderr, "target_stderr"), read_positive(dt, "dt")
@@ -307,9 +320,12 @@ def simulate(
             )
         return _announced(run.traced(problems[0], count), chosen)
     first = problems[0]
-    identity = Lazy(lambda: run.identity(first, axes))
+    identity = Lazy(lambda: run.identity(first, axes, first.method))
     saved = Checkpoint(
-        checkpoint, checkpoint_seconds, lambda: identity.value | {"seed": str(int(seed))}
+        checkpoint,
+        checkpoint_seconds,
+        lambda: identity.value | {"seed": str(seed)},
+        lambda: run.identity(first, axes, first.former_method) | {"seed": str(seed)},
     )
     results: list[Result] = []
     with progress_bar(count * len(problems) * (1 + estimate_bias), progress) as bar:
@@ -321,7 +337,7 @@ def simulate(
 
         while problems:
             problem, key = problems.pop(0), str(len(results))
-            clock = problem.clock(step)
+            clock = run.clock(problem, single=precision == "float32")
             job, tally = run.job(problem, clock, count), saved.tally(key, count, target is not None)
             bar.update(tally.done)
             job.reach(tally, target, most, report)
@@ -334,7 +350,8 @@ def simulate(
                 job.fill(tally, report)
                 results[-1] = _with_bias(results[-1], run.result(job, tally))
     saved.save()
-    result = replace(stacked(results, axes) if axes else results[0], _identity=identity)
+    result = stacked(results, axes) if axes else results[0]
+    result = replace(result, cautions=saved.cautions + result.cautions, _identity=identity)
     for name in (name for name, mean in result.mean.items() if not np.isfinite(mean).all()):
         warnings.warn(
             f"{name} is not defined at some times, where its denominator is zero.", stacklevel=2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -100,6 +101,12 @@ class Values:
             elif not is_traced(plain := jax.lax.stop_gradient(value)):
                 given[name] = np.asarray(plain, complex if plain.dtype.kind == "c" else float)
         return Values(given)
+
+    def including(self, more: Mapping[str, Any]) -> Values:
+        """With further parameters. What has been worked out from the others is kept."""
+        values = copy(self)
+        values.given, values._derived = {**self.given, **more}, dict(self._derived)
+        return values
 
     def size(self, of: Index | sp.Expr) -> int:
         size = of.size if isinstance(of, Index) else of

@@ -13,7 +13,7 @@ from keldyshtwa.algebra.coefficients import Number
 from keldyshtwa.algebra.monomials import Term, Variable, coincide, renamed
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import substitute
-from keldyshtwa.algebra.symbols import Index, index
+from keldyshtwa.algebra.symbols import Field, Index, index
 from keldyshtwa.algebra.tables import group
 from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.charts import SPHERE
@@ -21,7 +21,8 @@ from keldyshtwa.phasespace.differential import in_xyz
 from keldyshtwa.phasespace.space import FLAT, derivative
 
 from .formula import UNIT, Output
-from .splitting import AXES, NOISE, Motions, is_noise
+from .rotations import AXES
+from .splitting import NOISE, Motions, is_noise
 
 Counts = tuple[tuple[str, int], ...]
 Entries = Iterator[tuple[tuple[Any, ...], Polynomial]]
@@ -132,6 +133,13 @@ class Blueprint:
             )
             for key in sorted(parts, key=str)
         }
+
+    def reads_state(self, output: Output) -> bool:
+        polynomial = output.polynomial
+        variables = (v for term in polynomial.terms for v, _ in term.monomial)
+        return any(v.name != UNIT and not is_noise(v.family) for v in variables) or any(
+            atom.has(Field, *self.own_fields) for atom in polynomial.atoms
+        )
 
     @cached_property
     def frozen_field(self) -> bool:

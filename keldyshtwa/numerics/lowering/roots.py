@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 Array = Any
@@ -16,24 +18,78 @@ def safe_sqrt(value: Array, xp: Any) -> Array:
     return xp.where(positive, xp.sqrt(xp.where(positive, value, 1)), 0)
 
 
-def root_times(matrix: Array, vector: Array, xp: Any) -> tuple[Array, Array]:
-    """√D ξ with negative eigenvalues set to zero, and where there was one beyond rounding."""
-    floor = -1e4 * np.finfo(matrix.dtype).eps * xp.abs(matrix).max()
+def _two_by_two(matrix: Array, xp: Any) -> tuple[Array, Array]:
+    (a, b), (_, d) = matrix
+    mean, half = (a + d) / 2, (a - d) / 2
+    radius = safe_sqrt(half * half + b * b, xp)
+    # A positive matrix has the root (D + √det) / √(tr D + 2√det), which is smooth where its
+    # eigenvalues meet. Of any other, the projector on the larger eigenvalue is left.
+    determinant, unit = a * d - b * b, np.eye(2)[..., None, None]
+    positive, high = (determinant > 0) & (mean > 0), mean + radius
+    shift = xp.where(positive, safe_sqrt(determinant, xp), radius - mean)
+    norm = xp.where(positive, 2 * (mean + shift), 4 * radius * radius / xp.where(high > 0, high, 1))
+    factor = xp.where(high > 0, 1 / xp.sqrt(xp.where((high > 0) & (norm > 0), norm, 1)), 0)
+    return factor * (matrix + shift * unit), mean - radius
+
+
+def _by_eigenvalues(matrix: Array, xp: Any) -> tuple[Array, Array, Array]:
+    values, axes = xp.linalg.eigh(matrix)
+    return (axes * safe_sqrt(values, xp)[..., None, :]) @ xp.swapaxes(axes, -1, -2), values, axes
+
+
+@jax.custom_jvp
+def _large(matrix: Array) -> tuple[Array, Array]:
+    root, values, _ = _by_eigenvalues(matrix, jnp)
+    return root, values[..., 0]
+
+
+@_large.defjvp
+def _large_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """R δR + δR R = δD. Unlike that of the eigenvectors, it is finite where eigenvalues meet."""
+    root, values, axes = _by_eigenvalues(jax.lax.stop_gradient(primals[0]), jnp)
+    roots, back = safe_sqrt(values, jnp), jnp.swapaxes(axes, -1, -2)
+    sums = roots[..., :, None] + roots[..., None, :]
+    kept = jnp.maximum(values, 0)
+    spread = jnp.abs(values[..., :, None]) + jnp.abs(values[..., None, :])
+    share = (kept[..., :, None] + kept[..., None, :]) / jnp.where(sums > 0, spread * sums, 1)
+    slope = axes @ (back @ tangents[0] @ axes * share) @ back
+    return (root, values[..., 0]), (slope, jnp.zeros_like(values[..., 0]))
+
+
+def _root(matrix: Array, xp: Any) -> tuple[Array, Array]:
+    """√D with negative eigenvalues set to zero, and the lowest eigenvalue."""
     if len(matrix) == 1:
-        return safe_sqrt(matrix[0], xp) * vector, matrix[0, 0] < floor
+        return safe_sqrt(matrix, xp), matrix[0, 0]
     if len(matrix) == 2:
-        mean, half = (matrix[0, 0] + matrix[1, 1]) / 2, (matrix[0, 0] - matrix[1, 1]) / 2
-        radius = safe_sqrt(half * half + matrix[0, 1] ** 2, xp)
-        high, low = safe_sqrt(mean + radius, xp), safe_sqrt(mean - radius, xp)
-        slope = (high - low) / xp.where(radius > 0, 2 * radius, 1)
-        turned = [
-            half * vector[0] + matrix[0, 1] * vector[1],
-            matrix[0, 1] * vector[0] - half * vector[1],
-        ]
-        return (high + low) / 2 * vector + slope * xp.stack(turned), mean - radius < floor
-    values, axes = xp.linalg.eigh(xp.moveaxis(matrix, (0, 1), (-2, -1)))
-    root = (axes * safe_sqrt(values, xp)[..., None, :]) @ xp.swapaxes(axes, -1, -2)
-    return (xp.moveaxis(root, (-2, -1), (0, 1)) * vector).sum(axis=1), values[..., 0] < floor
+        return _two_by_two(matrix, xp)
+    matrix = xp.moveaxis(matrix, (0, 1), (-2, -1))
+    if xp is np:
+        root, values, _ = _by_eigenvalues(np.nan_to_num(matrix), np)
+        return np.moveaxis(root, (-2, -1), (0, 1)), values[..., 0]
+    root, lowest = _large(matrix)
+    return xp.moveaxis(root, (-2, -1), (0, 1)), lowest
+
+
+def root_times(matrix: Array, vector: Array, xp: Any, own_units: bool) -> tuple[Array, Array]:
+    """Bξ for BBᵀ = D, with negative eigenvalues set to zero, and where there was one beyond the
+    rounding of that site's entries. D has the shape (n, n, sites, trajectories).
+
+    Fields with their `own_units` may have variances that lie further apart than floats resolve,
+    so the root is then taken of their correlation matrix.
+    """
+    rounding = 1e4 * np.finfo(matrix.dtype).eps
+    size = xp.abs(matrix).max(axis=(0, 1, 3))[:, None]
+    root, lowest = _root(matrix, xp)
+    negative = lowest < -rounding * size
+    if own_units and len(matrix) > 1:
+        variances = xp.stack([matrix[k, k] for k in range(len(matrix))])
+        largest = xp.abs(variances).max(axis=-1, keepdims=True)
+        widths = xp.sqrt(xp.where(variances == 0, 1, xp.abs(variances)))
+        scaled, lowest = _root(matrix / widths[:, None] / widths, xp)
+        root = xp.where(lowest > -rounding, widths[:, None] * scaled, root)
+        least = xp.where(variances == 0, 1, xp.abs(variances) / xp.where(largest > 0, largest, 1))
+        negative = negative | (lowest * least.min(axis=0) < -rounding)
+    return (root * vector).sum(axis=1), negative
 
 
 def product(first: Array, second: Array) -> Array:

@@ -7,11 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import cache, cached_property, lru_cache
-from itertools import combinations_with_replacement
 
-import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import Number
@@ -25,11 +22,11 @@ from keldyshtwa.phasespace.differential import in_xyz, lift
 from keldyshtwa.phasespace.space import FLAT, derivative
 from keldyshtwa.stochastic.kernel import Kernel, Source, differentiated
 
-AXES = "xyz"
+from .rotations import AXES, decompose
+
 NOISE = "noise"
-_MAX_DEGREE = 4
-Field = tuple[tuple[tuple[int, Local], float], ...]
-"""A vector field on one sphere: ((component, monomial), coefficient) pairs."""
+LIFT = sp.Symbol("_lift", positive=True)
+"""The parameter that takes the place of a zero under a root in the noise; see `Motions`."""
 
 
 def is_noise(family: str) -> bool:
@@ -48,70 +45,6 @@ def opened(polynomial: Polynomial, name: str = "_out") -> Iterator[tuple[Number,
         bound = tuple(each for each in term.bound if each != marker.label)
         for a, new in Polynomial(renamed(rest, {marker.label: free}, bound)):
             yield number * a, new, marker._replace(label=free)
-
-
-@cache
-def _points() -> dict[str, np.ndarray]:
-    points = np.random.default_rng(0).normal(size=(3, 80))
-    points *= np.sqrt(3) / np.linalg.norm(points, axis=0)
-    return dict(zip(AXES, points, strict=True)) | {"sin": np.hypot(*points[:2]) / np.sqrt(3)}
-
-
-def _value(local: Local) -> np.ndarray:
-    return np.prod([np.ones(80), *(_points()[name] ** power for name, power in local)], axis=0)
-
-
-@cache
-def _ansatz(degree: int, own: bool) -> tuple[list[tuple[str, int, Local]], np.ndarray]:
-    """Independent fields: affine ones if the term is the site's own, then rotations ω × s."""
-    spin, unit = np.array([_points()[name] for name in AXES]), np.eye(3)[..., None]
-    monomials = [
-        tuple((name, word.count(name)) for name in AXES if name in word)
-        for power in range(degree + 1)
-        for word in combinations_with_replacement(AXES[::-1], power)
-    ]
-    candidates = [("affine", a, m) for m in monomials[:4] for a in range(3) if own]
-    candidates += [("rotation", a, m) for m in monomials for a in (2, 1, 0)]
-    chosen, columns = [], []  # type: ignore[var-annotated]
-    for kind, axis, monomial in candidates:
-        field = unit[axis] * _value(monomial)
-        column = (field if kind == "affine" else np.cross(field, spin, axis=0)).ravel()
-        if np.linalg.matrix_rank(np.array([*columns, column]), tol=1e-8) > len(columns):
-            chosen.append((kind, axis, monomial))
-            columns.append(column)
-    return chosen, np.array(columns).T
-
-
-def _exact(value: float) -> sp.Expr:
-    ratio = Fraction(value).limit_denominator(1000)
-    return sp.Rational(ratio) if abs(ratio - value) < 1e-11 else sp.Float(value)
-
-
-@lru_cache(maxsize=4096)
-def _decompose(field: Field, own: bool) -> tuple[Polynomial, Polynomial] | None:
-    """field = affine + ω × s: (affine, ω), or None if no polynomial ω will do."""
-    target = np.zeros((3, 80))
-    for (axis, local), coefficient in field:
-        target[axis] += coefficient * _value(local)
-    for degree in range(1, _MAX_DEGREE + 1):
-        basis, matrix = _ansatz(degree, own)
-        solution = np.linalg.lstsq(matrix, target.ravel())[0]
-        if np.abs(matrix @ solution - target.ravel()).max() < 1e-9 * max(1, np.abs(target).max()):
-            weights = dict(zip(basis, solution, strict=True))
-            # Adding a multiple of s to ω changes nothing; take the one that leaves fewest terms.
-            diagonal = [("rotation", a, ((AXES[a], 1),)) for a in range(3)]
-            shift = np.median([weights.get(key, 0.0) for key in diagonal])
-            weights |= {key: weights.get(key, 0.0) - shift for key in diagonal}
-            affine, rotation = (
-                Polynomial.sum(
-                    at_origin(SPIN, local) * derivative(SPIN, AXES[axis]) * _exact(weight)
-                    for (which, axis, local), weight in weights.items()
-                    if which == kind and abs(weight) > 1e-11
-                )
-                for kind in ("affine", "rotation")
-            )
-            return affine, rotation
-    return None
 
 
 @dataclass(frozen=True)
@@ -136,8 +69,13 @@ def _closed(polynomial: Polynomial, bound: tuple, label: Label) -> Polynomial:
     return polynomial.summed(bound if isinstance(label, int) else (*bound, label))
 
 
+@cache
+def _along(axis: int, local: Local) -> Polynomial:
+    return at_origin(SPIN, local) * derivative(SPIN, AXES[axis])
+
+
 def _split(velocity: Polynomial, kick: str | None) -> Split | None:
-    fields: dict[tuple[Term, Label], dict[tuple[int, Local], float]] = {}
+    fields: dict[tuple[Term, Label], dict[tuple[int, Local], Number]] = {}
     affine: list[Polynomial] = []
     coupled: list[Polynomial] = []
     for number, term, marker in opened(velocity):
@@ -154,16 +92,13 @@ def _split(velocity: Polynomial, kick: str | None) -> Split | None:
         field = fields.setdefault((term._replace(monomial=others), marker.label), {})
         field[key] = field.get(key, 0) + number
     for (term, label), field in fields.items():
-        scale = max(field.values(), key=abs)
-        if scale == 0:
-            continue
-        normalised = tuple(sorted((key, round(float(v / scale), 14)) for key, v in field.items()))
-        parts = _decompose(normalised, not term.monomial)
+        parts = decompose(field, not term.monomial)
         if parts is None:
             return None
-        outside = Polynomial([(scale, term._replace(bound=()))])
-        affine.append(_closed(outside * moved(parts[0], label), term.bound, label))
-        coupled.append(_closed(outside * moved(parts[1], label), term.bound, label))
+        for kind, axis, local, weight in parts:
+            outside = Polynomial([(weight, term._replace(bound=()))])
+            motion = outside * moved(_along(axis, local), label)
+            (affine if kind == "affine" else coupled).append(_closed(motion, term.bound, label))
     return Split(Polynomial.sum(affine), Polynomial.sum(coupled), kick)
 
 
@@ -189,6 +124,16 @@ def _turned(family: str, local: Local) -> Polynomial:
     return plain * (derivative(SPIN, 1) * SPHERE.variable("sin", -1)) ** 2 if moves else plain
 
 
+def _lifted(atom: sp.Expr) -> sp.Expr:
+    def root(factor: sp.Expr) -> sp.Expr:
+        base, power = factor.as_base_exp()
+        if power != sp.S.Half or base.is_number:
+            return factor
+        return sp.sqrt(base + LIFT * sp.Heaviside(LIFT - base, 1, evaluate=False), evaluate=False)
+
+    return sp.Mul(*map(root, sp.Mul.make_args(atom)))
+
+
 @dataclass(frozen=True)
 class Draw:
     """A family of noise variables: `size` complex normals, mixed by a rate matrix if
@@ -201,10 +146,15 @@ class Draw:
 
 @dataclass(frozen=True)
 class Motions:
-    """A generator in Cartesian coordinates, with the noise of its sources as variables."""
+    """A generator in Cartesian coordinates, with the noise of its sources as variables.
+
+    If `lifted`, a root in that noise has `LIFT` added where its argument is less, so that it
+    has a derivative at zero.
+    """
 
     generator: Polynomial
     kernel: Kernel
+    lifted: bool = False
 
     @cached_property
     def noise(self) -> tuple[Polynomial, tuple[Draw, ...]]:
@@ -224,7 +174,8 @@ class Motions:
             rate = channel.scale if channel.matrix else channel.rate
             velocity = in_xyz(lift(source.flow)) * (real + imaginary * sp.I) * sp.sqrt(rate)
             parts.append(((velocity + velocity.conjugate()) / 2).summed(channel.indices[-1:]))
-        return Polynomial.sum(parts), (*draws, *[Draw(NOISE, sp.Integer(single))] * bool(single))
+        total = Polynomial.sum(parts).map_atoms(_lifted) if self.lifted else Polynomial.sum(parts)
+        return total, (*draws, *[Draw(NOISE, sp.Integer(single))] * bool(single))
 
     @cached_property
     def drift(self) -> Polynomial:
@@ -235,7 +186,12 @@ class Motions:
     def split(self) -> Split | None:
         """None if the split step does not apply."""
         kick = _kick(self.kernel.rest)
-        if SPIN not in self.kernel.space.families or not self.kernel.local or kick == "other":
+        space = self.kernel.space
+        if (
+            space.own_fields
+            or kick == "other"
+            or (SPIN in space.families and not self.kernel.local)
+        ):
             return None
         sources = self.kernel.sources
         quiet = self.generator - Polynomial.sum(source.covariance for source in sources)

@@ -12,11 +12,13 @@ import numpy as np
 from keldyshtwa.couplings.kernels import apply_all
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.operators.products import SPIN
+from keldyshtwa.phasespace.space import FLAT
 
 from .blueprint import Blueprint, components
 from .evaluator import Evaluator, Registry, State
 from .formula import Formula
 from .roots import root_times
+from .smoothing import Smoothing, lifted_diagonal, polar_cap, tangent
 
 Array = Any
 Draws = Callable[[str, int], Array]
@@ -85,6 +87,26 @@ class System:
         return any(key[0] in roles for key in self.formulas)
 
     @property
+    def coupled(self) -> bool:
+        """Whether anything but the affine motion of single sites takes place."""
+        return self.has("coupled", "noise", "diffusion")
+
+    @property
+    def noisy(self) -> bool:
+        split = self.blueprint.motions.split
+        return self.has("noise", "diffusion") or bool(self.blueprint.split and split and split.kick)
+
+    @property
+    def may_be_explicit(self) -> bool:
+        """Spins alone under collective noise, where a short run can do with an explicit step."""
+        return list(self.counts) == [SPIN] and self.has("noise")
+
+    def multiplicative(self, *roles: str) -> bool:
+        """Whether noise of these roles may depend on the state."""
+        outputs = (out for key, out in self.blueprint.outputs.items() if key[0] in roles)
+        return any(map(self.blueprint.reads_state, outputs))
+
+    @property
     def uses_matrices(self) -> bool:
         return any(factor.kind == "matrix" for factor in self.registry.factors)
 
@@ -114,6 +136,16 @@ class System:
             *(at(self.formulas.get(key, Formula(())), shape) for key in keys)
         )
         return at.xp.stack(entries).reshape(len(names) + 1, len(names) + 1, *entries[0].shape)
+
+    def affine_velocity(self, family: str, at: Evaluator) -> dict[str, Array]:
+        """The components of Ms + c that are not zero."""
+        found: dict[str, Array] = {}
+        for key, formula in self.formulas.items():
+            if key[:2] == ("affine", family):
+                row, column = key[2:]
+                field = 1 if column is None else at.state[family][column]
+                found[row] = found.get(row, 0) + at(formula, (self.counts[family],)) * field
+        return found
 
     def noise_variables(
         self, data: Data, xp: Any, draw: Draws, scale: Any, joined: Callable[..., Any] = dict
@@ -162,21 +194,28 @@ class System:
         rows = [xp.concatenate(full[k * size : (k + 1) * size], axis=1) for k in range(size)]
         return xp.concatenate(rows)[:, :, None]
 
-    def diffuse(self, at: Evaluator, draw: Draws, scale: Any) -> tuple[State, Array]:
+    def diffuse(
+        self, at: Evaluator, draw: Draws, scale: Any, smoothing: Smoothing | None = None
+    ) -> tuple[State, Array]:
         """The velocity due to the remaining noise, and for each trajectory whether
         it was clipped."""
         found: dict[tuple[str, int], Array] = {}
-        xp, clipped = at.xp, np.zeros(1, bool)
+        xp, clipped, local = at.xp, np.zeros(1, bool), self.blueprint.motions.kernel.local
         for block in self.blocks:
             normals = [
                 draw(f"diffusion {family} {slot}", self.counts[family]) for family, slot in block
             ]
-            if self.blueprint.motions.kernel.local:
-                kicks, negative = root_times(self.diffusion(block, at), xp.stack(normals), xp)
+            matrix = self.diffusion(block, at)
+            if smoothing is not None:
+                rows = np.array([1 if local else len(each) for each in normals])
+                floors = xp.stack([smoothing.floors[f][self.names(f)[k]] for f, k in block])
+                matrix = lifted_diagonal(matrix, xp.repeat(floors, rows))
+            own_units = any(family == FLAT for family, _ in block)
+            if local:
+                kicks, negative = root_times(matrix, xp.stack(normals), xp, own_units)
             else:
-                joined, negative = root_times(
-                    self.diffusion(block, at), xp.concatenate(normals)[:, None], xp
-                )
+                stacked = xp.concatenate(normals)[:, None]
+                joined, negative = root_times(matrix, stacked, xp, own_units)
                 kicks = xp.split(joined[:, 0], np.cumsum([len(each) for each in normals])[:-1])
             found |= {key: kick * scale for key, kick in zip(block, kicks, strict=True)}
             clipped = clipped | negative.any(axis=0)
@@ -184,7 +223,7 @@ class System:
         for (family, slot), kick in found.items():
             own = velocity.setdefault(family, {})
             along = (
-                tangent(at.state[SPIN], slot, xp)
+                tangent(at.state[SPIN], slot, xp, polar_cap(smoothing))
                 if family == SPIN
                 else {self.names(family)[slot]: 1}
             )
@@ -214,11 +253,12 @@ class System:
         state: State,
         draw: Draws,
         fixed: Mapping[int, Any] | None = None,
+        smoothing: Smoothing | None = None,
     ) -> tuple[State, Array]:
         """B ξ for unit normals ξ, and which trajectories met a negative diffusion."""
         noise = self.noise_variables(data, xp, draw, 1.0)
         at = self.at(data, xp, time, self.on_sphere(state, xp) | noise, fixed)
-        rest, clipped = self.diffuse(at, draw, 1.0)
+        rest, clipped = self.diffuse(at, draw, 1.0, smoothing)
         return added(added(like(state, 0.0, xp), self.vector("noise", at)), rest), clipped
 
 
@@ -243,14 +283,3 @@ def added(state: State, change: State, factor: Any = None) -> State:
         }
         for family, own in state.items()
     }
-
-
-def tangent(spin: Mapping[str, Array], slot: int, xp: Any) -> dict[str, Array]:
-    """e_θ or e_φ at the direction of a vector. On the z axis, those of φ = 0."""
-    x, y, z = (spin[name] for name in "xyz")
-    x = xp.where(x * x + y * y < 1e-30, 1e-15, x)
-    across = xp.sqrt(x * x + y * y)
-    if slot == 1:
-        return {"x": -y / across, "y": x / across}
-    length = xp.sqrt(across * across + z * z)
-    return {"x": x * z / (across * length), "y": y * z / (across * length), "z": -across / length}

@@ -11,21 +11,29 @@ import numpy as np
 
 Array = Any
 Carry = TypeVar("Carry")
-MAX_STEPS = 10_000_000
+MAX_STEPS, MAX_PASSES = 10_000_000, 12
 
 
 class Clock(NamedTuple):
-    """Interval j has `counts[j]` steps. They are equal, unless `edges` lists all their ends."""
+    """Interval j has `counts[j]` steps. They are equal, unless `edges` lists all their ends.
+
+    An implicit step makes `passes` passes over its equations.
+    """
 
     times: Array
     counts: Array
     offsets: Array
     steps: Array
     edges: Array | None
+    passes: Array
 
     @staticmethod
     def of(
-        times: np.ndarray, counts: Array, edges: np.ndarray | None = None, xp: Any = np
+        times: np.ndarray,
+        counts: Array,
+        passes: Array,
+        edges: np.ndarray | None = None,
+        xp: Any = np,
     ) -> Clock:
         counts = counts.astype(np.int32)
         if edges is not None:
@@ -33,7 +41,7 @@ class Clock(NamedTuple):
             length = max(4096, 4 ** int(np.ceil(np.log2(len(edges)) / 2)))
             edges = np.pad(edges, (0, length - len(edges)), mode="edge")
         offsets = (xp.cumsum(counts) - counts).astype(np.int32)
-        return Clock(times, counts, offsets, np.diff(times) / counts, edges)
+        return Clock(times, counts, offsets, np.diff(times) / counts, edges, passes)
 
     def edge(self, interval: Array, step: Array) -> Array:
         """The time at which a step begins."""
@@ -56,10 +64,10 @@ class Clock(NamedTuple):
 
     def halved(self) -> Clock:
         if self.edges is None:
-            return Clock.of(self.times, 2 * self.counts)
+            return Clock.of(self.times, 2 * self.counts, self.passes)
         edges = self.edges[: self.counts.sum() + 1]
         halves = np.interp(np.arange(2 * len(edges) - 1) / 2, np.arange(len(edges)), edges)
-        return Clock.of(self.times, 2 * self.counts, halves)
+        return Clock.of(self.times, 2 * self.counts, self.passes, halves)
 
 
 def repeat(

@@ -1,12 +1,17 @@
 """A step of any explicit Diffrax solver.
 
-The noise amplitude is fixed at the start of each step, as the prepoint rule asks. So every
+The noise amplitude is fixed before the step's noise is drawn, as the prepoint rule asks. So every
 solver converges to the Itô SDE, whichever convention it follows itself: at weak order two for
 additive noise if it is of second order or more, and at weak order one otherwise.
+
+Weak order two needs more of the Brownian path than its increment. A stochastic Runge–Kutta
+solver is given the space-time Lévy area. Any other sees a straight path, which strays too little;
+the step is shifted by that area and shifted back, which makes up the difference.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -16,25 +21,44 @@ import jax.numpy as jnp
 import numpy as np
 
 from keldyshtwa.numerics.lowering.evaluator import State
-from keldyshtwa.numerics.lowering.system import added
+from keldyshtwa.numerics.lowering.system import Draws, added
 
 from .clock import repeat
-from .randomness import Randomness
+from .randomness import Randomness, draws
 from .stepper import Carry, Setting, Stepper
 
 Array = Any
 
 
 class _Line(diffrax.AbstractBrownianPath):
-    """The straight path w(t) = t. The randomness is in the vector field that it drives."""
+    """A path in two dimensions: the first has the increment t, the second the Lévy area t. The
+    randomness is in the two columns of the vector field that it drives."""
 
     levy_area: Any = diffrax.SpaceTimeTimeLevyArea
     t0: ClassVar = -jnp.inf
     t1: ClassVar = jnp.inf
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
-        change = jnp.asarray(t1 - t0)
-        return self.levy_area(change, change, 0 * change, 0 * change) if use_levy else change
+        time = jnp.asarray(t1 - t0)
+        change, area = time * jnp.eye(2, dtype=time.dtype)
+        return self.levy_area(time, change, area, 0 * area) if use_levy else change
+
+
+def _solved(solver: Any, drift: Callable[..., Array], noise: Array, y: Array, end: Array) -> Array:
+    terms: Any = diffrax.MultiTerm(
+        diffrax.ODETerm(lambda time, y, _: drift(time, y)),
+        diffrax.ControlTerm(lambda *_: noise, _Line()),
+    )
+    span = 0 * end, end
+    return solver.step(terms, *span, y, None, solver.init(terms, *span, y, None), False)[0]
+
+
+def _shortfall(solver: Any) -> Array:
+    """∫ E[W²] dt over a unit step is ½. This is what the solver misses of it on a straight path."""
+    if isinstance(solver, diffrax.AbstractSRK):
+        return 0.0
+    found = _solved(solver, lambda time, _: time**2, jnp.zeros(2), jnp.zeros(()), jnp.ones(()))
+    return jnp.maximum(0.5 - found, 0)
 
 
 def check_solver(solver: Any) -> None:
@@ -69,21 +93,27 @@ class DiffraxStep(Stepper):
     def _step(
         self, setting: Setting, random: Randomness, carry: Carry, interval: Array, step: Array
     ) -> Carry:
-        system, (data, clock, _), state = self.system, setting, carry.state
+        system, data, clock, state = self.system, setting.data, setting.clock, carry.state
         start, length = clock.edge(interval, step), clock.length(interval, step)
         number, middle = clock.number(interval, step), start + length / 2
 
         def drift(elapsed: Array, state: State) -> State:
             # Stages at the ends of a step stay on its own side of a jump in time.
-            inside = jnp.clip(elapsed, 1e-6 * length, (1 - 1e-6) * length)
-            return system.drift(data, jnp, start + inside, state)
+            margin = jnp.maximum(1e-6 * length, 2 * jnp.finfo(length.dtype).eps * jnp.abs(start))
+            return system.drift(
+                data, jnp, start + jnp.clip(elapsed, margin, length - margin), state
+            )
 
-        # The amplitude is taken where the drift alone leads in half a step, which
-        # uses no new noise.
+        def kick(at: State, draw: Draws) -> tuple[State, Array]:
+            return system.kick(data, jnp, middle, at, draw, None, setting.smoothing)
+
+        # The amplitude is taken in the middle of the step, on a path with other noise.
         ahead = added(state, drift(length / 2, state), length / 2)
-        kick, negative = system.kick(
-            data, jnp, middle, ahead, lambda name, n: random.normal(name, number, n)
-        )
+        if system.multiplicative("noise", "diffusion"):
+            scout = kick(state, draws(random.sign, number, " scout"))[0]
+            ahead = added(ahead, scout, jnp.sqrt(length / 2))
+        increment, negative = kick(ahead, draws(random.normal, number))
+        area = kick(ahead, draws(random.normal, number, " area"))[0]
         fields, layout = jax.tree.flatten(state)
 
         def packed(tree: State) -> Array:
@@ -94,14 +124,15 @@ class DiffraxStep(Stepper):
                 layout, jnp.split(y, np.cumsum([len(f) for f in fields])[:-1])
             )
 
-        y, velocity, span = packed(state), packed(kick) * length**-0.5, (0 * length, length)
-        terms: Any = diffrax.MultiTerm(
-            diffrax.ODETerm(lambda elapsed, y, _: packed(drift(elapsed, unpacked(y)))),
-            diffrax.ControlTerm(lambda *_: velocity, _Line()),
+        noise = jnp.stack([packed(increment), packed(area) * 12**-0.5], axis=-1) * length**-0.5
+        shift = packed(area) * jnp.sqrt(_shortfall(self.solver)) * jnp.sqrt(length)
+        y = _solved(
+            self.solver,
+            lambda elapsed, y: packed(drift(elapsed, unpacked(y + shift))),
+            noise,
+            packed(state),
+            length,
         )
-        y = self.solver.step(terms, *span, y, None, self.solver.init(terms, *span, y, None), False)[
-            0
-        ]
         return carry.after(unpacked(y), negative, middle, ahead)
 
     def advance(self, setting: Setting, random: Randomness, carry: Carry, interval: Array) -> Carry:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 Array = Any
+Tree = TypeVar("Tree")
 
 
 def together(arrays: dict[str, Array]) -> dict[str, Array]:
@@ -25,3 +26,12 @@ def together(arrays: dict[str, Array]) -> dict[str, Array]:
     zeros = tuple(jnp.zeros((), each.dtype) for each in padded)
     summed = jax.lax.reduce(padded, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,))
     return dict(zip(arrays, summed, strict=True))
+
+
+def all_together(tree: Tree) -> Tree:
+    """`together` for any arrays of a pytree that have one shape."""
+    leaves, layout = jax.tree.flatten(tree)
+    joined: dict[str, Array] = {}
+    for shape in dict.fromkeys(leaf.shape for leaf in leaves):
+        joined |= together({str(k): leaf for k, leaf in enumerate(leaves) if leaf.shape == shape})
+    return jax.tree.unflatten(layout, [joined[str(k)] for k in range(len(leaves))])

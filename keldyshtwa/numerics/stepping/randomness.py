@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numbers
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,21 +31,54 @@ def mix(x: Array) -> Array:
 
 
 def seed_words(seed: Any) -> Array:
+    """The low and the high word of a seed. `jax.random.key(n)` is the seed n."""
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed) if seed.ndim == 0 else seed
+    shape, dtype = getattr(seed, "shape", None), getattr(seed, "dtype", None)
+    if shape == (2,) and dtype == _WORD:  # the data of a key, or jax.random.PRNGKey(n)
+        return seed[::-1] if is_traced(seed) else np.asarray(seed)[::-1]
     if is_traced(seed):
-        return jnp.stack([seed.astype(_WORD), _WORD(0)])
-    if getattr(seed, "shape", None) == ():
+        if shape != () or not jnp.issubdtype(seed.dtype, np.integer):
+            raise ValueError(
+                f"seed: expected one integer or one JAX key, got {dtype} of shape {shape}. For "
+                "several seeds, map over jnp.arange(n) or jax.random.split(key, n)."
+            )
+        high = seed >> 32 if seed.dtype.itemsize > 4 else jnp.zeros_like(seed)
+        return jnp.stack([seed.astype(_WORD), high.astype(_WORD)])
+    if shape == ():
         seed = seed.item()
     if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**64:
-        raise ValueError(f"seed: expected an integer from 0 to 2**64 - 1, got {seed!r}.")
+        got = f"an array of shape {shape}" if shape else repr(seed)
+        raise ValueError(
+            f"seed: expected an integer from 0 to 2**64 - 1, or one JAX key; got {got}."
+        )
     return np.array([int(seed) % 2**32, int(seed) >> 32], _WORD)
+
+
+def read_seed(seed: Any) -> Any:
+    """A seed as a Python integer, unless it is traced."""
+    with jax.ensure_compile_time_eval():
+        words = seed_words(seed)
+    return seed if is_traced(words) else int(words[0]) + (int(words[1]) << 32)
+
+
+def draws(
+    kind: Callable[[str, Array, int], Array], step: Array, suffix: str = ""
+) -> Callable[[str, int], Array]:
+    """One kind of numbers at one step, by stream and number of rows. A `suffix` gives new ones."""
+    return lambda stream, rows: kind(stream + suffix, step, rows)
 
 
 @dataclass(frozen=True)
 class Randomness:
-    """The numbers of some trajectories. Each draw has shape (sites, trajectories)."""
+    """The numbers of some trajectories. Each draw has shape (sites, trajectories).
+
+    Where `mirrored` holds, all signs and normals are the opposite ones.
+    """
 
     key: Array
     trajectories: Array
+    mirrored: Array | None = None
 
     @staticmethod
     def of(seed: Array, numbers: Array) -> Randomness:
@@ -57,12 +91,17 @@ class Randomness:
         salt = _WORD(zlib.crc32(stream.encode()))
         first = mix(mix(self.key[0] ^ salt) + jnp.asarray(step).astype(_WORD))
         places = mix(jnp.arange(sites, dtype=_WORD) ^ mix(first + self.key[1]))[:, None]
-        return mix(mix(self.trajectories ^ first) + places)
+        words = mix(mix(self.trajectories ^ first) + places)
+        return words if self.mirrored is None else jnp.where(self.mirrored, ~words, words)
 
     def signs(self, stream: str, step: Array, sites: int) -> tuple[Array, Array]:
         """Two independent fair bits."""
         words = self.words(stream, step, sites)
         return words >= _WORD(2**31), (words & _WORD(2**30)) > 0
+
+    def sign(self, stream: str, step: Array, sites: int) -> Array:
+        """±1."""
+        return jnp.where(self.signs(stream, step, sites)[0], 1.0, -1.0).astype(float)
 
     def uniform(self, stream: str, step: Array, sites: int) -> Array:
         """Uniform on (−1, 1), in 2²³ even steps."""

@@ -6,16 +6,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
 from keldyshtwa.numerics.lowering.roots import safe_sqrt
-from keldyshtwa.numerics.lowering.system import tangent
+from keldyshtwa.numerics.lowering.smoothing import lifted, tangent, transported
 
 Array = Any
 Vector = dict[str, Array]
+Bits = tuple[Array, Array]
 
 
-def _cross(a: Vector, b: Vector) -> Vector:
-    """A missing component is zero."""
+def cross(a: Vector, b: Vector) -> Vector:
+    """a × b. A missing component is zero."""
     found = {}
     for name, one, other in ("xyz", "yzx", "zxy"):
         if one in a and other in b:
@@ -36,8 +38,8 @@ def rotate(spin: Vector, field: Vector, step: Array) -> Vector:
     # A quaternion with the Padé form of tan(angle/2), in place of a sine and a cosine.
     real, stretch = 1 - 0.4 * square, 1 - square * (1 / 15)
     scale = 2 * stretch / (real * real + square * stretch * stretch)
-    once = _cross(half, spin)
-    twice = _cross(half, once)
+    once = cross(half, spin)
+    twice = cross(half, once)
     return {
         name: value + scale * (real * once[name] + stretch * twice[name]) if name in once else value
         for name, value in spin.items()
@@ -48,40 +50,75 @@ def halfway(spin: Vector, field: Vector, noise: Vector, step: Array) -> Vector:
     """Half a rotation, to first order in the step. The part `noise` of the field is of order
     step^(−1/2), so its square counts too: it gives the mean of the start and the end."""
     half, shake = ({k: value * (step / 2) for k, value in v.items()} for v in (field, noise))
-    once, twice = _cross(half, spin), _cross(shake, _cross(shake, spin))
+    once, twice = cross(half, spin), cross(shake, cross(shake, spin))
     return plus(plus(spin, once), twice)
 
 
-def turn_angles(spin: Vector, field: Vector, step: Array) -> Vector:
+def rescaled(spin: Vector, like: Vector) -> Vector:
+    """With the length of another spin."""
+    new, old = (sum(value * value for value in each.values()) for each in (spin, like))
+    scale = jnp.sqrt(old / new)
+    return {name: value * scale for name, value in spin.items()}
+
+
+def turn_angles(spin: Vector, field: Vector, step: Array, cap: float | None) -> Vector:
     """Change θ and φ by what a rotation about `field` would to first order: an Euler step."""
-    polar, azimuthal = tangent(spin, 0, jnp), tangent(spin, 1, jnp)
+    polar, azimuthal = (tangent(spin, slot, jnp, cap) for slot in range(2))
     by_theta, across = (sum(field[k] * e[k] for k in field if k in e) for e in (azimuthal, polar))
     spin = rotate(spin, {name: by_theta * value for name, value in azimuthal.items()}, step)
     return rotate(spin, {"z": across / polar["z"]}, step)
 
 
-def kick(
-    spin: Vector, direction: str, sign: Array, choice: Array, joined: Callable[[Vector], Vector]
-) -> Vector:
-    """Move a point inside the sphere onto it, along ± e_φ, ± e_θ, or either at random."""
-    x, y, z = (spin[name] for name in "xyz")
-    if direction == "phi":
-        x = jnp.where(x * x + y * y < 1e-12, 2e-6, x)
-        across = x * x + y * y
-        room = 3 - across - z * z
-        # XLA fuses a quotient or a root only if it is used once. Without AVX-512 it does not
-        # vectorise a loop that holds a reciprocal root.
-        side = jnp.where(room > 0, jnp.where(sign, 1.0, -1.0), 0)
-        ratio = side * jnp.sqrt(jnp.where(room > 0, room, 1) / across)
-        x, y, z, ratio = joined({"x": x, "y": y, "z": z, "ratio": ratio}).values()
-        return {"x": x - ratio * y, "y": y + ratio * x, "z": z}
-    size = safe_sqrt(3 - x * x - y * y - z * z, jnp)
-    along = tangent(spin, 0, jnp)
+def _room(spin: Vector) -> Array:
+    return 3 - sum(value * value for value in spin.values())
+
+
+def _step(size: Array, frame: Callable[[int], Vector], direction: str, bits: Bits) -> Vector:
+    # Mirrored bits give the opposite sign along the same direction.
+    sign, choice = bits[0], bits[0] ^ bits[1]
+    along = frame(int(direction == "phi"))
     if direction == "isotropic":
-        other = tangent(spin, 1, jnp)
-        along = {
-            name: jnp.where(choice, value, other.get(name, 0)) for name, value in along.items()
-        }
-    return {
-        name: value + jnp.where(sign, size, -size) * along[name] for name, value in spin.items()
-    }
+        other = frame(1)
+        along = {name: jnp.where(choice, e, other.get(name, 0)) for name, e in along.items()}
+    return {name: jnp.where(sign, size, -size) * e for name, e in along.items()}
+
+
+def kick(spin: Vector, direction: str, bits: Bits, joined: Callable[[Vector], Vector]) -> Vector:
+    """Move a point inside the sphere onto it, along ± e_φ, ± e_θ, or either at random."""
+    if direction != "phi":
+        size = safe_sqrt(_room(spin), jnp)
+        return plus(spin, _step(size, lambda slot: tangent(spin, slot, jnp), direction, bits))
+    x, y, z = (spin[name] for name in "xyz")
+    x = jnp.where(x * x + y * y < 1e-12, 2e-6, x)
+    across = x * x + y * y
+    room = 3 - across - z * z
+    # XLA fuses a quotient or a root only if it is used once. Without AVX-512 it does not
+    # vectorise a loop that holds a reciprocal root.
+    side = jnp.where(room > 0, jnp.where(bits[0], 1.0, -1.0), 0)
+    ratio = side * jnp.sqrt(jnp.where(room > 0, room, 1) / across)
+    x, y, z, ratio = joined({"x": x, "y": y, "z": z, "ratio": ratio}).values()
+    return {"x": x - ratio * y, "y": y + ratio * x, "z": z}
+
+
+def smooth_kick(
+    before: Vector, affine: Callable[[Vector], Vector], direction: str, bits: Bits
+) -> Vector:
+    """The step that `kick` adds to `affine(before)`, with a derivative of bounded noise.
+
+    Its size is never zero. Where it changes φ faster than it does on the equator, the derivative
+    by φ is damped in proportion.
+    """
+    zero = jnp.zeros_like(before["x"][:, :1])
+    x, y = ({name: zero + 3**0.5 * (name == axis) for name in "xyz"} for axis in "xy")
+    spin = affine(rescaled(before, x))
+    # Well above the rounding of the radius, so that mirrored kicks have the same size.
+    least = 32 * float(jnp.finfo(zero.dtype).eps)
+    room = lifted(_room(spin), least)
+    equator = jnp.maximum(jnp.maximum(_room(affine(x)), _room(affine(y))), least)
+
+    def frame(slot: int) -> Vector:
+        if direction == "isotropic":
+            return transported(spin, slot)
+        return tangent(spin, slot, jnp, stop_gradient(room / equator))
+
+    return _step(jnp.sqrt(room), frame, direction, bits)

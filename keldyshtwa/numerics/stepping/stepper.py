@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.smoothing import Smoothing
 from keldyshtwa.numerics.lowering.system import Data, System
+from keldyshtwa.operators.products import SPIN
 
 from .clock import Clock
 from .randomness import Randomness
@@ -36,11 +38,17 @@ class Carry(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """The numbers that a stepper needs. `maps` holds the split step's tables, if it has any."""
+    """The numbers that a stepper needs. `maps` holds the split step's tables, if it has any, and
+    `smoothing` is there while the run is being differentiated."""
 
     data: Data
     clock: Clock
     maps: Any = None
+    smoothing: Smoothing | None = None
+
+    def noise(self, random: Randomness) -> Randomness:
+        """The random numbers of the steps, for trajectories that were sampled with `random`."""
+        return replace(random, mirrored=self.smoothing.mirrored) if self.smoothing else random
 
 
 @dataclass(frozen=True)
@@ -59,7 +67,13 @@ class Stepper:
 
     @property
     def name(self) -> str:
-        return "split step"
+        raise NotImplementedError
+
+    @property
+    def implicit(self) -> bool:
+        """Whether it may make use of the clock's passes."""
+        blueprint = self.system.blueprint
+        return blueprint.split and not (SPIN in self.system.counts and blueprint.frozen_field)
 
     def setting(self, data: Data, clock: Clock, xp: Any) -> Setting:
         return Setting(data, clock)

@@ -1,210 +1,211 @@
-"""Chooses the step from the rates at which the SDE moves some probe states."""
+"""Chooses the steps from the rates of the motion, and from how long their errors add up.
+
+Each limit here is the largest product of the step and a rate. On a range of models they keep the
+step's error in a mean spin component near 0.005; `python -m tests.benchmarks steps` measures that.
+"""
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from keldyshtwa.algebra.symbols import t
-from keldyshtwa.numerics.lowering.evaluator import State
-from keldyshtwa.numerics.lowering.system import Data, System, added
+from keldyshtwa.numerics.lowering.system import System
 from keldyshtwa.operators.products import SPIN
 
-from .clock import MAX_STEPS, Clock
+from .clock import MAX_PASSES, MAX_STEPS, Clock
+from .collocation import CONTRACTION
+from .gauge import Rates
+from .stepper import Stepper
 
 Array = Any
 
-# The largest product of the step and each kind of rate. On a range of models these keep the
-# step's error in a mean spin component near 0.005.
-_TURNING, _FROZEN_TURNING, _KICKED_TURNING, _MODES = 0.26, 0.45, 0.3, 0.08
-_LOCAL, _LOCAL_ALONE, _NOISE = 0.5, 0.25, 0.1
-_SOLVER, _MULTIPLICATIVE = 0.15, 0.005
+# For a short run.
+_FROZEN, _EXPLICIT, _KICKED, _GAUSS, _WITH_MODES = 0.45, 0.26, 0.3, 0.6, 0.3
+_LOCAL, _LOCAL_ALONE, _LOCAL_WITH_MODES = 0.5, 0.25, 0.16
+_SHAKING, _SPREADING, _SOLVER = 0.1, 0.005, 0.15
+# The radians up to which a run is short enough for the explicit step.
+_SHORT = 12.0
+# The errors that may add up over a run, in radians or as a share of a conserved quantity. Modes
+# get less, since a large amplitude magnifies them.
+_PHASE, _PHASE_WITH_MODES = 0.02, 1e-4
+_SPLITTING, _SPLITTING_WITH_MODES = 0.02, 0.01
+_UNSOLVED, _UNSOLVED_WITH_MODES = 4e-4, 1e-6
+# Four passes of a wave are as good as six: it gains angle⁷/1728 of its energy per radian. Waves of
+# spins are faster than the rate at which one of them turns, so the measured constant is larger.
+_FOUR_PASSES, _DRIFT = 0.01, 0.0025
+# The radians after which an ensemble of spins with few neighbours has dephased.
+_DEPHASED = 8.0
 _COARSE = 6.0
 
 
-def probe_states(system: System, start: Mapping[str, Any], xp: Any) -> State:
-    """Eight states: spins polarised along each axis and at random, other fields
-    at their start."""
-    draw, found = np.random.default_rng(0), {}
-    for family, count in system.counts.items():
-        names = system.names(family)
-        values: Any = draw.normal(size=(len(names), count, 8))
-        if family == SPIN:
-            values *= np.sqrt(3) / np.linalg.norm(values, axis=0)
-            values[..., :6] = np.hstack([np.eye(3), -np.eye(3)])[:, None] + 1e-3 * values[..., :6]
-        elif isinstance(start[family], list):
-            values = [x * np.ones_like(v) for x, v in zip(start[family], values, strict=True)]
-        else:
-            values = start[family]["mean"] + (start[family]["root"] * values).sum(axis=1)
-        found[family] = {name: xp.asarray(value) for name, value in zip(names, values, strict=True)}
-    return found
+class Pace(NamedTuple):
+    """Steps per unit of time: what the run needs, and the `least`, which a short run would."""
 
-
-def scattered(
-    system: System, data: Data, states: State, time: float, span: float, xp: Any
-) -> State:
-    """Probes of a user's fields, moved by a short step of the SDE, which knows their units."""
-    share = np.linspace(0.25, 2, 8) * span / 4096
-    kick = system.kick(data, xp, time, states, _repeatable(8))[0]
-    kick = {f: {k: xp.abs(v) for k, v in own.items()} for f, own in kick.items()}
-    return added(added(states, system.drift(data, xp, time, states), share), kick, share**0.5)
-
-
-def _leaves(state: State) -> list[Array]:
-    return [value for own in state.values() for value in own.values()]
-
-
-def _length(state: State, xp: Any) -> Array:
-    return xp.sqrt(sum(((value * value).sum(axis=0) for value in _leaves(state)), xp.zeros(1)))
-
-
-def _growth(function: Callable[[State], State], state: State, xp: Any) -> Array:
-    """For each probe, the spectral radius of a function's Jacobian, by power iteration."""
-    draw, base = np.random.default_rng(1), function(state)
-    tiny = np.finfo(_leaves(state)[0].dtype).tiny ** 0.5
-    # A secant over part of the probes' spread stays finite where the function jumps.
-    centred = {
-        f: {k: v - v.mean(axis=1, keepdims=True) for k, v in own.items()}
-        for f, own in state.items()
-        if f != SPIN
-    }
-    size = np.finfo(_leaves(state)[0].dtype).eps ** 0.4 * (_length(state, xp).max() + tiny)
-    size = size + 0.05 * xp.median(_length(centred, xp))
-    change = {f: {k: draw.normal(size=v.shape) for k, v in own.items()} for f, own in state.items()}
-    rate = 1.0
-    for turn in range(8):
-        image = function(added(state, change, size / (_length(change, xp) + tiny)))
-        change = added(image, base, -1.0)
-        rate = rate * (_length(change, xp) / size) ** 0.25 if turn >= 4 else 1.0
-    return rate
-
-
-def _repeatable(batch: int) -> Callable[[str, int], np.ndarray]:
-    return lambda name, rows: np.random.default_rng(list(name.encode())).choice(
-        [-1.0, 1.0], (rows, batch)
-    )
-
-
-def _largest(state: State, xp: Any) -> Array:
-    return xp.sqrt(xp.max(sum((v * v for v in state.get(SPIN, {}).values()), xp.zeros((1, 1)))))
+    density: Array
+    least: Array
 
 
 @dataclass(frozen=True)
-class Gauge:
-    """Measures how many steps a unit of time needs. `detailed`: more than means is wanted."""
+class Demands:
+    """What a run asks of its steps.
 
-    system: System
-    data: Data
-    states: State
+    `rates` are given for pieces of time with the given `lengths`. `breadth` and `hamiltonian` are
+    what the gauge says of the coupling.
+    """
+
+    stepper: Stepper
+    rates: Rates
+    lengths: np.ndarray
+    breadth: Array
+    hamiltonian: Array
     xp: Any
-    detailed: bool
-    solver_order: int
 
-    def _split(self, time: Any, fixed: Mapping[int, Any], varying: bool) -> Array:
-        system, xp, batch = self.system, self.xp, _leaves(self.states)[0].shape[-1]
-        still = system.at(self.data, xp, time, {}, fixed)
-        norms = [xp.abs(system.affine(f, still)[:-1, :-1]) for f in system.counts]
-        local = xp.max(xp.stack([xp.sqrt((n * n).sum(axis=(0, 1)).max() / 2) for n in norms]))
-        if not system.has("coupled", "noise", "diffusion"):
-            return local / _LOCAL_ALONE if varying or self.detailed else 0.0
+    @property
+    def system(self) -> System:
+        return self.stepper.system
 
-        sources = system.noise_variables(self.data, xp, _repeatable(batch), 1.0)
+    @property
+    def _modes(self) -> bool:
+        return list(self.system.counts) != [SPIN]
 
-        def field(state: State, role: str = "coupled") -> State:
-            return system.vector(role, system.at(self.data, xp, time, state | sources, fixed))
+    def _largest(self, *values: Array) -> Array:
+        return self.xp.stack(self.xp.broadcast_arrays(*values)).max(axis=0)
 
-        turning = xp.maximum(
-            _largest(field(self.states), xp), _growth(field, self.states, xp).max()
-        )
-        shaking = _largest(field(self.states, "noise"), xp) ** 2
-        split, modes = system.blueprint.motions.split, len(system.counts) > 1
-        limit = _MODES if modes else _TURNING
+    def _peak(self, rate: Array) -> Array:
+        return self.xp.max(rate * np.ones(max(len(self.lengths), 1)))
+
+    def _ratio(self, top: Array, bottom: Array) -> Array:
+        return self.xp.where(bottom > 0, top / self.xp.where(bottom > 0, bottom, 1), np.inf)
+
+    def _radians(self, rate: Array, memory: Array = np.inf) -> Array:
+        """∫ rate dt, over the run or over the time in which errors are forgotten. Damping
+        forgets them, but a mean field can keep its phase for longer than a single site does."""
+        xp, peak = self.xp, self._peak(rate)
+        memory = xp.minimum(memory, self._ratio(self.breadth, self.rates.damping))
+        return xp.minimum((rate * self.lengths).sum(), xp.where(peak > 0, memory, 0) * peak)
+
+    def _accumulating(self, rate: Array, order: int, constant: float, error: float) -> Array:
+        """The density at which an error of constant · (step · rate)^order per radian adds up to
+        `error`."""
+        return rate * (constant * self._radians(rate) / error) ** (1 / order)
+
+    def _splitting(self) -> Array:
+        """Splitting motions at the rates a ≥ b shifts a frequency by h² a b² / 12. That shows
+        until the ensemble dephases, which takes longer the further apart the rates are."""
+        xp, local, turning = self.xp, self.rates.local, self.rates.turning
+        rate = local ** (1 / 3) * turning ** (1 / 3) * xp.minimum(local, turning) ** (1 / 3)
+        peaks = self._peak(local), self._peak(turning)
+        fast, slow = xp.maximum(*peaks), xp.minimum(*peaks)
+        memory = self._ratio(_DEPHASED * self.breadth * self._ratio(fast, slow) ** 3, slow)
+        error = _SPLITTING_WITH_MODES if self._modes else _SPLITTING
+        return rate * xp.sqrt(self._radians(rate, memory) / (12 * error))
+
+    @property
+    def _implicit_rate(self) -> Array:
+        return self.rates.turning + (0 if SPIN in self.system.counts else self.rates.local)
+
+    @property
+    def _explicit(self) -> Array:
+        """Whether the run is short, and has no energy that it would have to conserve."""
+        if not self.system.may_be_explicit:
+            return False
+        damped = self.rates.damping * self.lengths.sum() >= 0.5
+        short = self._radians(self.rates.turning) <= _SHORT
+        return short & (damped | self.xp.logical_not(self.hamiltonian))
+
+    def _diffrax(self) -> Pace:
+        limit = {1: _SOLVER / 100, 2: _SOLVER / 4}.get(self.stepper.order, _SOLVER)
+        # Rates of zero, as in free diffusion, say nothing about the step.
+        floor = 64 / self.lengths.sum() if len(self.lengths) else 0.0
+        least = self._largest(self.rates.turning / limit, self.rates.spreading / _SPREADING, floor)
+        constant, error = 1 / math.factorial(self.stepper.order + 1), 0.05 / self.stepper.order**3
+        long = self._accumulating(self.rates.turning, self.stepper.order, constant, error)
+        return Pace(self._largest(least, long), least)
+
+    def pace(self, varying: bool) -> Pace:
+        """`varying`: some coefficient depends on time."""
+        system, rates, split = self.system, self.rates, self.system.blueprint.motions.split
+        if not (split and system.blueprint.split):
+            return self._diffrax()
+        if SPIN in system.counts and not system.coupled:
+            density = rates.local / _LOCAL_ALONE if varying or not self.stepper.linear else 0.0
+            return Pace(density, density)
+
+        rate, long = self._implicit_rate, 0.0
         if system.blueprint.frozen_field:
-            limit = _KICKED_TURNING if split and split.kick else _FROZEN_TURNING
-        rates = [turning / limit, local / (2 * _MODES if modes else _LOCAL), shaking / _NOISE]
-        return xp.max(xp.stack([xp.asarray(rate) for rate in rates])) * (
-            4 if split and split.literal else 1
-        )
+            limit = _KICKED if split.kick else _FROZEN
+        else:
+            limit = _WITH_MODES if self._modes else _KICKED if split.kick else _GAUSS
+            limit = self.xp.where(self._explicit, _EXPLICIT, limit)
+            error = _PHASE_WITH_MODES if self._modes else _PHASE
+            long = self._accumulating(rate, 4, 1 / 720, error)
+            drifting = self._accumulating(rate, 7, _FOUR_PASSES, _DRIFT)
+            long = self._largest(long, self.xp.where(self._explicit, 0, drifting))
+        least = self._largest(rate / limit, rates.shaking / _SHAKING, rates.spreading / _SPREADING)
+        if SPIN in system.counts:
+            limit = _LOCAL_WITH_MODES if self._modes else _LOCAL
+            least = self._largest(least, rates.local / limit)
+            long = self._largest(long, self._splitting())
+        least = least * (4 if split.literal else 1)
+        return Pace(self._largest(least, long), least)
 
-    def _general(self, time: Any, fixed: Mapping[int, Any]) -> Array:
-        system, xp, batch = self.system, self.xp, _leaves(self.states)[0].shape[-1]
-        drift = _growth(
-            lambda state: system.drift(self.data, xp, time, state, fixed), self.states, xp
-        )
-        noise = _growth(
-            lambda state: system.kick(self.data, xp, time, state, _repeatable(batch), fixed)[0],
-            self.states,
-            xp,
-        )
-        limit = {1: _SOLVER / 100, 2: _SOLVER / 4}.get(self.solver_order, _SOLVER)
-        return xp.maximum(drift.max() / limit, xp.median(noise) ** 2 / _MULTIPLICATIVE)
-
-    def density(
-        self, time: Any, fixed: Mapping[int, Any] | None = None, varying: bool = False
-    ) -> Array:
-        if self.system.blueprint.split:
-            return self._split(time, fixed or {}, varying)
-        return self._general(time, fixed or {})
-
-    def profile(self, edges: np.ndarray) -> np.ndarray:
-        """The density between each pair of edges, from the size of each factor that
-        moves in time."""
-        system, factors = self.system, self.system.registry.factors
-        timed = [k for k, factor in enumerate(factors) if factor.moving and factor.expr.has(t)]
-        off = dict.fromkeys(timed, 0.0)
-        total = np.full(len(edges) - 1, float(self.density(edges[0], off, True)))
-        if not len(total):
-            return total
-        first = {f: {k: v[:, :1] for k, v in own.items()} for f, own in self.states.items()}
-        for number in timed:
-            sizes = np.zeros(len(total))
-            for part in np.array_split(
-                np.arange(len(total)), 1 + len(total) * sum(system.counts.values()) // 10**6
-            ):
-                for node in (0.1, 0.5, 0.9):
-                    at = system.at(self.data, np, edges[part] + node * np.diff(edges)[part], first)
-                    sizes[part] = np.maximum(sizes[part], np.abs(at.moving(number)[0]).max(axis=0))
-            if sizes.max() > 0:
-                peak, others = sizes.argmax(), {k: 0.0 for k in timed if k != number}
-                times = edges[peak] + np.array([0.1, 0.5, 0.9]) * (edges[peak + 1] - edges[peak])
-                highest = max(float(self.density(time, others, True)) for time in times)
-                total = np.maximum(total, highest * np.sqrt(sizes / sizes.max()))
-        # Factors may cancel, as the two edges of a pulse do. Where that is costly, look again.
-        costs = total * np.diff(edges)
-        for piece in np.argsort(-costs)[: min(np.count_nonzero(costs > 256), 32)]:
-            times = edges[piece] + np.linspace(0.001, 0.999, 5) * (edges[piece + 1] - edges[piece])
-            total[piece] = max(float(self.density(time, None, True)) for time in times)
-        return total
+    def passes(self, steps: Array) -> Array:
+        """How often an implicit step of these lengths goes over its equations; 0 if an explicit
+        one will do. What is left unsolved is all that can make a conserved quantity drift."""
+        xp, rate, shaking = self.xp, self._implicit_rate, self.rates.shaking
+        # Waves of spins are faster than any one of them turns.
+        angle = self._peak(1.3 * steps * rate + xp.sqrt(steps * shaking))
+        total = self._radians(rate + xp.sqrt(shaking / steps))
+        error = _UNSOLVED_WITH_MODES if self._modes else _UNSOLVED
+        factor = xp.clip(CONTRACTION * angle, 1e-6, 0.9)
+        needed = xp.ceil(xp.log(error / xp.maximum(total, error)) / xp.log(factor)) - 1
+        if not self._modes:
+            angle = self._peak(steps * rate + 4 * xp.sqrt(steps * shaking))
+            enough = 0.99 * _FOUR_PASSES * angle**7 * total <= _DRIFT
+            needed = xp.where(enough, xp.minimum(needed, 4), needed)
+        even = xp.clip(2 * xp.ceil(needed / 2), 2, MAX_PASSES)
+        return xp.where(self._explicit, 0, even).astype(np.int32)
 
 
-def make_clock(
-    times: np.ndarray, edges: np.ndarray | None, density: Array, dt: float | None
-) -> Clock:
-    """Steps of at most `dt`, or `density` of them in a unit of time, within each pair of edges."""
-    pieces = times if edges is None else edges
-    lengths = np.diff(pieces)
-    if not np.isfinite(density).all():
+def count_steps(lengths: np.ndarray, pace: Pace, dt: float | None) -> np.ndarray:
+    """The steps in each piece of time: of at most `dt`, or else at the given pace."""
+    if not np.isfinite(pace.density).all():
         raise ValueError(
             "state: the drift or the noise is not finite there. Start from another point."
         )
-    counts = np.maximum(np.ceil(lengths * (density if dt is None else 1 / dt) * (1 - 1e-9)), 1)
+    counts = np.maximum(np.ceil(lengths * (pace.density if dt is None else 1 / dt) * (1 - 1e-9)), 1)
     if counts.sum() > MAX_STEPS:
+        hint = ""
+        if (lengths * pace.least).sum() < MAX_STEPS and dt is None:
+            hint = f" If phases do not matter, dt = {1 / np.max(pace.least):.2g} will do."
         raise ValueError(
             f"times: this run needs {counts.sum():.3g} steps, and the limit is {MAX_STEPS:,}. "
-            "Check that times, rates and dt share their units, or go to a rotating frame."
+            "Check that times, rates and dt share their units, or go to a rotating frame." + hint
         )
-    if dt is not None and len(counts) and (worst := np.max(lengths / counts * density)) > _COARSE:
+    if (
+        dt is not None
+        and len(counts)
+        and (worst := np.max(lengths / counts * pace.least)) > _COARSE
+    ):
         warnings.warn(
             f"dt = {dt:g} is too coarse for this model: its steps are up to {worst:.0f} times the "
-            "default. Expect a bias; leave dt out, or measure it with estimate_bias=True.",
-            stacklevel=5,
+            "default of a short run. Expect a bias; leave dt out, or measure it with "
+            "estimate_bias=True.",
+            stacklevel=6,
         )
+    return counts
+
+
+def make_clock(
+    times: np.ndarray, edges: np.ndarray | None, counts: np.ndarray, passes: Array
+) -> Clock:
+    """`counts` equal steps between each pair of `edges`, or without those, of `times`."""
     if edges is None:
-        return Clock.of(times, counts)
+        return Clock.of(times, counts, passes)
     totals = np.concatenate([[0], np.cumsum(counts)])
     fine = np.interp(np.arange(totals[-1] + 1), totals, edges)
-    return Clock.of(times, np.diff(totals[np.searchsorted(edges, times)]), fine)
+    return Clock.of(times, np.diff(totals[np.searchsorted(edges, times)]), passes, fine)

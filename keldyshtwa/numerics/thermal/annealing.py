@@ -21,7 +21,7 @@ from keldyshtwa.numerics.inputs.values import Values, is_traced
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.result import Lazy
 from keldyshtwa.numerics.results.thermal import ThermalResult
-from keldyshtwa.numerics.stepping.randomness import seed_words
+from keldyshtwa.numerics.stepping.randomness import read_seed, seed_words
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.operators.products import SPIN
@@ -264,7 +264,7 @@ def thermal(
         params=values.given,
         trajectories=groups * size,
         populations=groups,
-        seeds=(int(seed),),
+        seeds=(read_seed(seed),),
         dt=plan.schedule.longest,
         clipped=census.clipped.mean(axis=0) / steps,
         stopped=census.stopped.mean(axis=0) / steps,

@@ -1,0 +1,136 @@
+"""The exact maps of the motion that each site makes by itself, ṡ = Ms + c."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.roots import expm1, product
+from keldyshtwa.numerics.lowering.system import Data, System
+
+from .clock import Clock
+from .collocation import NODES
+from .resolution import check_phase
+from .stepper import Setting
+
+Array = Any
+_MAX_TABLE = 30_000_000
+_ANY_SIZE = 58  # squarings that do for every angle that a float can resolve
+
+
+def _looped(count: Array, body: Callable[[Array], Array], value: Array) -> Array:
+    return jax.lax.fori_loop(0, count, lambda _, each: body(each), value)
+
+
+def _squarings(exponent: Array, xp: Any) -> Array:
+    return xp.ceil(xp.log2(xp.clip(32 * xp.abs(exponent).max(), 1, 2.0**100))).astype(np.int32)
+
+
+def _alike(lengths: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """One interval of each length, and the kind of each. Lengths that differ by rounding count
+    as one, unless a motion at this `rate` could tell them apart."""
+    for keys in (np.round(np.log(lengths), 11), lengths):
+        _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        if np.abs(lengths - lengths[first][kinds]).sum() < 1e-7 / rate:
+            break
+    return first, kinds
+
+
+@dataclass(frozen=True)
+class AffineMaps:
+    """Times are counted in half steps. `fast` maps cannot be differentiated in reverse."""
+
+    system: System
+    fast: bool
+
+    @cached_property
+    def patterns(self) -> dict[str, np.ndarray]:
+        """For each family with an affine motion, which entries of its map can be non-zero."""
+        found = {}
+        for family in self.system.counts:
+            names = (*self.system.names(family), None)
+            direct = np.array(
+                [[("affine", family, a, b) in self.system.formulas for b in names] for a in names]
+            )
+            if direct.any():
+                found[family] = direct @ np.linalg.matrix_power(
+                    direct | np.eye(len(names), dtype=bool), 4
+                )
+        return found
+
+    def tables(self, data: Data, clock: Clock, xp: Any) -> tuple[Array, dict[str, Array]] | None:
+        """Without a dependence on time: the kind of each interval, and by family the maps of its
+        half and whole steps, less the identity."""
+        if clock.edges is not None or not self.patterns or not len(clock.steps):
+            return None
+        at = self.system.at(data, xp, None, {})
+        generators = {family: self.system.affine(family, at) for family in self.patterns}
+        rate = max(np.abs(each).max() for each in generators.values()) if xp is np else np.inf
+        first, kinds = _alike(np.diff(clock.times), max(float(rate), 1e-300))
+        if sum(each.size for each in generators.values()) * len(first) > _MAX_TABLE:
+            return None
+        check_phase(generators.values(), float(np.ptp(clock.times)), xp)
+        tables = {}
+        for family, generator in generators.items():
+            exponent = generator * clock.steps[first] / 2
+            if xp is np:
+                half = expm1(exponent, int(_squarings(exponent, np)))
+            else:
+                half = expm1(exponent, _ANY_SIZE, _looped)
+            both = xp.stack([half, 2 * half + product(half, half)])
+            tables[family] = xp.moveaxis(both, -1, 0)[..., None]
+        return kinds.astype(np.int32), tables
+
+    def _magnus(self, data: Data, family: str, start: Array, length: Array) -> Array:
+        """The map of a stretch of time, less the identity: a Magnus step of fourth order."""
+        early, late = (
+            self.system.affine(family, self.system.at(data, jnp, start + length * node, {}))
+            * length
+            for node in NODES
+        )
+        commutator = product(late, early) - product(early, late)
+        exponent = (early + late) / 2 + commutator * (3**0.5 / 12)
+        return expm1(exponent, _squarings(exponent, jnp) if self.fast else _ANY_SIZE, _looped)
+
+    def _maps(
+        self, setting: Setting, interval: Array, start: Array, end: Array
+    ) -> dict[str, Array]:
+        clock = setting.clock
+        if setting.maps is not None:
+            kinds, tables = setting.maps
+            return {f: table[kinds[interval], end - start - 1] for f, table in tables.items()}
+        halves = jnp.stack([start, end - 1])
+        lengths = clock.length(interval, halves // 2) / 2 * jnp.ones(2)
+        starts = clock.edge(interval, halves // 2) + halves % 2 * lengths
+        lengths = lengths * jnp.stack([1, end - start - 1])
+        found = {}
+        for family in self.patterns:
+            first, second = jax.vmap(partial(self._magnus, setting.data, family))(starts, lengths)
+            found[family] = first + second + product(second, first)
+        return found
+
+    def between(
+        self, setting: Setting, interval: Array, start: Array, end: Array
+    ) -> Callable[[State], State]:
+        """The map from `start` to `end`, which are one or two half steps apart."""
+        return partial(self._applied, self._maps(setting, interval, start, end))
+
+    def _applied(self, maps: dict[str, Array], state: State) -> State:
+        state = dict(state)
+        for family, matrix in maps.items():
+            names, pattern = self.system.names(family), self.patterns[family]
+            old = [state[family][name] for name in names]
+            state[family] = {
+                name: sum(
+                    (matrix[a, b] * x for b, x in enumerate((*old, 1)) if pattern[a, b]), old[a]
+                )
+                for a, name in enumerate(names)
+            }
+        return state

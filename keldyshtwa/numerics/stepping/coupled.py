@@ -1,0 +1,138 @@
+"""One step of all that is not a single spin's own motion: interactions, modes, shared noise.
+
+Each spin turns about a vector ω that depends on the other sites and on the noise of the channels,
+which is Stratonovich. Any other noise on modes is Itô.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+from keldyshtwa.numerics.lowering.evaluator import Evaluator, State
+from keldyshtwa.numerics.lowering.smoothing import Smoothing, polar_cap
+from keldyshtwa.numerics.lowering.system import Data, Draws, System, added
+from keldyshtwa.operators.products import SPIN
+
+from .collocation import NODES, collocate
+from .fusion import together
+from .randomness import Randomness, draws
+from .sphere import Vector, cross, halfway, plus, rescaled, rotate, turn_angles
+from .stepper import Carry, Setting
+
+
+@dataclass(frozen=True)
+class Coupled:
+    """The step from the time `start`, whose random numbers have the label `number`."""
+
+    system: System
+    data: Data
+    smoothing: Smoothing | None
+    random: Randomness
+    number: jax.Array
+    start: jax.Array
+    length: jax.Array
+    passes: jax.Array
+    fast: bool
+
+    @staticmethod
+    def of(
+        system: System,
+        setting: Setting,
+        random: Randomness,
+        interval: jax.Array,
+        step: jax.Array,
+        fast: bool,
+    ) -> Coupled:
+        clock = setting.clock
+        at = interval, step
+        place = clock.number(*at), clock.edge(*at), clock.length(*at)
+        return Coupled(system, setting.data, setting.smoothing, random, *place, clock.passes, fast)
+
+    @property
+    def _literal(self) -> bool:
+        split = self.system.blueprint.motions.split
+        return bool(split and split.literal)
+
+    def _joined(self, vector: Vector) -> Vector:
+        return together(vector) if self.fast and len(vector) > 1 else vector
+
+    def _at(self, state: State, node: float = 0.5) -> Evaluator:
+        return self.system.at(self.data, jnp, self.start + node * self.length, state)
+
+    def _noise(self, share: float = 1.0, name: str = "") -> State:
+        """dZ/dt of the channels, averaged over a share of the step."""
+        draw = draws(self.random.three_point, self.number, name)
+        # Left alone, XLA would redo a collective channel's small draw at every site.
+        scale = (share * self.length) ** -0.5
+        return self.system.noise_variables(self.data, jnp, draw, scale, self._joined)
+
+    def _fields(self, at: Evaluator) -> tuple[State, Vector]:
+        """ω of the spins and the velocity of the modes, and the part of ω that is noise."""
+        steady = self.system.vector("coupled", at)
+        noisy = {} if self._literal else self.system.vector("noise", at)
+        total = {f: plus(steady.get(f, {}), noisy.get(f, {})) for f in self.system.counts}
+        return total, noisy.get(SPIN, {})
+
+    def _after_literal_noise(self, state: State) -> State:
+        """An SDE without the ordering term gets an Euler step of its noise, in the angles."""
+        if not self._literal:
+            return state
+        euler = self.system.vector("noise", self._at(state | self._noise()))
+        spin = turn_angles(state[SPIN], euler.get(SPIN, {}), self.length, polar_cap(self.smoothing))
+        return added(state, euler | {SPIN: {}}, self.length) | {SPIN: spin}
+
+    def rotation(self, carry: Carry) -> Carry:
+        """Spins alone, turned about ω in the middle of the step. That is exact for a frozen ω.
+
+        Any other is predicted explicitly, which is not symmetric in time: for short runs only.
+        """
+        state, noise = self._after_literal_noise(carry.state), self._noise()
+        fields, noisy = self._fields(self._at(state | noise))
+        if not self.system.blueprint.frozen_field:
+            middle = self._joined(halfway(state[SPIN], fields[SPIN], noisy, self.length))
+            fields, _ = self._fields(self._at(state | {SPIN: middle} | noise))
+        field = self._joined(fields[SPIN]) if self.system.uses_matrices else fields[SPIN]
+        spin = rotate(state[SPIN], field, self.length) if field else state[SPIN]
+        return carry._replace(state=state | {SPIN: spin})
+
+    def _velocity(self, state: State, noise: State, node: float) -> State:
+        """Without spins nothing is split off, so the modes' affine motion is part of it."""
+        at = self._at(state | noise, node)
+        velocity = self._fields(at)[0]
+        if SPIN in state:
+            return velocity | {SPIN: cross(velocity[SPIN], state[SPIN])}
+        return {f: plus(own, self.system.affine_velocity(f, at)) for f, own in velocity.items()}
+
+    def _diffusion(self, state: State, draw: Draws, share: float) -> tuple[State, jax.Array]:
+        scale = (share * self.length) ** -0.5
+        return self.system.diffuse(self._at(state), draw, scale, self.smoothing)
+
+    def symmetric(self, carry: Carry) -> Carry:
+        """A Gauss–Legendre step. Each stage has noise of its own: with that, a linear SDE has
+        its exact stationary covariance at any step."""
+        state, random = self._after_literal_noise(carry.state), self.random
+        noises = [self._noise(0.5, f" {stage}") for stage in range(2)]
+        mean_noise = jax.tree.map(lambda a, b: (a + b) / 2, *noises)
+        guess = self._velocity(state, mean_noise, 0.5)
+
+        # The Itô amplitude is taken in the middle of the step, on a path with other noise.
+        middle = state
+        if self.system.multiplicative("diffusion"):
+            other = self._diffusion(state, draws(random.sign, self.number, " scout"), 0.5)
+            middle = added(added(state, guess, self.length / 2), other[0], self.length / 2)
+        (early, negative), (late, _) = (
+            self._diffusion(middle, draws(random.normal, self.number, f" {stage}"), 0.5)
+            for stage in range(2)
+        )
+
+        def velocity(stage: int, at: State) -> State:
+            found, shaking = self._velocity(at, noises[stage], NODES[stage]), (early, late)[stage]
+            return {family: plus(own, shaking.get(family, {})) for family, own in found.items()}
+
+        end = collocate(velocity, state, guess, self.length, self.passes, self.fast)
+        if SPIN in state:
+            end = end | {SPIN: rescaled(end[SPIN], state[SPIN])}
+        return carry.after(end, negative, self.start + self.length / 2, middle)

@@ -1,0 +1,232 @@
+"""Measures the rates at which an SDE moves some probe states."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keldyshtwa.algebra.symbols import t
+from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.system import Data, System, added
+from keldyshtwa.operators.products import SPIN
+
+Array = Any
+_POLARISED = 6
+_NODES = np.array([0.1, 0.5, 0.9])
+
+
+class Rates(NamedTuple):
+    """Each is one number, or one for each piece of time.
+
+    local: of the affine motion of single sites.
+    turning: of the coupled motion; on the Diffrax path, of the whole drift.
+    shaking: at which the noise of channels turns a spin or a mode, in rad² per unit of time.
+    spreading: at which any other noise changes its own amplitude.
+    damping: of the slowest decay of a single site.
+    """
+
+    local: Array
+    turning: Array
+    shaking: Array
+    spreading: Array
+    damping: Array
+
+
+def probe_states(system: System, start: Mapping[str, Any], xp: Any) -> State:
+    """Eight states: spins polarised along each axis and at random, other fields
+    at their start."""
+    draw, found = np.random.default_rng(0), {}
+    for family, count in system.counts.items():
+        names = system.names(family)
+        values: Any = draw.normal(size=(len(names), count, 8))
+        if family == SPIN:
+            values *= np.sqrt(3) / np.linalg.norm(values, axis=0)
+            axes = np.hstack([np.eye(3), -np.eye(3)])[:, None]
+            values[..., :_POLARISED] = axes + 1e-3 * values[..., :_POLARISED]
+        elif isinstance(start[family], list):
+            values = [x * np.ones_like(v) for x, v in zip(start[family], values, strict=True)]
+        else:
+            values = start[family]["mean"] + (start[family]["root"] * values).sum(axis=1)
+        found[family] = {name: xp.asarray(value) for name, value in zip(names, values, strict=True)}
+    return found
+
+
+def scattered(
+    system: System, data: Data, states: State, time: float, span: float, xp: Any
+) -> State:
+    """Probes of a user's fields, moved by a short step of the SDE, which knows their units."""
+    share = np.linspace(0.25, 2, 8) * span / 4096
+    kick = system.kick(data, xp, time, states, repeatable(8))[0]
+    kick = {f: {k: xp.abs(v) for k, v in own.items()} for f, own in kick.items()}
+    return added(added(states, system.drift(data, xp, time, states), share), kick, share**0.5)
+
+
+def _leaves(state: State) -> list[Array]:
+    return [value for own in state.values() for value in own.values()]
+
+
+def _length(state: State, xp: Any) -> Array:
+    return xp.sqrt(sum(((value * value).sum(axis=0) for value in _leaves(state)), xp.zeros(1)))
+
+
+def _growth(function: Callable[[State], State], state: State, xp: Any) -> Array:
+    """For each probe, the spectral radius of a function's Jacobian, by power iteration."""
+    draw, base = np.random.default_rng(1), function(state)
+    tiny = np.finfo(_leaves(state)[0].dtype).tiny ** 0.5
+    # A secant over part of the probes' spread stays finite where the function jumps.
+    centred = {
+        f: {k: v - v.mean(axis=1, keepdims=True) for k, v in own.items()}
+        for f, own in state.items()
+        if f != SPIN
+    }
+    size = np.finfo(_leaves(state)[0].dtype).eps ** 0.4 * (_length(state, xp).max() + tiny)
+    size = size + 0.05 * xp.median(_length(centred, xp))
+    change = {f: {k: draw.normal(size=v.shape) for k, v in own.items()} for f, own in state.items()}
+    rate = 1.0
+    for turn in range(8):
+        image = function(added(state, change, size / (_length(change, xp) + tiny)))
+        change = added(image, base, -1.0)
+        rate = rate * (_length(change, xp) / size) ** 0.25 if turn >= 4 else 1.0
+    return rate
+
+
+def repeatable(batch: int) -> Callable[[str, int], np.ndarray]:
+    return lambda name, rows: np.random.default_rng(list(name.encode())).choice(
+        [-1.0, 1.0], (rows, batch)
+    )
+
+
+def _largest(state: State, xp: Any) -> Array:
+    return xp.sqrt(xp.max(sum((v * v for v in state.get(SPIN, {}).values()), xp.zeros((1, 1)))))
+
+
+def _slowest_decay(matrix: Array, xp: Any) -> Array:
+    """A lower bound, from Gershgorin's discs of the symmetric part."""
+    even = (matrix + xp.swapaxes(matrix, 0, 1)) / 2
+    own = xp.stack([even[k, k] for k in range(len(even))])
+    return xp.maximum((xp.abs(own) - own - xp.abs(even).sum(axis=1)).min(), 0)
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """A system, and the `states` on which it is probed."""
+
+    system: System
+    data: Data
+    states: State
+    xp: Any
+
+    @property
+    def _signs(self) -> Callable[[str, int], np.ndarray]:
+        return repeatable(_leaves(self.states)[0].shape[-1])
+
+    def _field(self, role: str, time: Any, fixed: Mapping[int, Any], state: State) -> State:
+        noise = self.system.noise_variables(self.data, self.xp, self._signs, 1.0)
+        return self.system.vector(
+            role, self.system.at(self.data, self.xp, time, state | noise, fixed)
+        )
+
+    def _split(self, time: Any, fixed: Mapping[int, Any]) -> Rates:
+        system, xp, states = self.system, self.xp, self.states
+        still = system.at(self.data, xp, time, {}, fixed)
+        matrices = [system.affine(family, still)[:-1, :-1] for family in system.counts]
+        local = xp.stack([xp.sqrt((m * m).sum(axis=(0, 1)).max() / 2) for m in matrices]).max()
+        damping = xp.stack([_slowest_decay(m, xp) for m in matrices]).min()
+        if not system.coupled:
+            return Rates(local, 0.0, 0.0, 0.0, damping)
+
+        def diffusion(state: State) -> State:
+            return system.diffuse(system.at(self.data, xp, time, state, fixed), self._signs, 1.0)[0]
+
+        coupled, noise = (partial(self._field, role, time, fixed) for role in ("coupled", "noise"))
+        turning = xp.maximum(_largest(coupled(states), xp), _growth(coupled, states, xp).max())
+        shaking, spreading = _largest(noise(states), xp) ** 2, 0.0
+        if list(system.counts) != [SPIN] and system.multiplicative("noise"):
+            shaking = xp.maximum(shaking, xp.median(_growth(noise, states, xp)) ** 2)
+        if system.multiplicative("diffusion"):
+            spreading = xp.median(_growth(diffusion, states, xp)) ** 2
+        return Rates(local, turning, shaking, spreading, damping)
+
+    def _general(self, time: Any, fixed: Mapping[int, Any]) -> Rates:
+        system, data, xp, states = self.system, self.data, self.xp, self.states
+        drift = _growth(lambda state: system.drift(data, xp, time, state, fixed), states, xp)
+        noise = _growth(lambda s: system.kick(data, xp, time, s, self._signs, fixed)[0], states, xp)
+        return Rates(0.0, drift.max(), 0.0, xp.median(noise) ** 2, 0.0)
+
+    def rates(self, time: Any, fixed: Mapping[int, Any] | None = None) -> Rates:
+        return (self._split if self.system.blueprint.split else self._general)(time, fixed or {})
+
+    def breadth(self, time: Any) -> Array:
+        """About how many times larger a mean field can be than its fluctuations: the root of the
+        number of spins that act on one, or with modes, of all spins and photons."""
+        xp = self.xp
+        if list(self.system.counts) != [SPIN]:
+            return xp.maximum(_length(self.states, xp).max(), 1)
+        most = np.sqrt(self.system.counts[SPIN])
+        if not self.system.blueprint.split or not self.system.has("coupled"):
+            return most
+        field = self._field("coupled", time, {}, self.states)[SPIN]
+        square = sum(value * value for value in field.values()) * xp.ones(8)
+        typical = square[:, _POLARISED:].mean()
+        ratio = xp.sqrt(square.max() / xp.where(typical > 0, typical, 1))
+        return xp.where(typical > 0, xp.minimum(ratio, most), most)
+
+    def hamiltonian(self, time: Any) -> Array:
+        """Whether spins interact through an energy, and not by channels alone. The ω of an energy
+        is a gradient, with a symmetric Jacobian, and that of a channel has an antisymmetric one."""
+        if not self.system.has("coupled"):
+            return False
+        spins = self.states[SPIN]
+        u, v = (
+            dict(zip(spins, each, strict=True))
+            for each in np.random.default_rng(2).normal(size=(2, 3, *spins["x"].shape)) / 10
+        )
+
+        def slope(along: dict[str, Array], seen: dict[str, Array]) -> Array:
+            up, down = (
+                self._field("coupled", time, {}, added(self.states, {SPIN: along}, sign))[SPIN]
+                for sign in (1, -1)
+            )
+            return sum(((up[name] - down[name]) * seen[name]).sum(axis=0) for name in up)
+
+        there, back = slope(u, v), slope(v, u)
+        return self.xp.abs(there + back).sum() > 0.01 * self.xp.abs(there - back).sum()
+
+    def _highest(self, times: np.ndarray, fixed: Mapping[int, Any] | None) -> np.ndarray:
+        found = np.array([self.rates(time, fixed) for time in times], float)
+        return np.append(found[:, :-1].max(axis=0), found[:, -1].min())
+
+    def _sizes(self, number: int, edges: np.ndarray) -> np.ndarray:
+        """The size of one moving factor between each pair of edges."""
+        system, sizes = self.system, np.zeros(len(edges) - 1)
+        first = {f: {k: v[:, :1] for k, v in own.items()} for f, own in self.states.items()}
+        parts = 1 + len(sizes) * sum(system.counts.values()) // 10**6
+        for part in np.array_split(np.arange(len(sizes)), parts):
+            for node in _NODES:
+                at = system.at(self.data, np, edges[part] + node * np.diff(edges)[part], first)
+                sizes[part] = np.maximum(sizes[part], np.abs(at.moving(number)[0]).max(axis=0))
+        return sizes
+
+    def profile(self, edges: np.ndarray) -> Rates:
+        """The rates between each pair of edges, from the size of each factor that moves in time.
+        The damping is the least that was seen."""
+        factors, lengths = self.system.registry.factors, np.diff(edges)
+        timed = [k for k, factor in enumerate(factors) if factor.moving and factor.expr.has(t)]
+        steady = self._highest(edges[:1], dict.fromkeys(timed, 0.0))
+        total, damping = steady[:-1, None] * np.ones(len(lengths)), steady[-1]
+        for number in timed if len(lengths) else ():
+            if (sizes := self._sizes(number, edges)).max() > 0:
+                peak, others = sizes.argmax(), {k: 0.0 for k in timed if k != number}
+                highest = self._highest(edges[peak] + _NODES * lengths[peak], others)
+                total = np.maximum(total, highest[:-1, None] * np.sqrt(sizes / sizes.max()))
+                damping = min(damping, highest[-1])
+        # Factors may cancel, as the two edges of a pulse do. Where that is costly, look again.
+        radians = total.max(axis=0) * lengths
+        for piece in np.argsort(-radians)[: min(np.count_nonzero(radians > 32), 32)]:
+            times = edges[piece] + np.linspace(0.001, 0.999, 5) * lengths[piece]
+            total[:, piece] = self._highest(times, None)[:-1]
+        return Rates(total[0], total[1], total[2], total[3], damping)

@@ -1,0 +1,63 @@
+"""Checks that floats can resolve the times and the phases of a run."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+Array = Any
+
+
+def _spacing(times: np.ndarray) -> np.ndarray:
+    return np.finfo(np.float32).eps * np.abs(times)
+
+
+def _refusal(time: float, what: str) -> ValueError:
+    spacing = _spacing(np.array(time))
+    return ValueError(
+        f"precision: float32 tells times near {time:g} apart only to {spacing:.1g}, "
+        f"which is too coarse for {what}. Use float64 (under a JAX transformation, with "
+        "jax.enable_x64), or move the origin of time there."
+    )
+
+
+def check_edges(edges: np.ndarray, rates: Array) -> None:
+    """In float32, for the `edges` that resolve the coefficients and the `rates` between them."""
+    spacing = np.maximum(_spacing(edges[:-1]), _spacing(edges[1:]))
+    # One short piece may only mean that a kink lies near an output time.
+    short = np.diff(edges) < 30 * spacing
+    blurred = rates * spacing > 0.01
+    blurred[1:-1] |= short[:-2] & short[1:-1] & short[2:]
+    if blurred.any():
+        raise _refusal(edges[blurred.argmax()], "this model's dependence on time")
+
+
+def check_output_times(times: np.ndarray) -> None:
+    """In float32, for observables that depend on time."""
+    if len(times) > 1 and _spacing(times).max() > 1e-4 * np.ptp(times):
+        raise _refusal(times[-1], "an observable that depends on time")
+
+
+def _warn_of(kind: np.dtype, radians: Array) -> None:
+    if (error := np.finfo(kind).eps * np.max(radians)) > 0.02:
+        warnings.warn(
+            f"times: a site precesses by {np.max(radians):.2g} radians, which {kind} knows only to "
+            f"within {error:.1g}. Whatever depends on that phase is wrong. Go to a rotating frame"
+            + (", or use jax.enable_x64." if kind == np.float32 else "."),
+            stacklevel=2,
+        )
+
+
+def check_phase(generators: Iterable[Array], span: float, xp: Any) -> None:
+    """Warns if the affine motion turns further than its frequency's rounding lets one follow."""
+    linear = (each[:-1, :-1] for each in generators)
+    radians = span * xp.stack([xp.abs(m - xp.swapaxes(m, 0, 1)).max() / 2 for m in linear]).max()
+    if xp is np:
+        _warn_of(radians.dtype, radians)
+    elif radians.dtype == np.float32:
+        jax.debug.callback(partial(_warn_of, radians.dtype), jax.lax.stop_gradient(radians))
