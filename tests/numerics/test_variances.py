@@ -138,7 +138,8 @@ def test_the_plain_covariance_keeps_the_ordering_of_modes_and_of_pairs():
     wanted = {"n": a.dag() * a + sz(0) + sz(1), "exchange": exchange + sz(1), "bond": bond}
     wanted = {name: variance(each) for name, each in wanted.items()}
     model = kt.Model(H=exchange + bond, jumps=[a])
-    result = kt.simulate(model, kt.states.up() * kt.states.vacuum(), [0], wanted)
+    with pytest.warns(UserWarning, match="bond may be wrong.*product of spins"):
+        result = kt.simulate(model, kt.states.up() * kt.states.vacuum(), [0], wanted)
     assert set(result.estimators.values()) == {"plain"}
     for name, expected in {"n": 0, "exchange": 1, "bond": 0}.items():
         within(result, name, expected)
@@ -191,7 +192,7 @@ def test_a_rate_of_zero_is_a_closed_model_and_a_sweep_warns_for_any_other():
 
 def test_products_of_spins_in_a_bell_pair_start_right_and_warn():
     wanted = {"bond": variance(sx(0) * sx(1) + sy(0) * sy(1)), "Z": variance(sz(0) + sz(1))}
-    with pytest.warns(UserWarning, match="bond may be wrong.*Bell pair.*by the Weyl symbol"):
+    with pytest.warns(UserWarning, match="bond may be wrong.*product of spins.*by the Weyl symbol"):
         result = kt.simulate(kt.Model(H=sz(0) * sx(1)), kt.states.bell("psi+"), [0], wanted)
     within(result, "bond", 0)
     within(result, "Z", 0)

@@ -40,9 +40,9 @@ _NOISE = (
     "into variances and covariances at leading order. The error does not shrink with more spins; "
     "with local decay, ξ² has come out 40 % too low"
 )
-_PAIRS = (
-    "the samples of a Bell pair lack the fourth moments that the plain covariance of a product of "
-    "spins needs, and the symbol does not follow interacting spins. It has been 50 % off"
+_PRODUCTS = (
+    "trajectories do not keep the higher moments that the covariance of a product of spins needs. "
+    "The variance of a ring's energy has come out 40 % too high"
 )
 _CHECKPOINT = (
     "the checkpoint holds only the Weyl symbol, which does not follow interacting spins; it has "
@@ -126,6 +126,12 @@ def _multiplies_spins(operator: Polynomial) -> bool:
     return max(degrees, default=0) > 1
 
 
+def _commute(factors: Sequence[Polynomial]) -> bool:
+    """Whether they hold only one of σx, σy and σz."""
+    variables = (v for each in factors for term in each.terms for v, _ in term.monomial)
+    return len({v.name for v in variables if v.family == SPIN}) == 1
+
+
 def choose(observable: Observable, problems: Sequence[Problem]) -> Estimator:
     """The estimator of a statistic with second moments, for all the points of a sweep."""
     assert observable.fluctuation is not None
@@ -144,8 +150,10 @@ def choose(observable: Observable, problems: Sequence[Problem]) -> Estimator:
     # A single spin has no others to trade with, and there its operator algebra is exact.
     if observable.fluctuation.plain == observable.components or all(map(_is_one_spin, factors)):
         return Estimator(doubt=doubt)
-    if approximate and problems[0].sampler.pairs and any(map(_multiplies_spins, factors)):
-        return Estimator("symbol", possible, doubt or _PAIRS)
+    if approximate and any(map(_multiplies_spins, factors)):
+        if problems[0].sampler.pairs:  # The samples of a Bell pair lack them from the start.
+            return Estimator("symbol", possible, doubt or _PRODUCTS)
+        doubt = doubt or (None if _commute(factors) else _PRODUCTS)
     return Estimator("plain" if approximate else "symbol", possible, doubt)
 
 
