@@ -153,7 +153,8 @@ class CorrelationProgram:
             [fields] = self.mean_fields(inputs.readout[1], jnp, time, plain, self.batch).values()
             found = {MEAN_FIELDS: Moments.of(fields[None], valid, jnp)}
             if self.watch and inputs.watch:
-                found |= self.watch(inputs.watch, setting.clock, number, plain, valid)
+                chosen = self.watch.chosen(first, valid)
+                found |= self.watch(inputs.watch, setting.clock, number, plain, chosen)
             for part, (_, data), own in zip(self.parts, inputs.readout[0], weights, strict=True):
                 values = self._quantities(part, data, time, state, *own)
                 found[part.name] = Moments.of(values[: 1 + (part.kind == "complex")], valid, jnp)

@@ -34,7 +34,8 @@ class Tally:
         """What the earlier trajectories lack, as those of an old checkpoint do, is left out."""
         for name in list(self.moments if self.done else outcome.moments):
             new = Moments(*(np.asarray(part, float) for part in outcome.moments[name]))
-            self.moments[name] = self.moments[name].joined(new) if self.done else new
+            if new.count:
+                self.moments[name] = self.moments[name].joined(new) if self.done else new
         for name in list(self.samples if self.done else outcome.samples):
             self.samples.setdefault(name, []).append(outcome.samples[name][..., :count])
         self.done, self.clipped = self.done + count, self.clipped + float(outcome.clipped)

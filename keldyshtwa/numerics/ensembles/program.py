@@ -105,7 +105,8 @@ class Program:
             values = readout(inputs.readout, jnp, clock.times[number], state, self.batch)
             moments, samples = summarise(values, valid, self.keep)
             if self.watch and inputs.watch:
-                moments |= self.watch(inputs.watch, clock, number, state, valid)
+                chosen = self.watch.chosen(first, valid)
+                moments |= self.watch(inputs.watch, clock, number, state, chosen)
             return moments, samples
 
         last, series = self.evolve(inputs, inputs.setting.noise(random), carry, observe)

@@ -28,7 +28,8 @@ from keldyshtwa.operators.products import PAULI, SPIN
 from keldyshtwa.phasespace.differential import cartesian, lift
 from keldyshtwa.stochastic.sde import SDE
 
-_STEPS_BETWEEN = 16  # A reading costs less than a step, so all of them take a few per cent.
+# A reading costs about half a step, so that all of them take a few per cent of a run.
+_STEPS_BETWEEN, _CHUNKS_BETWEEN, _ENOUGH_SPINS = 16, 4, 25_000
 
 
 @lru_cache(maxsize=64)
@@ -100,6 +101,11 @@ class Watch:
         due[0] = True
         return Watch(readout, len(sites.used[SPIN])), Readings(data, due)
 
+    def chosen(self, first: jax.Array, valid: jax.Array) -> jax.Array:
+        """Which trajectories of a chunk are read: all of the first chunks, then of every fourth."""
+        early = first <= _ENOUGH_SPINS // self.spins
+        return valid & (early | (first // len(valid) % _CHUNKS_BETWEEN == 0))
+
     def __call__(
         self, readings: Readings, clock: Clock, number: jax.Array, state: State, valid: jax.Array
     ) -> dict[str, Moments]:
@@ -113,5 +119,5 @@ class Watch:
 
         size = 2 + len(self.readout.items[0].parts)
         empty = jnp.zeros((size, 1)), jnp.zeros((size, 1, 1))
-        found = jax.lax.cond(readings.due[number], read, lambda: empty)
+        found = jax.lax.cond(readings.due[number] & valid[0], read, lambda: empty)
         return {WATCHED: Moments(valid.sum().astype(float), *found)}
