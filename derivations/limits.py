@@ -5,7 +5,6 @@ squeezing, and `kt.exact` otherwise. The criteria: closed models squeeze to with
 a run warns for decaying ones; and the array warns wherever its population is a quarter off.
 """
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -16,6 +15,7 @@ from qutip.piqs import piqs
 
 import keldyshtwa as kt
 from derivations import Report, main
+from derivations._cautions import simulate_quietly
 from keldyshtwa import sminus, splus, sx, sy, sz
 from keldyshtwa.observables import squeezing, variance
 
@@ -25,12 +25,6 @@ J, G = sp.IndexedBase("J", real=True), sp.IndexedBase("G", real=True)
 X, Y, Z = (kt.Sum(pauli(i), i) for pauli in (sx, sy, sz))
 XY = kt.Sum(J[i, j] * (sx(i) * sx(j) + sy(i) * sy(j)), i, j, distinct=True) / 8
 ALONG_X = kt.states.bloch([1, 0, 0])
-
-
-def quietly(*arguments, **options) -> kt.Result:
-    """The warnings are expected here, and are read from `cautions`."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return kt.simulate(*arguments, progress=False, **options)
 
 
 def moments(*spin) -> list:
@@ -80,7 +74,8 @@ def squeezed(
     symbols = {str(k): each for k, each in enumerate(moments(X, Y, Z))}
     for rate, time in points.items():
         options = {"params": {N: len(bonds), J: bonds, Gamma: rate}, "trajectories": trajectories}
-        result = quietly(model, ALONG_X, [0, time], symbols | {"xi": squeezing(i)}, **options)
+        wanted = symbols | {"xi": squeezing(i)}
+        result = simulate_quietly(model, ALONG_X, [0, time], wanted, **options)
         exact, plain = wineland(len(bonds), solve(bonds, rate, time)), result.mean["xi"][-1]
         symbol = wineland(len(bonds), [result.mean[name][-1] for name in symbols])
         report.show(
@@ -104,7 +99,7 @@ def dark_array(report: Report, trajectories: int) -> None:
     for state, drive in cases:
         request = model, state, np.linspace(0, 10, 11), {"n": (1 + Z / N) / 2}
         params = {N: 4, G: rates, J: shifts, Omega: drive}
-        result = quietly(*request, params=params, trajectories=trajectories)
+        result = simulate_quietly(*request, params=params, trajectories=trajectories)
         share, exact = result.mean["n"][-1], kt.exact(*request, params=params).mean["n"][-1]
         report.show(
             f"excited share of the array from {state}, Ω = {drive}",
@@ -136,7 +131,7 @@ def few_partners(report: Report, trajectories: int) -> None:
     }
     for label, (model, state, spins, wanted) in cases.items():
         request, cutoff = (model, state, times, wanted), 4 if model is cavity else None
-        result = quietly(*request, params={N: spins}, trajectories=trajectories)
+        result = simulate_quietly(*request, params={N: spins}, trajectories=trajectories)
         exact = kt.exact(*request, params={N: spins}, cutoff=cutoff)
         for name, mean in result.mean.items():
             k, error = np.abs(mean - exact.mean[name]).argmax(), result.stderr[name]
@@ -144,6 +139,8 @@ def few_partners(report: Report, trajectories: int) -> None:
                 f"{label}, {name} where it is worst, t = {times[k]:.1f}",
                 f"exact {exact.mean[name][k]:.3f}, TWA {mean[k]:.3f} ± {error[k]:.3f}",
             )
+        for caution in result.cautions:
+            report.show("it warns", caution)
 
 
 def reproduce(report: Report) -> None:

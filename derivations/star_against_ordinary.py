@@ -12,6 +12,7 @@ import numpy as np
 
 import keldyshtwa as kt
 from derivations import Report, main
+from derivations._cautions import simulate_quietly
 from derivations.driven_atom import Delta, Gamma, Omega, bloch_inversion, model
 from keldyshtwa import sz
 
@@ -28,13 +29,15 @@ def reproduce(report: Report) -> None:
     def run(rabi: float, detuning: float) -> tuple[dict[str, kt.Result], np.ndarray]:
         options = {"params": {Omega: rabi, Delta: detuning, Gamma: 1}, "trajectories": trajectories}
         results = {
-            product: kt.simulate(sde, kt.states.down(), times, {"z": sz()}, **options)
+            product: simulate_quietly(sde, kt.states.down(), times, {"z": sz()}, **options)
             for product, sde in sdes.items()
         }
         exact, star = bloch_inversion(rabi, detuning, times), results["star"]
         # The floor is for the undriven atom, where every trajectory has z = −1 up to rounding.
         errors = np.abs(star.mean["z"] - exact) / np.maximum(star.stderr["z"], 1e-9)
         report.check(f"Ω = {rabi}, Δ = {detuning}: star, in standard errors", errors.max(), below=4)
+        report.require("the star route does not warn", not star.cautions)
+        report.show("the ordinary route warns", bool(results["ordinary"].cautions))
         return results, exact
 
     cases = {}
@@ -48,6 +51,7 @@ def reproduce(report: Report) -> None:
     settled, margin = 1 - np.sqrt(3) / np.tanh(np.sqrt(3)), 4 * results["ordinary"].stderr["z"][-1]
     final = results["ordinary"].mean["z"][-1]
     report.check("ordinary, final ⟨σz⟩", final, above=settled - margin, below=settled + margin)
+    report.require("that error comes with a warning", bool(results["ordinary"].cautions))
     report.save(draw(times, cases[10], cases[0]))
 
 

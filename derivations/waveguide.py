@@ -10,6 +10,8 @@ the emission is strongest; and that point is at an intermediate drive and is ste
 Uncoupled atoms must match their closed form within four standard errors. The paper's crescent
 is not reproduced: the bright field is a displaced spot. The histograms are of the Weyl symbol of
 the field, so their widths depend on the gauge; the intensity and g⁽²⁾(0) do not.
+A cross marks a point whose run warns that what the collective rules drop is comparable to the
+signal. Neither of the two points above may have one.
 """
 
 from dataclasses import dataclass
@@ -20,6 +22,7 @@ import sympy as sp
 
 import keldyshtwa as kt
 from derivations import Report, main
+from derivations._cautions import simulate_quietly
 from keldyshtwa import sminus, splus
 
 N, Omega = sp.symbols("N Omega", positive=True)
@@ -45,6 +48,7 @@ class Light:
     g2: float
     g2_error: float
     drift: float
+    warned: bool
 
 
 def steady_light(
@@ -56,14 +60,16 @@ def steady_light(
     phases = np.exp(-2j * np.pi * positions)
     params = {N: atoms, Omega: drive, G: rates, J: shifts, c: phases}
     params[d] = phases if along else np.ones_like(phases)
-    options = {"params": params, "trajectories": trajectories, "keep": True, "progress": False}
-    samples = kt.simulate(sde, kt.states.mixed(), TIMES, observables, **options).samples
+    options = {"params": params, "trajectories": trajectories, "keep": True}
+    result = simulate_quietly(sde, kt.states.mixed(), TIMES, observables, **options)
+    samples, warned = result.samples, bool(result.cautions)
     first, second = samples["I"][1:].mean(axis=0), samples["II"][1:].mean(axis=0)
     intensity, root = first.mean(), np.sqrt(trajectories)
     g2 = second.mean() / intensity**2
     g2_error = np.std(second / intensity**2 - 2 * g2 * first / intensity) / root
     early, late = (half.mean() for half in np.split(samples["I"][1:], 2))
-    return Light(samples["E"][1:], intensity, first.std() / root, g2, g2_error, late / early - 1)
+    drift = late / early - 1
+    return Light(samples["E"][1:], intensity, first.std() / root, g2, g2_error, drift, warned)
 
 
 def uncoupled(atoms: int, drive: float) -> tuple[float, float]:
@@ -96,6 +102,10 @@ def reproduce(report: Report) -> None:
     # Half of Γ_1D goes forward. Where the light is lost in the noise, g⁽²⁾ is left blank.
     flux = np.array([[light.intensity for light in row] for row in grid]) * couplings / atoms / 2
     g2_map = [[light.g2 if light.g2_error < 0.25 else np.nan for light in row] for row in grid]
+    warned = np.nonzero([[light.warned for light in row] for row in grid])
+    report.show(
+        "points where the run warns, crossed in the maps", f"{len(warned[0])} of {flux.size}"
+    )
     row, column = np.unravel_index(flux.argmax(), flux.shape)
     points = {"A": (couplings[0], drives[-1]), "B": (couplings[column], drives[row])}
     lights = {name: steady_light(sde, atoms, *point, many) for name, point in points.items()}
@@ -105,10 +115,11 @@ def reproduce(report: Report) -> None:
     report.check("g⁽²⁾(0) at the strongest emission (B)", lights["B"].g2, below=1.8)
     report.check("Ω at B", drives[row], above=drives[0], below=drives[-1])
     report.check("relative drift of the intensity at B", abs(lights["B"].drift), below=0.03)
+    report.require("neither A nor B warns", not any(light.warned for light in lights.values()))
     side = steady_light(sde, atoms, *points["B"], few, along=False)
     ratio = side.intensity / lights["B"].intensity
     text = f"{ratio:.3f} of the intensity, g⁽²⁾(0) = {side.g2:.2f} ± {side.g2_error:.2f}"
-    report.show("B driven from the side", text)
+    report.show("B driven from the side", text + ", with a warning" * side.warned)
 
     figure, axes = plt.subplots(2, 2, figsize=(10, 7.6), layout="constrained")
     maps = [
@@ -118,6 +129,7 @@ def reproduce(report: Report) -> None:
     for ax, (values, label, style) in zip(axes[0], maps, strict=True):
         x, y = np.log2(couplings), np.log2(drives)
         figure.colorbar(ax.pcolormesh(x, y, values, **style), ax=ax, label=label)
+        ax.plot(x[warned[1]], y[warned[0]], "x", color="0.6")
         ax.set_xticks(x, [f"{value:g}" for value in couplings])
         ax.set_yticks(y, [f"{value:g}" for value in drives])
         ax.set(xlabel=r"$N\Gamma_\mathrm{1D}/\Gamma$", ylabel=r"$\Omega/\Gamma$")

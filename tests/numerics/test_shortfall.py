@@ -1,6 +1,7 @@
 """The warning that what the collective rules drop is comparable to the signal."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import sympy as sp
 import keldyshtwa as kt
 from keldyshtwa import sminus, splus, sx, sy, sz
 from keldyshtwa.numerics.ensembles.execution import compiled
+from keldyshtwa.numerics.results.shortfall import WATCHED
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -33,7 +35,7 @@ ATOMS, SHARE = array(sminus)
 
 
 def run(drive, solve=kt.simulate, **options):
-    options |= {"trajectories": 2000} if solve is kt.simulate else {}
+    options = ({"trajectories": 2000} if solve is kt.simulate else {}) | options
     return solve(ATOMS, kt.states.down(), TIMES, SHARE, params=PARAMS | {Omega: drive}, **options)
 
 
@@ -88,9 +90,20 @@ def test_a_sweep_names_the_point_and_the_warning_is_saved_and_merged(tmp_path):
 
 def test_runs_too_small_to_see_it_warn_once_they_are_merged():
     request, params = (ATOMS, kt.states.down(), [0, 10], SHARE), PARAMS | {Omega: 0}
-    runs = [kt.simulate(*request, params=params, trajectories=3, seed=seed) for seed in range(100)]
+    with warnings.catch_warnings(action="ignore"):  # One in some dozens resolves it by chance.
+        runs = [kt.simulate(*request, params=params, trajectories=3, seed=k) for k in range(100)]
+    silent = [each for each in runs if not each.cautions]
+    assert len(silent) > 90
     with pytest.warns(UserWarning, match=WARNING):
-        kt.merge(runs)
+        kt.merge(silent)
+
+
+def test_a_large_ensemble_is_read_in_part_and_gives_the_same_warning():
+    with pytest.warns(UserWarning, match=WARNING):
+        few, many = run(0), run(0, trajectories=100_000)
+    assert few._moments[WATCHED].count == few.trajectories
+    assert 0.25 <= many._moments[WATCHED].count / many.trajectories < 0.6
+    assert quoted_error(many) == pytest.approx(quoted_error(few), rel=0.15)
 
 
 def test_a_correlation_of_the_dark_array_warns():

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from keldyshtwa.algebra.symbols import digest, t
-from keldyshtwa.numerics.inputs.estimators import COVARIANCES
 from keldyshtwa.numerics.inputs.request import (
     Observable,
     read_count,
@@ -169,9 +168,8 @@ class _Run:
     def result(self, job: Job, tally: Tally, xp: Any = np) -> Result:
         clock, problem = job.inputs.setting.clock, job.problem
         moments = dict(tally.moments)
-        for name in (name for name, kind in job.kinds.items() if kind in COVARIANCES):
+        for key in moments.keys() & {recorded_name(*each) for each in job.estimators.items()}:
             # A covariance is a difference of means, which may be far larger than it is.
-            key = recorded_name(name, job.estimators[name])
             precision = self.precision if xp is np else moments[key].mean.dtype
             moments[key] = moments[key].rounded(2 * np.finfo(precision).eps)
         found = estimates(job.kinds, moments, xp, job.estimators)
