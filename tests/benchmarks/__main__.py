@@ -6,10 +6,22 @@ The exit status is 1 if any answer fails its verification. A missed target is on
 import argparse
 import sys
 
-from . import exact_solver, head_to_head, latency, memory, scaling, versus_diffrax, versus_qutip
+from . import (
+    closed_lattice,
+    exact_solver,
+    head_to_head,
+    latency,
+    memory,
+    scaling,
+    steps,
+    versus_diffrax,
+    versus_qutip,
+)
 from .report import Report
 
 OTHERS = {
+    "xxz": closed_lattice.run,
+    "steps": steps.run,
     "diffrax": versus_diffrax.run,
     "qutip": versus_qutip.run,
     "exact": exact_solver.run,
@@ -38,7 +50,7 @@ def main():
     for name, run in OTHERS.items():
         if name not in names:
             continue
-        if name in ("diffrax", "qutip"):
+        if name in ("xxz", "diffrax", "qutip"):
             run(report, baselines=not arguments.only_keldyshtwa)
         else:
             run(report)

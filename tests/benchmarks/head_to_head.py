@@ -1,10 +1,11 @@
 """keldyshtwa at its default settings against hand-written Euler–Maruyama, at equal error."""
 
 from dataclasses import replace
+from functools import partial
 
 from . import closed_forms, measure
 from .curves import TOLERANCE, error
-from .ladder import largest_step
+from .ladder import largest_step, within_tolerance
 from .report import megabytes, seconds
 from .workloads import ATOM, DICKE, ISING, WAVEGUIDE
 
@@ -33,7 +34,8 @@ def run(report, names, *, baselines):
         reference = _reference(name, workload, ours.dt)
         speed_up = ""
         if baselines:
-            theirs = measure.in_fresh_process(largest_step, baseline, workload, reference)
+            accurate = partial(within_tolerance, reference)
+            theirs = measure.in_fresh_process(largest_step, baseline, workload, accurate)
             solver = "Euler, Numba" if "numba" in baseline else "Euler, NumPy"
             report.row(*_cells(report, workload, solver, theirs, reference), "")
             after = measure.simulate(name, workload, repeats=REPEATS)

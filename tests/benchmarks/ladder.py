@@ -11,8 +11,12 @@ from .measure import Run, peak_memory, timed
 RUNGS = sorted({round(2 ** (k / 4)) for k in range(33)})
 
 
-def largest_step(baseline, workload, reference):
-    """Walk from `workload.substeps` to a rung that meets the tolerance next to one that does not.
+def within_tolerance(reference, run):
+    return error(run.curves, reference) <= TOLERANCE
+
+
+def largest_step(baseline, workload, accurate):
+    """Walk from `workload.substeps` to a rung whose run is `accurate`, next to one that is not.
 
     `baseline` names a function of this package, such as "euler_numba.atom". If the ladder ends
     first, the run on its last rung is returned, and the caller's verification judges it.
@@ -31,9 +35,6 @@ def largest_step(baseline, workload, reference):
             compilation=compilation,
             memory=peak_memory(),
         )
-
-    def accurate(run):
-        return error(run.curves, reference) <= TOLERANCE
 
     start = bisect_left(RUNGS, workload.substeps)
     run = attempt(RUNGS[start])

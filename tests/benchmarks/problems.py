@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 import keldyshtwa as kt
-from keldyshtwa import sminus, splus, sx, sz
+from keldyshtwa import sminus, splus, sx, sy, sz
 
 from .workloads import BOND, COLLECTIVE, DEPHASING, RABI, SCALING_TIMES
 
@@ -50,6 +50,14 @@ def ising(w):
     adjacency = kt.couplings.lattice(w.shape, periodic=True)
     params = {N: w.spins, Omega: w.rabi, V: w.coupling, J: adjacency, Gamma: 1.0}
     return _bind(model, kt.states.down(), w.times, {"z": _average(sz)}, params, w.trajectories)
+
+
+def xxz(w):
+    bond = sx(i) * sx(j) + sy(i) * sy(j) + w.anisotropy * sz(i) * sz(j)
+    H = kt.Sum(J[i, j] * bond, i, j, distinct=True) / 2
+    params = {N: w.spins, J: kt.couplings.lattice(w.shape, periodic=True)}
+    state, observables = kt.states.bloch(w.bloch), {"x": _average(sx), "energy": H / N}
+    return _bind(kt.Model(H=H), state, w.times, observables, params, w.trajectories)
 
 
 def waveguide(w):

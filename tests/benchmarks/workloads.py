@@ -7,13 +7,13 @@ import numpy as np
 
 @dataclass(frozen=True, kw_only=True)
 class Workload:
-    """Times are in units of the single-atom decay rate, which is 1 throughout."""
+    """Times are in units of the decay rate of one atom, or without decay, of a bond."""
 
     name: str
     duration: float
     outputs: int
     trajectories: int
-    floor: int  # the least speed-up over the baseline that keldyshtwa aims for
+    floor: int = 0  # the least speed-up over the baseline that keldyshtwa aims for
     substeps: int  # baseline steps per output interval at which the search for its step starts
     spins: int = 1
     rabi: float = 0.0  # H contains (rabi/2) sx on every site
@@ -40,17 +40,31 @@ class Dicke(Workload):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ising(Workload):
-    """Driven, decaying spins on a periodic lattice, from down."""
+class Lattice(Workload):
+    """Spins on a periodic lattice."""
 
     shape: tuple[int, ...]
-    coupling: float  # H contains coupling * sz sz once per bond
 
     @property
     def neighbours(self):
         sites = np.arange(self.spins).reshape(self.shape)
         shifted = [np.roll(sites, by, axis) for axis in range(sites.ndim) for by in (1, -1)]
         return np.stack(shifted, axis=-1).reshape(self.spins, -1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ising(Lattice):
+    """Driven, decaying spins, from down."""
+
+    coupling: float  # H contains coupling * sz sz once per bond
+
+
+@dataclass(frozen=True, kw_only=True)
+class Closed(Lattice):
+    """H = sx sx + sy sy + anisotropy * sz sz on each bond, from a state in the xz plane."""
+
+    anisotropy: float
+    bloch: tuple[float, float, float]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,6 +126,17 @@ WAVEGUIDE = Waveguide(
     trajectories=256,
     floor=20,
     substeps=27,
+)
+XXZ = Closed(
+    name="closed XXZ, 32×32",
+    spins=32 * 32,
+    shape=(32, 32),
+    anisotropy=0.5,
+    bloch=(0.6, 0.0, 0.8),
+    duration=5.0,
+    outputs=21,
+    trajectories=256,
+    substeps=13,
 )
 
 # The models that grow with N, chosen so that each has a closed form at any large N.
