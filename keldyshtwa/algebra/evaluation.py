@@ -41,6 +41,14 @@ class Sampled(sp.Function):
         return "{}({})".format(*map(printer._print, self.args))
 
 
+class Computed(sp.Function):
+    """A function that a later stage defines, by its value on arrays."""
+
+    @staticmethod
+    def on_arrays(xp: ModuleType, *arguments: Array) -> Array:
+        raise NotImplementedError
+
+
 def sampled(times: Any, values: Any, *, outside: complex = 0.0, name: str = "f") -> sp.Expr:
     """A coefficient that depends on time, interpolated linearly from data.
 
@@ -156,6 +164,8 @@ class _Evaluation:
         values = [self(argument) for argument in node.args]
         if node.func in _FOLDS:
             return reduce(_FOLDS[node.func], values)
+        if isinstance(node, Computed):
+            return node.on_arrays(self.xp, *values)
         if isinstance(node, sp.KroneckerDelta):
             return (values[0] == values[1]) * 1.0
         if isinstance(node, sp.im):

@@ -117,6 +117,37 @@ def test_a_mode_at_zero_rate(jump, expected):
     assert slope == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.parametrize("window", [False, True])
+def test_a_zero_rate_beside_strong_noise(window):
+    """Photons that `a` gains pass to `b`, whose loss leaves the vacuum as it is."""
+    b, during = kt.boson("b"), (kt.t > 0.46) & (kt.t < 0.54)
+    rate = sp.Piecewise((Gamma, during), (0, True)) if window else Gamma
+    model = kt.Model(H=a.dag() * b + b.dag() * a, jumps=[kt.Channel(a.dag(), rate=rate), b])
+    state, times = kt.states.vacuum(a) * kt.states.vacuum(b), np.linspace(0, 1, 2001)
+    left = [scipy.linalg.expm(np.array([[0, -1j], [-1j, -0.5]]) * s)[0, 0] for s in times]
+    expected = np.mean(np.abs(left) ** 2 * (abs(times - 0.5) < (0.04 if window else 1)))
+    assert slope_at_zero(model, state, a.dag() * a) == pytest.approx(expected, rel=0.05)
+
+
+def test_a_field_far_from_the_origin_keeps_its_own_noise():
+    """Beside its size the noise seems weak. <cos x> falls as exp(−D t/2)."""
+    x = sp.Symbol("x", real=True)
+    sde = kt.SDE(fields=[x], drift=[0], noise=[[sp.sqrt(Gamma)]])
+
+    def final(rate):
+        request = sde, {x: 200 * np.pi}, [0, 1], {"o": sp.cos(x)}
+        return kt.simulate(*request, params={Gamma: rate}, trajectories=40_000).mean["o"][-1]
+
+    for rate in (0.0, 1e-9, 1.0):
+        assert jax.grad(final)(rate) == pytest.approx(-np.exp(-rate / 2) / 2, abs=0.02)
+
+
+def test_a_pulse_of_zero_height_is_resolved():
+    pulse = sp.exp(-(((kt.t - 0.3) / 0.01) ** 2)) / (0.01 * sp.sqrt(sp.pi))
+    model = kt.Model(H=Gamma / 2 * pulse * sx())
+    assert slope_at_zero(model, kt.states.down(), kt.sy()) == pytest.approx(1, abs=1e-3)
+
+
 def test_a_collective_channel_at_zero_rate():
     """From all up, each of the N spins begins to fall at the rate 2Γ."""
     model = kt.Model(jumps=[sp.sqrt(Gamma) * kt.Sum(sminus(i), i)])

@@ -61,6 +61,15 @@ def test_float32_refuses_a_drive_at_times_that_it_cannot_tell_apart():
         run(10**6, "float32")
 
 
+def test_float32_refuses_a_detuning_that_it_would_lose():
+    v = sp.Symbol("v", real=True)
+    model = kt.Model(H=w * sz() / 2 - v * sz() / 2 + 1e-3 * sp.cos(kt.t) * sx())
+    request, params = (model, ALONG_X, [0, np.pi], {"x": sx()}), {w: 1e9 + 1, v: 1e9}
+    assert kt.simulate(*request, params=params).mean["x"][-1] == pytest.approx(-1, abs=1e-3)
+    with pytest.raises(ValueError, match="precision: rounding this model's coefficients"):
+        kt.simulate(*request, params=params, precision="float32")
+
+
 def test_float32_refuses_an_observable_at_such_times():
     request = kt.Model(H=sz()), ALONG_X, [1e6, 1e6 + 1], {"x": sp.cos(20 * kt.t) * sx()}
     with pytest.raises(ValueError, match="an observable that depends on time"):

@@ -7,9 +7,9 @@ in two places. The direction of a spin's noise turns ever faster near the poles,
 - The derivative of that direction is damped towards the poles. This is exact for the means of
   independent spins, for dephasing and for the covariant rules. Otherwise it changes how the gauge
   enters the gradient, by a few per cent where spins interact strongly (docs/simulation.md).
-- A rate of zero is lifted to one that is too small to matter. Where noise is weak, every trajectory
-  has a twin with the opposite noise. The terms in 1/√D cancel between the two, and what is left is
-  the derivative.
+- Weak noise keeps its amplitude fixed, and gets a tiny probe of either sign that carries the whole
+  change of D. Every trajectory has a twin with the opposite probe. The terms in 1/probe cancel
+  between the two, and what is left is the derivative.
 
 Where neither applies, the result is the exact derivative of the value for that seed.
 """
@@ -26,11 +26,10 @@ import numpy as np
 
 from keldyshtwa.numerics.lowering.blueprint import Blueprint, blueprint_of
 from keldyshtwa.numerics.lowering.evaluator import State
-from keldyshtwa.numerics.lowering.smoothing import Smoothing
-from keldyshtwa.numerics.lowering.splitting import LIFT, motions_of
-from keldyshtwa.numerics.lowering.system import Data, System, added, like
+from keldyshtwa.numerics.lowering.smoothing import PROBE, WEAK, Smoothing, probe_size
+from keldyshtwa.numerics.lowering.splitting import motions_of
+from keldyshtwa.numerics.lowering.system import Data, System, like
 from keldyshtwa.numerics.stepping.gauge import probe_states, repeatable
-from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.space import FLAT
 
 from .ensemble import Job
@@ -38,23 +37,19 @@ from .execution import traced_outcome
 from .program import Inputs, Outcome, Program
 
 # Noise is weak if over the whole run it adds less than this share of a field's square.
-_WEAK = 0.05
-_ABOVE_ANY_RATE = 1e30
-
-
-def _lifting() -> float:
-    """The share of a weak diffusion that stands in for none: it is far above the rounding."""
-    return float(jnp.finfo(jnp.ones(()).dtype).eps) ** 0.6 / _WEAK
+# The probe serves the means alone, so kept samples get it only where they have no derivative.
+_WEAK, _WEAK_IF_KEPT = 0.02, 2e-6
+_ABOVE_ANY_ROOT = 1e18
 
 
 @dataclass(frozen=True)
 class _Noise:
-    """The noise of a job, as seen on probe states at times all over the run."""
+    """The noise of a job, as seen on a few states at times all over the run."""
 
     job: Job
 
     @cached_property
-    def probes(self) -> State:
+    def states(self) -> State:
         return probe_states(self.job.problem.bound[0], self.job.problem.start, jnp)
 
     @property
@@ -66,96 +61,74 @@ class _Noise:
     def weak(self) -> State:
         """For each component, the diffusion below which its noise is weak."""
         (system, data), clock = self.job.problem.bound, self.job.inputs.setting.clock
-        sizes: State = jax.tree.map(lambda _: jnp.ones(()), self.probes)
+        sizes: State = jax.tree.map(lambda _: jnp.ones(()), self.states)
         if FLAT in sizes:  # A user's fields have units: take their start, and where steps lead.
-            drift = system.drift(data, jnp, self.times, self.probes)[FLAT]
-            for name, start in self.probes[FLAT].items():
+            drift = system.drift(data, jnp, self.times, self.states)[FLAT]
+            for name, start in self.states[FLAT].items():
                 reach = jnp.abs(start) + jnp.abs(jnp.nan_to_num(drift[name])) * 8 * clock.longest
                 sizes[FLAT][name] = jnp.maximum(reach.max(), jnp.finfo(reach.dtype).tiny ** 0.25)
-        share = _WEAK / float(np.ptp(self.job.problem.times))
+        share = (_WEAK_IF_KEPT if self.job.program.keep else _WEAK) / float(
+            np.ptp(self.job.problem.times)
+        )
         return jax.lax.stop_gradient(jax.tree.map(lambda size: share * size**2, sizes))
 
     @cached_property
-    def _liftable(self) -> Blueprint | None:
-        """The blueprint with a lift under each root in the channels' noise, if there is a root."""
+    def _probed(self) -> Blueprint | None:
+        """The blueprint with a probe at each root in the channels' noise, if there is a root."""
         blueprint = self.job.problem.bound[0].blueprint
         plain = blueprint.motions
         motions = motions_of(plain.generator, plain.kernel, True)
         same = motions.noise[0] == plain.noise[0]
         return None if same else blueprint_of(motions, blueprint.counts, blueprint.split)
 
-    def _bound(self, lift: Any) -> tuple[System, Data]:
-        assert self._liftable is not None
-        values = self.job.problem.values.including({LIFT.name: jnp.asarray(lift)})
-        return System.bind(self._liftable, values)
+    def _bound(self, weak: Any, probe: Any) -> tuple[System, Data]:
+        assert self._probed is not None
+        more = {WEAK.name: jnp.asarray(weak), PROBE.name: jnp.asarray(probe)}
+        return System.bind(self._probed, self.job.problem.values.including(more))
 
-    def _change(self, lift: Any) -> State:
-        """What a lift adds to the channels' noise."""
+    def _noise(self, probe: float) -> State:
+        system, data = self._bound(np.inf, probe)
+        sources = system.noise_variables(data, jnp, repeatable(8), 1.0)
+        found = system.vector("noise", system.at(data, jnp, self.times, self.states | sources))
+        return {f: own | found.get(f, {}) for f, own in like(self.states, 0.0, jnp).items()}
 
-        def noise(system: System, data: Data) -> State:
-            sources = system.noise_variables(data, jnp, repeatable(8), 1.0)
-            found = system.vector("noise", system.at(data, jnp, self.times, self.probes | sources))
-            return {f: own | found.get(f, {}) for f, own in like(self.probes, 0.0, jnp).items()}
-
-        change = added(noise(*self._bound(lift)), noise(*self._bound(0.0)), -1.0)
-        return jax.lax.stop_gradient(jax.tree.map(lambda x: abs(jnp.nan_to_num(x)).max(), change))
-
-    @cached_property
     def _weak_rate(self) -> jax.Array:
         """What is under a root need not be a rate, so the noise that it makes is measured."""
         gains = jax.tree.map(
-            lambda change, weak: (change / _ABOVE_ANY_RATE**0.5) ** 2 / weak,
-            self._change(_ABOVE_ANY_RATE),
+            lambda noise, weak: jnp.nan_to_num((noise / _ABOVE_ANY_ROOT) ** 2).max() / weak,
+            self._noise(_ABOVE_ANY_ROOT),
             self.weak,
         )
-        gain = jnp.stack(jax.tree.leaves(gains)).max()
+        gain = jax.lax.stop_gradient(jnp.stack(jax.tree.leaves(gains)).max())
         return jnp.where(gain > 0, 1 / gain, jnp.stack(jax.tree.leaves(self.weak)).min())
 
-    def lifted(self) -> tuple[System, Data]:
-        if self._liftable is None:
-            return self.job.problem.bound
-        return self._bound(_lifting() * self._weak_rate)
-
-    def needs_twins(self) -> jax.Array:
-        """Whether some noise may be weak, or has a direction that is smoothed."""
-        system, data = self.job.problem.bound
-        split = system.blueprint.motions.split
-        kicked = bool(system.blueprint.split and split and split.kick)
-        found = [jnp.asarray(kicked or (SPIN in system.counts and system.has("diffusion")))]
-        if self._liftable is not None:
-            found += [change > 0 for change in jax.tree.leaves(self._change(self._weak_rate))]
-        for block in system.blocks:
-            matrix = system.diffusion(block, system.at(data, jnp, self.times, self.probes))
-            own = jnp.stack([matrix[k, k] for k in range(len(matrix))])
-            lowest = (own + abs(own) - abs(matrix).sum(axis=1)).min()  # by Gershgorin's discs
-            found += [~(lowest > self.weak[f][system.names(f)[k]]) for f, k in block]
-        return jnp.stack(found).any()
+    def probed(self) -> tuple[System, Data, Data]:
+        """The system, and its data for either sign of the probe."""
+        if self._probed is None:
+            return *self.job.problem.bound, self.job.problem.bound[1]
+        probe = probe_size(weak := self._weak_rate())
+        return *self._bound(weak, probe), self._bound(weak, -probe)[1]
 
 
 def _smoothed(job: Job) -> tuple[Program, Inputs]:
     noise = _Noise(job)
-    system, data = noise.lifted()
+    system, data, opposite = noise.probed()
     stepper = replace(job.program.stepper, system=system)
-    setting = job.inputs.setting
-    if system is not job.problem.bound[0]:
-        setting = stepper.setting(data, setting.clock, jnp)
-    floors = jax.tree.map(lambda weak: _lifting() * weak, noise.weak)
-    setting = setting._replace(smoothing=Smoothing(floors, noise.needs_twins()))
+    smoothing = Smoothing(noise.weak, jnp.ones(()), opposite)
+    setting = job.inputs.setting._replace(data=data, smoothing=smoothing)
     return replace(job.program, stepper=stepper), job.inputs._replace(setting=setting)
 
 
 def _with_twins(program: Program, inputs: Inputs, trajectories: int) -> Outcome:
-    """The outcomes of the run and of its twin, along a first axis. The twin is the mirror image
-    if the inputs say `mirrored`, and otherwise the run itself."""
-    setting = inputs.setting
-    smoothing = setting.smoothing
+    """The outcomes for the two signs of the probe, along a first axis."""
+    setting, smoothing = inputs.setting, inputs.setting.smoothing
     assert smoothing is not None
 
-    def run(mirrored: jax.Array) -> Outcome:
-        own = setting._replace(smoothing=smoothing._replace(mirrored=mirrored))
+    def run(sign: jax.Array) -> Outcome:
+        own = setting._replace(smoothing=smoothing._replace(sign=sign))
         return traced_outcome(program, inputs._replace(setting=own), trajectories)
 
-    return jax.vmap(run)(jnp.stack([False, smoothing.mirrored]))
+    return jax.vmap(run)(jnp.array([1.0, -1.0]))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
@@ -171,10 +144,10 @@ def _slope(
     _, slopes = jax.jvp(
         lambda inputs: _with_twins(smooth, inputs, trajectories), primals[1:], tangents[1:]
     )
-    # Kept samples have their own derivative, since any function may be applied to them.
-    slope = jax.tree.map(lambda each: each[0, ...], slopes)
-    moments = jax.tree.map(lambda each: each.mean(axis=0), slopes.moments)
-    return _outcome(plain, smooth, trajectories, *primals), slope._replace(moments=moments)
+    slope = jax.tree.map(
+        lambda each: each[0, ...] if each.dtype == jax.dtypes.float0 else each.mean(axis=0), slopes
+    )
+    return _outcome(plain, smooth, trajectories, *primals), slope
 
 
 # Compiled once, also for a caller who does not use jax.jit.

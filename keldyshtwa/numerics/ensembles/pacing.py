@@ -14,7 +14,7 @@ from keldyshtwa.numerics.lowering.system import Data
 from keldyshtwa.numerics.stepping.clock import MAX_STEPS, Clock
 from keldyshtwa.numerics.stepping.gauge import Gauge, Rates, probe_states, scattered
 from keldyshtwa.numerics.stepping.randomness import seed_words
-from keldyshtwa.numerics.stepping.resolution import check_edges
+from keldyshtwa.numerics.stepping.resolution import check_edges, check_values
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Stepper
 from keldyshtwa.numerics.stepping.stepsize import Demands, Pace, count_steps, make_clock
@@ -43,6 +43,10 @@ class Pacing:
     @property
     def _lengths(self) -> np.ndarray:
         return np.diff(self.times if self.edges is None else self.edges)
+
+    @property
+    def _moves_in_steps(self) -> bool:
+        return self.stepper.system.coupled or not self.stepper.system.blueprint.split
 
     def _gauge(self) -> Gauge:
         system, xp = self.stepper.system, self.xp
@@ -122,6 +126,12 @@ class Pacing:
         counts = count_steps(self._lengths, pace, dt)
         if self.single and self.edges is not None:
             check_edges(self.edges, demands.rates.local + demands.rates.turning)
+        # Steady spins by themselves have their maps worked out in float64.
+        if self.single and len(counts) and (self.edges is not None or self._moves_in_steps):
+            time, span = float(self.times.mean()), float(np.ptp(self.times))
+            check_values(
+                lambda x: replace(gauge, data=x).motion(time), self.data, gauge.states, span
+            )
         passes = demands.passes(self._lengths / counts) if len(counts) else _BLIND_PASSES
         if unknown and dt is not None:
             passes = np.maximum(passes, _BLIND_PASSES)

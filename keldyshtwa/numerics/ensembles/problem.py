@@ -227,18 +227,22 @@ class Problem:
 
     def clock(self, dt: float | None, single: bool = False) -> Clock:
         """The steps: at most `dt`, or chosen from the model. `single`: for a run in float32."""
-        if self.traced:
-            # Under jax.grad alone the values are known.
-            known = jax.tree.map(
-                lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x,
-                (self.values.given, self.start),
-            )
-            if not any(map(is_traced, jax.tree.leaves(known))):
-                given, start = jax.tree.map(_as_numpy, known)
-                return replace(self, values=Values(given), start=start).clock(dt, single)
-        xp = jax.numpy if self.traced else np
-        run = self.stepper(), self.bound[1], self.sampler, self.start, self.times, self.edges
-        return Pacing(*run, xp, single).clock(dt)
+        numbers = self._known()
+        run = numbers.stepper(), numbers.bound[1], self.sampler, numbers.start, self.times
+        return Pacing(*run, self.edges, jax.numpy if numbers.traced else np, single).clock(dt)
+
+    def _known(self) -> Problem:
+        """With numbers in place of traced values if they have any, as under jax.grad alone."""
+        if not self.traced:
+            return self
+        known = jax.tree.map(
+            lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x,
+            (self.values.given, self.start),
+        )
+        if any(map(is_traced, jax.tree.leaves(known))):
+            return self
+        given, start = jax.tree.map(_as_numpy, known)
+        return replace(self, values=Values(given), start=start)
 
 
 def _as_numpy(value: Any) -> Any:

@@ -109,5 +109,5 @@ class Program:
                 moments |= self.watch(inputs.watch, clock, number, state, chosen)
             return moments, samples
 
-        last, series = self.evolve(inputs, inputs.setting.noise(random), carry, observe)
+        last, series = self.evolve(inputs, random, carry, observe)
         return conclude(series, last, valid)

@@ -7,7 +7,7 @@ give each rise and fall its due, however weak it is beside the others.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import sympy as sp
@@ -26,7 +26,7 @@ from .survey import (
     survey,
     too_many,
 )
-from .values import Values, parameters_in
+from .values import Values, is_traced, parameters_in
 
 _CHANGE_PER_STEP = 0.3
 
@@ -45,7 +45,8 @@ def _is_known(expr: sp.Basic, values: Values) -> bool:
 
 
 def _shapes(expr: sp.Expr, values: Values) -> Iterator[sp.Expr]:
-    """The terms of a signal, without the amplitudes whose values are not known."""
+    """The terms of a signal, without the amplitudes whose values are not known. A shape that
+    needs such a value itself is given as it is."""
     if not depends_on_time(expr):
         return
     if expr.is_Add:
@@ -68,14 +69,11 @@ def _shapes(expr: sp.Expr, values: Values) -> Iterator[sp.Expr]:
                 cases = ((shape if k == case else 0, c) for k, (_, c) in enumerate(expr.args))
                 yield sp.Piecewise(*cases)
     else:
-        warnings.warn(
-            f"params: under jax.jit or jax.vmap the shape of {expr} is not known, so the steps "
-            "cannot follow it. Make sure that dt resolves it.",
-            stacklevel=2,
-        )
+        yield expr
         for each in expr.args if not isinstance(expr, sp.Piecewise) else ():
             if _is_known(each, values) or each.is_Add or each.is_Mul:
-                yield from (s for s in _shapes(each, values) if not s.is_polynomial(t))
+                inner = (s for s in _shapes(each, values) if _is_known(s, values))
+                yield from (s for s in inner if not s.is_polynomial(t))
 
 
 def _breaks(cells: Cells, noise: Array, edges: Array) -> tuple[Array, Array]:
@@ -176,7 +174,7 @@ def _resolve(signal: Signal, edges: Array) -> Array:
     return grid[np.sort(np.concatenate(chosen))]
 
 
-def resolving_edges(signals: Iterable[sp.Expr], values: Values, times: np.ndarray) -> np.ndarray:
+def resolving_edges(signals: Collection[sp.Expr], values: Values, times: np.ndarray) -> np.ndarray:
     """The output times, and between them as many more as the signals need.
 
     From one edge to the next no signal jumps, and two Gauss points give its integral.
@@ -184,8 +182,19 @@ def resolving_edges(signals: Iterable[sp.Expr], values: Values, times: np.ndarra
     if len(times) < 2:
         return times
     edges, known = times, values.known()
+    # A pulse that is switched off by a traced value of zero still has a gradient.
+    zeros = {k for k, v in known.given.items() if is_traced(values.given[k]) and not np.all(v)}
+    others = Values({name: value for name, value in known.given.items() if name not in zeros})
     shapes = {shape for expr in signals for shape in _shapes(expr, known)}
+    shapes |= {shape for expr in signals if zeros for shape in _shapes(expr, others)}
     for shape in sorted(shapes, key=str) if len(shapes) > 1 else shapes:
+        if not _is_known(shape, known):
+            warnings.warn(
+                f"params: under jax.jit or jax.vmap the shape of {shape} is not known, so the "
+                "steps cannot follow it. Make sure that dt resolves it.",
+                stacklevel=2,
+            )
+            continue
         for signal in Signal.on_all_sites(shape, known):
             edges = _resolve(signal, edges)
     return edges

@@ -6,12 +6,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+import sympy as sp
 from jax.lax import stop_gradient
+
+from keldyshtwa.algebra.evaluation import Computed
+
+from .roots import root_times, safe_sqrt
 
 Array = Any
 
@@ -19,29 +24,60 @@ POLAR_CAP = 0.3
 """The `cap` of `tangent` where the noise suggests none."""
 
 
-class Smoothing(NamedTuple):
-    """`floors` holds the diffusion that stands in for none, by family and component. With
-    `mirrored`, all noise has the opposite sign."""
+WEAK, PROBE = sp.symbols("_weak _probe", real=True)
+"""The arguments of `probed_root`, as parameters of the channels' noise."""
 
-    floors: dict[str, dict[str, jax.Array]]
-    mirrored: jax.Array
+
+class Smoothing(NamedTuple):
+    """`weak` holds the diffusion below which noise is probed, by family and component, and `sign`
+    is that of the probe. `opposite` is the system's data for the other sign."""
+
+    weak: dict[str, dict[str, jax.Array]]
+    sign: jax.Array
+    opposite: Any
 
 
 def polar_cap(smoothing: Smoothing | None) -> float | None:
     return None if smoothing is None else POLAR_CAP
 
 
-def lifted(variance: jax.Array, floor: jax.Array | float) -> jax.Array:
-    """At least `floor`, with the derivative that it had."""
-    return variance + stop_gradient(jnp.maximum(variance, floor) - variance)
+def probe_size(weak: jax.Array) -> jax.Array:
+    """An amplitude far below that of weak noise, and far above the rounding of a field."""
+    return 5 * jnp.finfo(weak.dtype).eps ** 0.3 * jnp.sqrt(weak)
 
 
-def lifted_diagonal(matrix: jax.Array, floors: jax.Array) -> jax.Array:
-    """A semidefinite diffusion matrix, along the first two axes, made definite."""
-    variances = stop_gradient(jnp.stack([matrix[k, k] for k in range(len(matrix))]))
-    relative = jnp.finfo(matrix.dtype).eps ** 0.6 * jnp.abs(variances)
-    extra = jnp.where(variances == 0, floors[:, None, None], relative)
-    return matrix + np.eye(len(matrix))[..., None, None] * extra
+def probed_root(variance: Array, weak: Array, probe: Array) -> jax.Array:
+    """√variance. Below `weak` it is a fixed root plus the small probe ±√(probe² + δ variance),
+    to first order in δ. Averaged over the sign, its square changes as the variance does."""
+    fixed = stop_gradient(variance)
+    probed = safe_sqrt(fixed, jnp) + probe + (variance - fixed) / (2 * probe)
+    return jnp.where(fixed < weak, probed, jnp.sqrt(jnp.where(fixed < weak, 1, variance)))
+
+
+class ProbedRoot(Computed):
+    """`probed_root` in a coefficient."""
+
+    is_real = True
+
+    @staticmethod
+    def on_arrays(xp: ModuleType, *arguments: Array) -> Array:
+        return probed_root(jnp.real(arguments[0]), *arguments[1:])
+
+
+def probed_root_times(
+    matrix: jax.Array, vector: jax.Array, own_units: bool, weak: jax.Array, sign: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """`root_times`, probed wherever the matrix may be weak in some direction. `weak` has one entry
+    for each row."""
+    fixed, weak = stop_gradient(matrix), weak[:, None, None]
+    relative = jnp.abs(fixed) / jnp.sqrt(weak[:, None] * weak)
+    own = jnp.stack([fixed[k, k] for k in range(len(fixed))]) / weak
+    # Gershgorin's bound on the lowest eigenvalue.
+    probed = (own + jnp.abs(own) - relative.sum(axis=1)).min(axis=0) < 1
+    kick, negative = root_times(jnp.where(probed, fixed, matrix), vector, jnp, own_units)
+    size = probe_size(weak)
+    probe = size * vector + ((matrix - fixed) * (vector / (2 * size))).sum(axis=1)
+    return kick + jnp.where(probed, sign * probe, 0), negative
 
 
 def _frame(spin: Mapping[str, Array], slot: int, xp: Any) -> dict[str, Array]:

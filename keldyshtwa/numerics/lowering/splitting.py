@@ -23,10 +23,9 @@ from keldyshtwa.phasespace.space import FLAT, derivative
 from keldyshtwa.stochastic.kernel import Kernel, Source, differentiated
 
 from .rotations import AXES, decompose
+from .smoothing import PROBE, WEAK, ProbedRoot
 
 NOISE = "noise"
-LIFT = sp.Symbol("_lift", positive=True)
-"""The parameter that takes the place of a zero under a root in the noise; see `Motions`."""
 
 
 def is_noise(family: str) -> bool:
@@ -124,12 +123,12 @@ def _turned(family: str, local: Local) -> Polynomial:
     return plain * (derivative(SPIN, 1) * SPHERE.variable("sin", -1)) ** 2 if moves else plain
 
 
-def _lifted(atom: sp.Expr) -> sp.Expr:
+def _probed(atom: sp.Expr) -> sp.Expr:
     def root(factor: sp.Expr) -> sp.Expr:
         base, power = factor.as_base_exp()
         if power != sp.S.Half or base.is_number:
             return factor
-        return sp.sqrt(base + LIFT * sp.Heaviside(LIFT - base, 1, evaluate=False), evaluate=False)
+        return ProbedRoot(base, WEAK, PROBE)
 
     return sp.Mul(*map(root, sp.Mul.make_args(atom)))
 
@@ -148,13 +147,12 @@ class Draw:
 class Motions:
     """A generator in Cartesian coordinates, with the noise of its sources as variables.
 
-    If `lifted`, a root in that noise has `LIFT` added where its argument is less, so that it
-    has a derivative at zero.
+    If `probed`, each root in that noise is a `ProbedRoot`, which has a derivative at zero.
     """
 
     generator: Polynomial
     kernel: Kernel
-    lifted: bool = False
+    probed: bool = False
 
     @cached_property
     def noise(self) -> tuple[Polynomial, tuple[Draw, ...]]:
@@ -174,7 +172,7 @@ class Motions:
             rate = channel.scale if channel.matrix else channel.rate
             velocity = in_xyz(lift(source.flow)) * (real + imaginary * sp.I) * sp.sqrt(rate)
             parts.append(((velocity + velocity.conjugate()) / 2).summed(channel.indices[-1:]))
-        total = Polynomial.sum(parts).map_atoms(_lifted) if self.lifted else Polynomial.sum(parts)
+        total = Polynomial.sum(parts).map_atoms(_probed) if self.probed else Polynomial.sum(parts)
         return total, (*draws, *[Draw(NOISE, sp.Integer(single))] * bool(single))
 
     @cached_property

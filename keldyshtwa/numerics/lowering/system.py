@@ -18,7 +18,7 @@ from .blueprint import Blueprint, components
 from .evaluator import Evaluator, Registry, State
 from .formula import Formula
 from .roots import root_times
-from .smoothing import Smoothing, lifted_diagonal, polar_cap, tangent
+from .smoothing import Smoothing, polar_cap, probed_root_times, tangent
 
 Array = Any
 Draws = Callable[[str, int], Array]
@@ -206,17 +206,18 @@ class System:
                 draw(f"diffusion {family} {slot}", self.counts[family]) for family, slot in block
             ]
             matrix = self.diffusion(block, at)
-            if smoothing is not None:
-                rows = np.array([1 if local else len(each) for each in normals])
-                floors = xp.stack([smoothing.floors[f][self.names(f)[k]] for f, k in block])
-                matrix = lifted_diagonal(matrix, xp.repeat(floors, rows))
             own_units = any(family == FLAT for family, _ in block)
-            if local:
-                kicks, negative = root_times(matrix, xp.stack(normals), xp, own_units)
+            vector = xp.stack(normals) if local else xp.concatenate(normals)[:, None]
+            if smoothing is None:
+                kicks, negative = root_times(matrix, vector, xp, own_units)
             else:
-                stacked = xp.concatenate(normals)[:, None]
-                joined, negative = root_times(matrix, stacked, xp, own_units)
-                kicks = xp.split(joined[:, 0], np.cumsum([len(each) for each in normals])[:-1])
+                rows = np.array([1 if local else len(each) for each in normals])
+                weak = xp.stack([smoothing.weak[f][self.names(f)[k]] for f, k in block])
+                kicks, negative = probed_root_times(
+                    matrix, vector, own_units, xp.repeat(weak, rows), smoothing.sign
+                )
+            if not local:
+                kicks = xp.split(kicks[:, 0], np.cumsum([len(each) for each in normals])[:-1])
             found |= {key: kick * scale for key, kick in zip(block, kicks, strict=True)}
             clipped = clipped | negative.any(axis=0)
         velocity: State = {}

@@ -49,6 +49,7 @@ class Coupled:
         clock = setting.clock
         at = interval, step
         place = clock.number(*at), clock.edge(*at), clock.length(*at)
+        setting = setting.at_step(place[0])
         return Coupled(system, setting.data, setting.smoothing, random, *place, clock.passes, fast)
 
     @property

@@ -93,6 +93,7 @@ class DiffraxStep(Stepper):
     def _step(
         self, setting: Setting, random: Randomness, carry: Carry, interval: Array, step: Array
     ) -> Carry:
+        setting = setting.at_step(setting.clock.number(interval, step))
         system, data, clock, state = self.system, setting.data, setting.clock, carry.state
         start, length = clock.edge(interval, step), clock.length(interval, step)
         number, middle = clock.number(interval, step), start + length / 2

@@ -11,7 +11,7 @@ import numpy as np
 
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.numerics.lowering.evaluator import State
-from keldyshtwa.numerics.lowering.system import Data, System, added
+from keldyshtwa.numerics.lowering.system import Data, System, added, like
 from keldyshtwa.operators.products import SPIN
 
 Array = Any
@@ -159,6 +159,15 @@ class Gauge:
 
     def rates(self, time: Any, fixed: Mapping[int, Any] | None = None) -> Rates:
         return (self._split if self.system.blueprint.split else self._general)(time, fixed or {})
+
+    def motion(self, time: float) -> State:
+        """The drift, except that ω stands in for the coupled motion of a spin."""
+        system, zero = self.system, like(self.states, 0.0, self.xp)
+        if not system.blueprint.split:
+            return system.drift(self.data, self.xp, time, self.states)
+        at = system.at(self.data, self.xp, time, self.states)
+        own = {family: system.affine_velocity(family, at) for family in system.counts}
+        return added(added(zero, own), system.vector("coupled", at))
 
     def breadth(self, time: Any) -> Array:
         """About how many times larger a mean field can be than its fluctuations: the root of the

@@ -71,14 +71,10 @@ def draws(
 
 @dataclass(frozen=True)
 class Randomness:
-    """The numbers of some trajectories. Each draw has shape (sites, trajectories).
-
-    Where `mirrored` holds, all signs and normals are the opposite ones.
-    """
+    """The numbers of some trajectories. Each draw has shape (sites, trajectories)."""
 
     key: Array
     trajectories: Array
-    mirrored: Array | None = None
 
     @staticmethod
     def of(seed: Array, numbers: Array) -> Randomness:
@@ -91,8 +87,7 @@ class Randomness:
         salt = _WORD(zlib.crc32(stream.encode()))
         first = mix(mix(self.key[0] ^ salt) + jnp.asarray(step).astype(_WORD))
         places = mix(jnp.arange(sites, dtype=_WORD) ^ mix(first + self.key[1]))[:, None]
-        words = mix(mix(self.trajectories ^ first) + places)
-        return words if self.mirrored is None else jnp.where(self.mirrored, ~words, words)
+        return mix(mix(self.trajectories ^ first) + places)
 
     def signs(self, stream: str, step: Array, sites: int) -> tuple[Array, Array]:
         """Two independent fair bits."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -41,6 +41,22 @@ def check_output_times(times: np.ndarray) -> None:
     """In float32, for observables that depend on time."""
     if len(times) > 1 and _spacing(times).max() > 1e-4 * np.ptp(times):
         raise _refusal(times[-1], "an observable that depends on time")
+
+
+def check_values(drift: Callable[[Any], Any], data: Any, states: Any, span: float) -> None:
+    """In float32, for the `drift` of some states as a function of the system's data. Terms that
+    nearly cancel, as two frequencies do in a detuning, lose their difference in it."""
+
+    def rounded(x: Any) -> Any:
+        return np.float32(x).astype(float) if np.asarray(x).dtype.kind == "f" else x
+
+    both = drift(data), drift(jax.tree.map(rounded, data))
+    for exact, coarse, field in zip(*map(jax.tree.leaves, (*both, states)), strict=True):
+        if (error := np.abs(exact - coarse).max() * span) > 0.02 * np.abs(field).max():
+            raise ValueError(
+                "precision: rounding this model's coefficients to float32 would move a field by "
+                f"up to {error:.1g} over the run. Use float64, or give small differences directly."
+            )
 
 
 def _warn_of(kind: np.dtype, radians: Array) -> None:

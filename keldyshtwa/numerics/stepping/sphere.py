@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from keldyshtwa.numerics.lowering.roots import safe_sqrt
-from keldyshtwa.numerics.lowering.smoothing import lifted, tangent, transported
+from keldyshtwa.numerics.lowering.smoothing import tangent, transported
 
 Array = Any
 Vector = dict[str, Array]
@@ -74,8 +74,7 @@ def _room(spin: Vector) -> Array:
 
 
 def _step(size: Array, frame: Callable[[int], Vector], direction: str, bits: Bits) -> Vector:
-    # Mirrored bits give the opposite sign along the same direction.
-    sign, choice = bits[0], bits[0] ^ bits[1]
+    sign, choice = bits
     along = frame(int(direction == "phi"))
     if direction == "isotropic":
         other = frame(1)
@@ -101,24 +100,26 @@ def kick(spin: Vector, direction: str, bits: Bits, joined: Callable[[Vector], Ve
 
 
 def smooth_kick(
-    before: Vector, affine: Callable[[Vector], Vector], direction: str, bits: Bits
+    before: Vector,
+    affine: Callable[[Vector], Vector],
+    direction: str,
+    bits: Bits,
+    root: Callable[[Array], Array],
 ) -> Vector:
     """The step that `kick` adds to `affine(before)`, with a derivative of bounded noise.
 
-    Its size is never zero. Where it changes φ faster than it does on the equator, the derivative
-    by φ is damped in proportion.
+    `root` gives its size from its square. Where it changes φ faster than it does on the equator,
+    the derivative by φ is damped in proportion.
     """
     zero = jnp.zeros_like(before["x"][:, :1])
     x, y = ({name: zero + 3**0.5 * (name == axis) for name in "xyz"} for axis in "xy")
     spin = affine(rescaled(before, x))
-    # Well above the rounding of the radius, so that mirrored kicks have the same size.
-    least = 32 * float(jnp.finfo(zero.dtype).eps)
-    room = lifted(_room(spin), least)
+    room, least = _room(spin), float(jnp.finfo(zero.dtype).eps)
     equator = jnp.maximum(jnp.maximum(_room(affine(x)), _room(affine(y))), least)
 
     def frame(slot: int) -> Vector:
         if direction == "isotropic":
             return transported(spin, slot)
-        return tangent(spin, slot, jnp, stop_gradient(room / equator))
+        return tangent(spin, slot, jnp, stop_gradient(jnp.maximum(room, least) / equator))
 
-    return _step(jnp.sqrt(room), frame, direction, bits)
+    return _step(root(room), frame, direction, bits)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.smoothing import probe_size, probed_root
 from keldyshtwa.numerics.lowering.system import Data
 from keldyshtwa.operators.products import SPIN
 
@@ -47,18 +48,27 @@ class SplitStep(Stepper):
         return together(spin) if self.loop == "fast" and len(spin) > 1 else spin
 
     def _local(
-        self, setting: Setting, state: State, affine: Callable[[State], State], bits: Bits | None
+        self,
+        setting: Setting,
+        state: State,
+        affine: Callable[[State], State],
+        bits: Bits | None,
+        length: Array,
     ) -> State:
-        """The affine maps, and with random `bits`, the kick."""
+        """The affine maps, and with random `bits`, the kick. `length` is about that of the step."""
         split, moved = self.system.blueprint.motions.split, affine(state)
         if bits is None or not (split and split.kick and SPIN in self._affine.patterns):
             return moved
         if setting.smoothing is None:
             return moved | {SPIN: kick(moved[SPIN], split.kick, bits, self._joined)}
-        step = smooth_kick(state[SPIN], lambda s: affine(state | {SPIN: s})[SPIN], split.kick, bits)
         if self.linear and not self.system.coupled:
-            # Nothing that is measured feels a kick of zero mean, so its derivative is only noise.
-            step = jax.lax.stop_gradient(step)
+            return moved  # No mean feels a kick here, so it would only add noise to the gradient.
+        weak = setting.smoothing.weak[SPIN]["x"] * length
+        probe = setting.smoothing.sign * probe_size(weak)
+        own = partial(probed_root, weak=weak, probe=probe)
+        step = smooth_kick(
+            state[SPIN], lambda s: affine(state | {SPIN: s})[SPIN], split.kick, bits, own
+        )
         return moved | {SPIN: plus(moved[SPIN], step)}
 
     def advance(self, setting: Setting, random: Randomness, carry: Carry, interval: Array) -> Carry:
@@ -90,7 +100,8 @@ class SplitStep(Stepper):
             spins = self.system.counts[SPIN]
             bits = None if label is None else random.signs("kick", number(label), spins)
             affine = self._affine.between(setting, interval, start, end)
-            state = self._local(setting, carry.state, affine, bits)
+            own = setting if label is None else setting.at_step(~number(label))
+            state = self._local(own, carry.state, affine, bits, setting.clock.steps[interval])
             return carry._replace(state=state | {SPIN: self._joined(state[SPIN])})
 
         def alone(step: Array, carry: Carry) -> Carry:

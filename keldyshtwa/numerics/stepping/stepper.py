@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from keldyshtwa.numerics.lowering.system import Data, System
 from keldyshtwa.operators.products import SPIN
 
 from .clock import Clock
-from .randomness import Randomness
+from .randomness import Randomness, mix
 
 Array = Any
 
@@ -46,9 +46,14 @@ class Setting(NamedTuple):
     maps: Any = None
     smoothing: Smoothing | None = None
 
-    def noise(self, random: Randomness) -> Randomness:
-        """The random numbers of the steps, for trajectories that were sampled with `random`."""
-        return replace(random, mirrored=self.smoothing.mirrored) if self.smoothing else random
+    def at_step(self, number: Array) -> Setting:
+        """With the probe's sign for one step, which is the same for all trajectories."""
+        if (smoothing := self.smoothing) is None:
+            return self
+        sign = jnp.where(mix(jnp.uint32(number)) & 1, -1, 1) * smoothing.sign
+        both = self.data, smoothing.opposite
+        data = jax.tree.map(lambda plus, minus: jnp.where(sign > 0, plus, minus), *both)
+        return self._replace(data=data, smoothing=smoothing._replace(sign=sign))
 
 
 @dataclass(frozen=True)
