@@ -34,7 +34,8 @@ def run(report, *, baselines):
     reference = {"x": measure.simulate("xxz", XXZ, repeats=0, **options).curves["x"]}
 
     def row(solver, run, speed_up=""):
-        conserved = report.error(f"{XXZ.name}, {solver}, energy", drift(run), ALLOWED)
+        label = f"{XXZ.name}, {solver}, change of energy ≤ {ALLOWED}"
+        conserved = report.verify(label, drift(run) <= ALLOWED, f"{drift(run):.1e}")
         right = report.error(f"{XXZ.name}, {solver}", error(run.curves, reference))
         times = seconds(run.seconds), seconds(run.compilation)
         report.row(solver, f"{run.dt:.3g}", conserved, right, *times, speed_up)

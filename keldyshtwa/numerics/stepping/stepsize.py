@@ -101,6 +101,8 @@ class Demands:
         peaks = self._peak(local), self._peak(turning)
         fast, slow = xp.maximum(*peaks), xp.minimum(*peaks)
         memory = self._ratio(_DEPHASED * self.breadth * self._ratio(fast, slow) ** 3, slow)
+        # A shift that grows as t, of a signal that falls as exp(−γt), peaks at 1/(eγ).
+        memory = xp.minimum(memory, self._ratio(self.breadth, np.e * self.rates.damping))
         error = _SPLITTING_WITH_MODES if self._modes else _SPLITTING
         return rate * xp.sqrt(self._radians(rate, memory) / (12 * error))
 
