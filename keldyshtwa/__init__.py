@@ -31,30 +31,30 @@ from .verification.report import Verification, verify
 
 if TYPE_CHECKING:
     from . import plot
-    from .numerics.correlations.regression import correlate
-    from .numerics.ensembles.diagnosis import DivergenceError
-    from .numerics.ensembles.simulation import simulate
     from .numerics.exact.gibbs import exact_thermal
     from .numerics.exact.master import exact
     from .numerics.exact.regression import exact_correlate
     from .numerics.results.result import Result, load, merge
     from .numerics.results.storage import FileFormatError
-    from .numerics.thermal.annealing import thermal
+    from .numerics.tasks.correlation.correlate import correlate
+    from .numerics.tasks.realtime.diagnosis import DivergenceError
+    from .numerics.tasks.simulation.simulate import simulate
+    from .numerics.tasks.thermal.thermal import thermal
 
 __version__ = "0.1.0"
 
 _ON_FIRST_USE = {
-    "DivergenceError": "numerics.ensembles.diagnosis",
+    "DivergenceError": "numerics.tasks.realtime.diagnosis",
     "FileFormatError": "numerics.results.storage",
     "Result": "numerics.results.result",
-    "correlate": "numerics.correlations.regression",
+    "correlate": "numerics.tasks.correlation.correlate",
     "exact": "numerics.exact.master",
     "exact_correlate": "numerics.exact.regression",
     "exact_thermal": "numerics.exact.gibbs",
     "load": "numerics.results.result",
     "merge": "numerics.results.result",
-    "simulate": "numerics.ensembles.simulation",
-    "thermal": "numerics.thermal.annealing",
+    "simulate": "numerics.tasks.simulation.simulate",
+    "thermal": "numerics.tasks.thermal.thermal",
 }
 
 __all__ = [

@@ -158,8 +158,8 @@ class ProductComparison(Printable):
 
         Pass `exact=False` for a system too large to solve. `options` go to `simulate`.
         """
-        from .numerics.ensembles.simulation import simulate
         from .numerics.exact.master import exact as solve
+        from .numerics.tasks.simulation.simulate import simulate
         from .plot import against_exact
 
         chosen = observables or {

@@ -228,7 +228,7 @@ class SDE(Printable, Recorded):
         self, *, params: Mapping[Any, Any] | None = None, convention: str = "ito"
     ) -> Any:
         """The drift and the noise as functions for Diffrax; see `DiffraxSystem`."""
-        from keldyshtwa.numerics.ensembles.export import to_diffrax
+        from keldyshtwa.numerics.tasks.realtime.export import to_diffrax
 
         return to_diffrax(self, params, convention)
 

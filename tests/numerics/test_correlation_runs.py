@@ -9,8 +9,8 @@ import keldyshtwa as kt
 from keldyshtwa import sminus, splus, sx, sy, sz
 from keldyshtwa.algebra.monomials import by_site
 from keldyshtwa.algebra.sitewise import paired
-from keldyshtwa.numerics.correlations import regression
-from keldyshtwa.numerics.correlations.insertion import image
+from keldyshtwa.numerics.tasks.correlation import correlate as regression
+from keldyshtwa.numerics.tasks.correlation.insertion import image
 from keldyshtwa.phasespace.differential import lift
 from keldyshtwa.phasespace.onesided import two_sided
 from keldyshtwa.phasespace.weyl import weyl

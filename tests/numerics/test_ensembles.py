@@ -6,8 +6,8 @@ import sympy as sp
 
 import keldyshtwa as kt
 from keldyshtwa import sminus, sx, sz
-from keldyshtwa.numerics.ensembles import simulation
 from keldyshtwa.numerics.stepping.randomness import Randomness, seed_words
+from keldyshtwa.numerics.tasks.simulation import simulate as simulation
 from tests.oracles import ATOM, XYZ, Delta, Gamma, Omega, assert_close
 
 N = sp.Symbol("N")

@@ -9,7 +9,7 @@ import sympy as sp
 
 import keldyshtwa as kt
 from keldyshtwa import sminus, splus, sx, sy, sz
-from keldyshtwa.numerics.ensembles.execution import compiled
+from keldyshtwa.numerics.driver.execution import compiled
 from keldyshtwa.numerics.results.shortfall import WATCHED
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -12,8 +12,8 @@ from keldyshtwa import sminus, splus, sx, sz, t
 from keldyshtwa.couplings.coupling import as_coupling
 from keldyshtwa.couplings.spectrum import rate_spectrum
 from keldyshtwa.couplings.symmetry import parity
-from keldyshtwa.numerics.ensembles.diagnosis import _least_on_sphere
 from keldyshtwa.numerics.inputs.values import Values
+from keldyshtwa.numerics.tasks.realtime.diagnosis import _least_on_sphere
 from tests.oracles import assert_close
 
 J, h = sp.IndexedBase("J"), sp.IndexedBase("h")

@@ -11,11 +11,11 @@ from scipy.special import gammaln, logsumexp
 
 import keldyshtwa as kt
 from keldyshtwa import splus, sx, sy, sz
-from keldyshtwa.numerics.ensembles.problem import read_values
 from keldyshtwa.numerics.stepping.randomness import Randomness, seed_words
-from keldyshtwa.numerics.thermal.completion import Completion
-from keldyshtwa.numerics.thermal.generator import Generator
-from keldyshtwa.numerics.thermal.ising import Ising
+from keldyshtwa.numerics.tasks.realtime.problem import read_values
+from keldyshtwa.numerics.tasks.thermal.completion import Completion
+from keldyshtwa.numerics.tasks.thermal.generator import Generator
+from keldyshtwa.numerics.tasks.thermal.ising import Ising
 
 N = sp.Symbol("N", integer=True, positive=True)
 i, j = kt.indices("i j", N)

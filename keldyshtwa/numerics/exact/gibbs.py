@@ -13,16 +13,16 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import expand
 from keldyshtwa.numerics.inputs.estimators import FUNCTIONS
 from keldyshtwa.numerics.inputs.parameters import check_conditions
-from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.numerics.results.result import Lazy
-from keldyshtwa.numerics.results.thermal import ThermalResult
-from keldyshtwa.numerics.thermal.request import (
+from keldyshtwa.numerics.inputs.temperatures import (
     NOT_HERMITIAN,
     check_some,
     read_betas,
     read_thermal_observables,
     spins_of,
 )
+from keldyshtwa.numerics.inputs.values import Values
+from keldyshtwa.numerics.results.result import Lazy
+from keldyshtwa.numerics.results.thermal import ThermalResult
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.rules import assign
 from keldyshtwa.phasespace.space import Space

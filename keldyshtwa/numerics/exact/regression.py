@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from keldyshtwa.numerics.correlations.request import (
+from keldyshtwa.numerics.inputs.correlators import (
     Correlator,
     Schedule,
     axes_of,

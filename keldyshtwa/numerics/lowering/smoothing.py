@@ -1,6 +1,6 @@
 """What keeps the derivative of a noise amplitude finite: at zero rates, and near the poles.
 
-`ensembles/gradients.py` says why the gradient of a mean is then still right.
+`tasks/simulation/gradients.py` says why the gradient of a mean is then still right.
 """
 
 from __future__ import annotations

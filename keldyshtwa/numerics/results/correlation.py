@@ -7,9 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from keldyshtwa.numerics.correlations import spectrum as fourier
-from keldyshtwa.numerics.correlations.spectrum import Spectrum, jackknife
-
+from . import fourier
+from .fourier import Spectrum, jackknife
 from .moments import Moments
 from .result import Result
 

@@ -16,7 +16,7 @@ from scipy.special import exprel, stdtrit
 from .moments import Moments
 
 WATCHED = "the dropped rate of the spins, and their damping"
-"""Under this name, moments of shape (…, times, quantities, 1); see `ensembles/watch.py`."""
+"""Under this name, moments of shape (…, times, quantities, 1); see `tasks/realtime/watch.py`."""
 PAIRS = ("xx", "xy", "xz", "yy", "yz", "zz")
 _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 _COMPARABLE, _FAINT, _CONFIDENCE, _ROUNDING = 0.25, 0.1, 0.995, 1e-6

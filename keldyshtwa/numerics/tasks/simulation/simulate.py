@@ -13,6 +13,8 @@ import jax
 import numpy as np
 
 from keldyshtwa.algebra.symbols import digest, t
+from keldyshtwa.numerics.driver.checkpoint import Checkpoint
+from keldyshtwa.numerics.driver.sweeps import points, read_sweep, stacked
 from keldyshtwa.numerics.inputs.request import (
     Observable,
     read_count,
@@ -35,18 +37,16 @@ from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.randomness import read_seed
 from keldyshtwa.numerics.stepping.resolution import check_output_times
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
+from keldyshtwa.numerics.tasks.realtime.chunking import chunk_width
+from keldyshtwa.numerics.tasks.realtime.ensemble import MAX_TRAJECTORIES, Job, Tally
+from keldyshtwa.numerics.tasks.realtime.problem import Problem, as_sde, read_values
+from keldyshtwa.numerics.tasks.realtime.program import Program
+from keldyshtwa.numerics.tasks.realtime.watch import Watch
 from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.stochastic.sde import SDE
 
-from .checkpoint import Checkpoint
-from .chunking import chunk_width
-from .ensemble import MAX_TRAJECTORIES, Job, Tally
 from .gradients import differentiable_outcome
-from .problem import Problem, as_sde, read_values
-from .program import Program
 from .second_moments import Estimator, cautions, choose
-from .sweeps import points, read_sweep, stacked
-from .watch import Watch
 
 MAX_STORED_VALUES = 500_000_000
 _NUMBERS = ("mean", "stderr", "samples", "dt", "clipped", "diverged")

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from keldyshtwa.couplings.kernels import Dense, Ordered
+from keldyshtwa.numerics.driver.execution import cores
 
-from .execution import cores
 from .problem import Problem
 
 # Fields per chunk: with their temporaries they stay in a core's cache.

@@ -12,16 +12,22 @@ import jax
 import numpy as np
 
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.numerics.ensembles.execution import outcomes
-from keldyshtwa.numerics.ensembles.problem import read_values
-from keldyshtwa.numerics.ensembles.simulation import describe, progress_bar
+from keldyshtwa.numerics.driver.execution import outcomes
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.request import Observable, read_count, read_positive
+from keldyshtwa.numerics.inputs.temperatures import (
+    check_some,
+    read_betas,
+    read_thermal_observables,
+    spins_of,
+)
 from keldyshtwa.numerics.inputs.values import Values, is_traced
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.result import Lazy
 from keldyshtwa.numerics.results.thermal import ThermalResult
 from keldyshtwa.numerics.stepping.randomness import read_seed, seed_words
+from keldyshtwa.numerics.tasks.realtime.problem import read_values
+from keldyshtwa.numerics.tasks.simulation.simulate import describe, progress_bar
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.operators.products import SPIN
@@ -35,7 +41,6 @@ from .generator import Generator, Survey, survey
 from .ising import Ising
 from .pooling import doubts, pool
 from .population import Census, Inputs, Population, Process
-from .request import check_some, read_betas, read_thermal_observables, spins_of
 from .schedule import Schedule, make_schedule
 from .truncation import Truncation
 

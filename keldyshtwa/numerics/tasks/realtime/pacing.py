@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.numerics.driver.execution import outcomes
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.lowering.system import Data
 from keldyshtwa.numerics.stepping.clock import MAX_STEPS, Clock
@@ -19,7 +20,6 @@ from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Stepper
 from keldyshtwa.numerics.stepping.stepsize import Demands, Pace, count_steps, make_clock
 
-from .execution import outcomes
 from .program import Inputs, Program
 
 _PILOT_INTERVALS, _PILOT_ROUNDS = 24, 5

@@ -26,14 +26,13 @@ from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.lowering.vanishing import vanishes_at
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import recorded_name
+from keldyshtwa.numerics.tasks.realtime.problem import Problem
+from keldyshtwa.numerics.tasks.realtime.watch import kept_and_dropped
 from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.charts import SPHERE
 from keldyshtwa.phasespace.differential import apply, lift
 from keldyshtwa.phasespace.space import derivative
 from keldyshtwa.stochastic.kernel import differentiated
-
-from .problem import Problem
-from .watch import kept_and_dropped
 
 _NOISE = (
     "the noise of this SDE does not keep the second moments of a spin, and interactions carry that "

@@ -24,17 +24,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.numerics.driver.execution import traced_outcome
 from keldyshtwa.numerics.lowering.blueprint import Blueprint, blueprint_of
 from keldyshtwa.numerics.lowering.evaluator import State
 from keldyshtwa.numerics.lowering.smoothing import PROBE, WEAK, Smoothing, probe_size
 from keldyshtwa.numerics.lowering.splitting import motions_of
 from keldyshtwa.numerics.lowering.system import Data, System, like
 from keldyshtwa.numerics.stepping.gauge import probe_states, repeatable
+from keldyshtwa.numerics.tasks.realtime.ensemble import Job
+from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome, Program
 from keldyshtwa.phasespace.space import FLAT
-
-from .ensemble import Job
-from .execution import traced_outcome
-from .program import Inputs, Outcome, Program
 
 # Noise is weak if over the whole run it adds less than this share of a field's square.
 # The probe serves the means alone, so kept samples get it only where they have no derivative.

@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from keldyshtwa.numerics.ensembles.program import Inputs, Outcome, conclude
-from keldyshtwa.numerics.ensembles.watch import Watch
 from keldyshtwa.numerics.lowering.evaluator import State
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.correlation import GROUPS, MEAN_FIELDS, grouped_name
@@ -19,6 +17,8 @@ from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.stepping.randomness import Randomness
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Carry, Stepper
+from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome, conclude
+from keldyshtwa.numerics.tasks.realtime.watch import Watch
 
 from .branching import Branching, Slot
 from .insertion import image_values

@@ -12,8 +12,7 @@ import jax
 import numpy as np
 
 from keldyshtwa.numerics.results import storage
-
-from .ensemble import Tally
+from keldyshtwa.numerics.tasks.realtime.ensemble import Tally
 
 _INTEGRATORS = {"the integrators": "2"}
 """Raised by a correction that changes what a run converges to at a given `dt`."""

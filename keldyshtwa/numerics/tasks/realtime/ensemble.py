@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from keldyshtwa.numerics.driver.execution import outcomes
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import estimates
 
 from . import diagnosis
-from .execution import outcomes
 from .problem import Problem
 from .program import Inputs, Outcome
 

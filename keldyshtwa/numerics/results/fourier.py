@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from keldyshtwa.numerics.inputs.request import read_times
-from keldyshtwa.numerics.results.result import Result
+
+from .result import Result
 
 # A deviation counts if it exceeds this many standard errors plus a share of the quantity's size.
 _ERRORS, _TAIL, _DRIFT, _JUMP = 4.0, 0.02, 0.005, 0.75

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .program import Outcome
+from keldyshtwa.numerics.tasks.realtime.program import Outcome
 
 Chunk = Callable[[Any, Any, Any], Any]
 """A hashable function of (inputs, first trajectory, end), with a `batch` attribute."""

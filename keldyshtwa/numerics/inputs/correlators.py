@@ -13,10 +13,11 @@ from keldyshtwa.algebra.coefficients import as_scalar
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import ONE
 from keldyshtwa.algebra.symbols import Field, Index, index
-from keldyshtwa.numerics.inputs.request import Observable, read_observables, read_times
-from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.operators.products import PAULI, SPIN
+
+from .request import Observable, read_observables, read_times
+from .values import is_traced
 
 
 def axes_of(*polynomials: Polynomial) -> tuple[Index, ...]:

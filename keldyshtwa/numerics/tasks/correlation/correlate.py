@@ -13,11 +13,13 @@ import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import digest
-from keldyshtwa.numerics.ensembles.chunking import chunk_width
-from keldyshtwa.numerics.ensembles.ensemble import MAX_TRAJECTORIES, Job, Tally
-from keldyshtwa.numerics.ensembles.problem import Problem, as_sde, read_values
-from keldyshtwa.numerics.ensembles.simulation import describe, progress_bar
-from keldyshtwa.numerics.ensembles.watch import Watch
+from keldyshtwa.numerics.inputs.correlators import (
+    Correlator,
+    Schedule,
+    axes_of,
+    mean_fields,
+    read_correlations,
+)
 from keldyshtwa.numerics.inputs.request import Observable, read_count, read_positive
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.lowering.readout import Readout
@@ -27,12 +29,16 @@ from keldyshtwa.numerics.results.result import Lazy, estimates, polynomial_diges
 from keldyshtwa.numerics.results.shortfall import WATCHED, shortfall
 from keldyshtwa.numerics.stepping.randomness import read_seed
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
+from keldyshtwa.numerics.tasks.realtime.chunking import chunk_width
+from keldyshtwa.numerics.tasks.realtime.ensemble import MAX_TRAJECTORIES, Job, Tally
+from keldyshtwa.numerics.tasks.realtime.problem import Problem, as_sde, read_values
+from keldyshtwa.numerics.tasks.realtime.watch import Watch
+from keldyshtwa.numerics.tasks.simulation.simulate import describe, progress_bar
 from keldyshtwa.phasespace.rules import check_choice
 
 from .branching import ESTIMATORS, Branching
+from .copies import CorrelationProgram, Part
 from .insertion import MAX_TERMS, both_sides, insertion
-from .program import CorrelationProgram, Part
-from .request import Correlator, Schedule, axes_of, mean_fields, read_correlations
 
 MAX_VALUES = 20_000_000
 _CHUNK_VALUES = 2**22

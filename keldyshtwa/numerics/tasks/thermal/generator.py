@@ -12,6 +12,7 @@ from keldyshtwa.algebra.monomials import Term
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import substitute
 from keldyshtwa.algebra.tables import group
+from keldyshtwa.numerics.inputs.temperatures import NOT_HERMITIAN
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.lowering.blueprint import AXIS_NAMES, in_frame, markers_of, without_markers
 from keldyshtwa.numerics.lowering.evaluator import Evaluator, Registry
@@ -20,8 +21,6 @@ from keldyshtwa.numerics.lowering.formula import UNIT, Formula, Output
 from keldyshtwa.numerics.lowering.reality import is_unreal
 from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.differential import in_xyz, lift
-
-from .request import NOT_HERMITIAN
 
 Array = Any
 Spins = dict[str, Array]

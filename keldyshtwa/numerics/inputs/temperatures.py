@@ -10,10 +10,11 @@ import numpy as np
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
-from keldyshtwa.numerics.inputs.request import Observable, Sites, read_observables, read_times
-from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.space import Space
+
+from .request import Observable, Sites, read_observables, read_times
+from .values import Values
 
 NOT_HERMITIAN = "params: with these values H is not Hermitian. Check the symmetry of its couplings."
 

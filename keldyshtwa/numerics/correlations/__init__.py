@@ -1,1 +1,0 @@
-"""Two-time correlations on trajectories, and their spectra."""

@@ -1,0 +1,1 @@
+"""What every run shares: sweeps, checkpoints, target errors, devices, progress and interrupts."""

@@ -1,1 +1,0 @@
-"""Ensembles of trajectories: chunks, devices, checkpoints and `simulate`."""

@@ -1,0 +1,1 @@
+"""Trajectories in real time, which `simulate` and `correlate` share."""

@@ -1,0 +1,1 @@
+"""Expectation values against time, and their gradients."""
