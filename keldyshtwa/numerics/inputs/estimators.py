@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from keldyshtwa.numerics.lapack import one_by_one
 from keldyshtwa.operators.products import PAULI
 
 Array = Any
@@ -21,8 +22,11 @@ def _density(means: Array, xp: Any) -> Array:
 
 
 def _concurrence(means: Array, xp: Any) -> Array:
-    rho, flip = _density(means, xp), _PAIRS[10]
-    roots = xp.sqrt(xp.maximum(xp.linalg.eigvals(rho @ flip @ rho.conj() @ flip).real, 0))
+    def squares(means: Array) -> Array:
+        rho, flip = _density(means, xp), _PAIRS[10]
+        return xp.linalg.eigvals(rho @ flip @ rho.conj() @ flip).real
+
+    roots = xp.sqrt(xp.maximum(one_by_one(squares, means, 1, xp), 0))
     return xp.maximum(2 * roots.max(axis=-1) - roots.sum(axis=-1), 0)
 
 
@@ -95,7 +99,8 @@ def estimate(kind: str, means: Array, covariance: Array, xp: Any = np) -> tuple[
             variance = xp.einsum("ak,...ab,bk->...k", flat.conj(), covariance, flat).real
             return value, _root(variance, xp).reshape(value.shape)
         scales = xp.sqrt(xp.maximum(xp.einsum("...aa->...a", covariance), 1e-300))
-        variances, axes = xp.linalg.eigh(covariance / scales[..., None] / scales[..., None, :])
+        scaled = covariance / scales[..., None] / scales[..., None, :]
+        variances, axes = one_by_one(xp.linalg.eigh, scaled, 2, xp)
         steps = xp.swapaxes(
             scales[..., None] * axes * xp.sqrt(xp.maximum(variances, 0))[..., None, :], -1, -2
         )

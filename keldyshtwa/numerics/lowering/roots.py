@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.numerics.lapack import one_by_one
+
 Array = Any
 
 
@@ -33,7 +35,7 @@ def _two_by_two(matrix: Array, xp: Any) -> tuple[Array, Array]:
 
 
 def _by_eigenvalues(matrix: Array, xp: Any) -> tuple[Array, Array, Array]:
-    values, axes = xp.linalg.eigh(matrix)
+    values, axes = one_by_one(xp.linalg.eigh, matrix, 2, xp)
     return (axes * safe_sqrt(values, xp)[..., None, :]) @ xp.swapaxes(axes, -1, -2), values, axes
 
 
