@@ -1,7 +1,9 @@
 """From a Lindbladian, through the Keldysh path integral, to stochastic equations in JAX.
 
 The names listed in `__all__` are the public interface. JAX is imported on first use of a
-function that integrates.
+function that integrates. The examples in the docstrings assume `import keldyshtwa as kt`,
+`import numpy as np` and `import sympy as sp`. A label such as `eq:ell` names an equation of
+Hartmann et al., "Truncated Wigner Approximation for Spins in Continuous Phase Space".
 """
 
 from importlib import import_module

@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from .numerics.results.result import Result
 
 __all__ = ["field", "sphere"]
@@ -71,9 +74,23 @@ def curves(result: Result, names: Any, ax: Any, label: str | None, style: Mappin
     return ax
 
 
-def sphere(points: Any, *, ax: Any = None, **style: Any) -> Any:
-    """Samples of shape (…, 3) on the sphere of radius √3, as kept for
-    `observables.bloch_vector`."""
+def sphere(points: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw samples of a spin on its sphere of radius √3.
+
+    Args:
+        points: of shape (…, 3), as `keep=True` gives them for `observables.bloch_vector`.
+        ax: Matplotlib axes with `projection="3d"`. By default, those of a new figure.
+        **style: keywords of Matplotlib's `scatter`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> atom = kt.Model(H=kt.sx(), jumps=[kt.sminus()])
+        >>> wanted = {"s": kt.observables.bloch_vector()}
+        >>> run = kt.simulate(atom, kt.states.down(), [0, 1], wanted, trajectories=100, keep=True)
+        >>> ax = kt.plot.sphere(run.samples["s"][-1])
+    """
     points = np.asarray(points)
     if points.shape[-1:] != (3,):
         raise ValueError(
@@ -98,11 +115,24 @@ def sphere(points: Any, *, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def field(values: Any, *, ax: Any = None, bins: int = 40, **style: Any) -> Any:
+def field(values: ArrayLike, *, ax: Axes | None = None, bins: int = 40, **style: Any) -> Axes:
     """The distribution of complex samples, such as those of an emitted field, in the plane.
 
     For spins only the moments that are symbols of operators are physical. The shape also
     depends on the gauge, at relative order one for uncorrelated spins.
+
+    Args:
+        values: complex samples in any shape, such as `result.samples["E"][-1]`.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+        bins: the number of bins along each axis.
+        **style: keywords of Matplotlib's `hist2d`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> re, im = np.random.default_rng(0).normal(scale=0.5, size=(2, 1000))
+        >>> ax = kt.plot.field(2 + re + 1j * im)  # a coherent state
     """
     values = np.asarray(values).ravel()
     if not np.iscomplexobj(values):

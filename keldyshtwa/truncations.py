@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from .algebra.polynomial import Polynomial
+from .operators.arguments import Cutoff, Params
 from .operators.model import Model
 from .operators.operator import Operator, boson, sx, sy, sz
 from .operators.products import SPIN, commutator, mode_name, operator_product
@@ -21,12 +22,24 @@ from .printing.document import Block, Equation, Group, Heading, Layout, Printabl
 from .printing.formulas import labelled, spelled
 from .stochastic.comparison import Comparison, compare
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .numerics.inputs.initial import State
+    from .numerics.inputs.statistics import Observables
+
+
 _PRINTED_CHANNELS, _PRINTED_SITES = 12, 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChannelDifference(Printable):
-    """One part of a model, H or a channel, on both routes. Differences are star minus ordinary."""
+    """One part of a model, H or a channel, on both routes. Differences are star minus ordinary.
+
+    Attributes:
+        name: "H", "channel 1", "channel 2", ….
+        comparison: of the two SDEs of this part alone.
+    """
 
     name: str
     comparison: Comparison
@@ -71,7 +84,13 @@ class ChannelDifference(Printable):
 
 
 class Rates(NamedTuple):
-    """d⟨A⟩/dt three ways: each is the average of this function of the Weyl symbols."""
+    """d⟨A⟩/dt three ways: each is the average of this function of the Weyl symbols.
+
+    Attributes:
+        exact: from the master equation.
+        star: from the SDE of the star product.
+        ordinary: from the SDE of the ordinary product.
+    """
 
     exact: sp.Expr
     star: sp.Expr
@@ -80,7 +99,19 @@ class Rates(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ProductComparison(Printable):
-    """The result of `compare_products`. `star` and `ordinary` are the two derivations."""
+    """The result of `compare_products`. Print it to see where the two routes differ.
+
+    Attributes:
+        model: the open system.
+        star: its derivation with the star product.
+        ordinary: its derivation with the ordinary product.
+
+    Example:
+        >>> routes = kt.compare_products(kt.Model(H=kt.sx(), jumps=[kt.sminus()]))
+        >>> rates = routes.rates(kt.sz())
+        >>> rates.star == rates.exact, rates.ordinary == rates.exact
+        (True, False)
+    """
 
     model: Model
     star: Derivation
@@ -120,8 +151,14 @@ class ProductComparison(Printable):
         return [in_complex_form(cartesian(rate.simplified())) for rate in rates]
 
     def rates(self, observable: Operator) -> Rates:
-        """The equation of motion of any operator's mean: exact, and as each
-        truncation implies it."""
+        """The equation of motion of a mean: exact, and as each truncation implies it.
+
+        Args:
+            observable: any operator A.
+
+        Returns:
+            `Rates`, three functions of the Weyl symbols whose averages are d⟨A⟩/dt.
+        """
         return Rates(*(expression(rate, self.star.sde._space) for rate in self._rates(observable)))
 
     @cached_property
@@ -145,18 +182,28 @@ class ProductComparison(Printable):
 
     def plot(
         self,
-        state: Any,
-        times: Any,
-        observables: Mapping[str, Any] | None = None,
+        state: State,
+        times: ArrayLike,
+        observables: Observables | None = None,
         *,
-        params: Mapping[Any, Any] | None = None,
-        cutoff: Any = None,
+        params: Params | None = None,
+        cutoff: Cutoff | None = None,
         exact: bool = True,
         **options: Any,
-    ) -> Any:
-        """A figure of the star, ordinary and exact dynamics, with the deviations below.
+    ) -> Figure:
+        """Simulate both routes, and draw them beside the exact dynamics.
 
-        Pass `exact=False` for a system too large to solve. `options` go to `simulate`.
+        Args:
+            state: the state at `times[0]`, from `kt.states`.
+            times: increasing times.
+            observables: by name. By default, σz and a†a of the first two sites of each kind.
+            params: the values of the symbols, by symbol or by name, as for `simulate`.
+            cutoff: the number of Fock states in the exact solution, as for `exact`.
+            exact: whether to solve the master equation. Pass False for a large system.
+            **options: further keywords of `simulate`.
+
+        Returns:
+            A Matplotlib figure with a panel for each observable, and the deviations below.
         """
         from .numerics.exact.master import exact as solve
         from .numerics.tasks.simulation.simulate import simulate
@@ -176,7 +223,14 @@ class ProductComparison(Printable):
         return against_exact(results, reference)
 
     def latex(self, *, document: bool = True) -> str:
-        """A whole file for pdflatex; with `document=False`, only its body."""
+        """The whole comparison in LaTeX.
+
+        Args:
+            document: whether to write a whole file for pdflatex, or only its body.
+
+        Returns:
+            LaTeX source that needs only amsmath.
+        """
         return Layout(self._blocks()).latex(document)
 
     def _blocks(self) -> list[Block]:
@@ -220,6 +274,17 @@ def compare_products(
 ) -> ProductComparison:
     """Derive a model with the star product and with the ordinary one, and lay out how they differ.
 
-    `rules` applies to the star route and `ordering` to the ordinary one, as in `step_weight`.
+    Args:
+        model: the open system.
+        rules: those of the star route, as for `step_weight`.
+        ordering: whether the noise of the ordinary route is read as "stratonovich" or "ito".
+
+    Returns:
+        A `ProductComparison`, with both derivations and their difference channel by channel.
+
+    Example:
+        >>> routes = kt.compare_products(kt.Model(H=kt.sx(), jumps=[kt.sminus()]))
+        >>> [(part.name, part.comparison.agree) for part in routes.channels]
+        [('H', True), ('channel 1', False)]
     """
     return ProductComparison(model, *_both(model, rules, ordering), rules, ordering)

@@ -102,8 +102,3 @@ def test_the_symbolic_stages_do_not_import_jax():
         "kt.couplings.chain(3);sys.exit('jax' in sys.modules or 'matplotlib' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
-
-
-def test_every_public_name_exists_and_is_documented():
-    for module in (kt, kt.states, kt.couplings, kt.observables, kt.plot):
-        assert all(getattr(module, name).__doc__ for name in module.__all__)

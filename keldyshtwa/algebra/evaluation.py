@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 from sympy.core.function import AppliedUndef
 
 from .calculus import PENDING
@@ -49,10 +50,25 @@ class Computed(sp.Function):
         raise NotImplementedError
 
 
-def sampled(times: Any, values: Any, *, outside: complex = 0.0, name: str = "f") -> sp.Expr:
+def sampled(
+    times: ArrayLike, values: ArrayLike, *, outside: complex = 0.0, name: str = "f"
+) -> sp.Expr:
     """A coefficient that depends on time, interpolated linearly from data.
 
-    Before the first time and after the last it takes the value `outside`.
+    Args:
+        times: at least two increasing times.
+        values: a real or complex value for each time.
+        outside: the value before the first time and after the last.
+        name: the name by which the function is printed.
+
+    Returns:
+        A SymPy expression in `kt.t`, to multiply an operator or to serve as a rate.
+
+    Example:
+        >>> pulse = kt.sampled([0, 1, 2], [0, np.pi, 0])  # its area is π
+        >>> model = kt.Model(H=pulse / 2 * kt.sx())
+        >>> kt.exact(model, kt.states.down(), [0, 2], {"z": kt.sz()}).mean["z"].round(6)
+        array([-1.,  1.])
     """
     knots, data = np.array(times, dtype=float), np.array(values) * 1.0
     if knots.ndim != 1 or len(knots) < 2 or data.shape != knots.shape:

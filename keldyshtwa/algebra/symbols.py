@@ -59,11 +59,20 @@ def index(name: str, size: sp.Expr) -> Index:
     return Index(name, size, integer=True, nonnegative=True)
 
 
-def indices(names: str, size: int | sp.Expr) -> Any:
-    """Site indices that run over 0, …, size − 1: `i, j = indices("i j", N)`.
+def indices(names: str, size: int | sp.Expr) -> Index | tuple[Index, ...]:
+    """Site indices that run over 0, …, size − 1.
 
-    `size` is a positive integer, or a symbol whose value comes in `params`.
-    One name gives one index, several give a tuple.
+    Args:
+        names: one or more names, separated by spaces or commas.
+        size: a positive integer, or a symbol whose value comes in `params`.
+
+    Returns:
+        One index for one name, and a tuple of indices for several.
+
+    Example:
+        >>> i, j = kt.indices("i j", sp.Symbol("N"))
+        >>> i.size
+        N
     """
     if isinstance(size, numbers.Real) and not isinstance(size, sp.Basic):
         size = sp.Rational(float(size))

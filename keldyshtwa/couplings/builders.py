@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from .coupling import Coupling, check_dense
 from .kernels import Diagonal, LowRank, Ordered
@@ -56,9 +57,24 @@ def _separations(points: np.ndarray, box: Any = None) -> tuple[np.ndarray, np.nd
 
 
 def graph(
-    edges: Iterable[Sequence[Any]], *, sites: int | None = None, strength: float = 1.0
+    edges: Iterable[Sequence[float]], *, sites: int | None = None, strength: float = 1.0
 ) -> scipy.sparse.csr_array:
-    """The symmetric matrix of a list of edges (m, n) or (m, n, weight). Repeated edges add up."""
+    """The symmetric matrix of a list of edges.
+
+    Args:
+        edges: each is (m, n), with weight 1, or (m, n, weight). Repeated edges add up.
+        sites: the number of sites. By default, one more than the highest that an edge names.
+        strength: a factor for the whole matrix.
+
+    Returns:
+        A sparse matrix of shape (sites, sites), with each edge at (m, n) and at (n, m).
+
+    Example:
+        >>> kt.couplings.graph([(0, 1), (1, 2, 0.5)]).toarray()
+        array([[0. , 1. , 0. ],
+               [1. , 0. , 0.5],
+               [0. , 0.5, 0. ]])
+    """
     rows, columns, weights = [], [], []
     for edge in edges:
         if len(edge) not in (2, 3) or any(k != int(k) or k < 0 for k in edge[:2]):
@@ -81,8 +97,18 @@ def lattice(
 ) -> scipy.sparse.csr_array:
     """Nearest neighbours on a hypercubic lattice, with sites numbered in row-major order.
 
-    Each bond stands twice, at (m, n) and (n, m). `periodic` may be given per axis; an axis
-    of length two has one bond either way.
+    Args:
+        shape: the number of sites along each axis.
+        periodic: whether the ends are joined, for all axes or for each. An axis of length two has
+            one bond either way.
+        strength: a factor for the whole matrix.
+
+    Returns:
+        A sparse matrix of shape (sites, sites), with each bond at (m, n) and at (n, m).
+
+    Example:
+        >>> kt.couplings.lattice((2, 3)).sum(axis=1)  # the neighbours of each site
+        array([2., 3., 2., 2., 3., 2.])
     """
     lengths = [_count(length, "shape") for length in np.atleast_1d(shape)]
     sites = np.arange(np.prod(lengths)).reshape(lengths)
@@ -96,30 +122,81 @@ def lattice(
 
 
 def chain(sites: int, *, periodic: bool = False, strength: float = 1.0) -> scipy.sparse.csr_array:
-    """Nearest neighbours on a line or a ring."""
+    """Nearest neighbours on a line or a ring.
+
+    Args:
+        sites: the number of sites.
+        periodic: whether the last site is joined to the first.
+        strength: a factor for the whole matrix.
+
+    Returns:
+        A sparse matrix of shape (sites, sites), with each bond at (m, n) and at (n, m).
+
+    Example:
+        >>> kt.couplings.chain(4, periodic=True).toarray()[0]
+        array([0., 1., 0., 1.])
+    """
     return lattice([_count(sites, "sites")], periodic=periodic, strength=strength)
 
 
 def power_law(
-    positions: Any, *, exponent: float, strength: float = 1.0, box: Any = None
+    positions: ArrayLike, *, exponent: float, strength: float = 1.0, box: ArrayLike | None = None
 ) -> np.ndarray:
-    """strength / distance**exponent, zero on the diagonal.
+    """Couplings that fall off as a power of the distance.
 
-    `box` gives the period along each axis; distances are then those to the nearest image.
+    Args:
+        positions: of shape (sites,) or (sites, d), in up to three dimensions.
+        exponent: the power, 3 for dipoles and 6 for van der Waals forces.
+        strength: the coupling at distance 1.
+        box: the period along each axis. Distances are then those to the nearest image.
+
+    Returns:
+        The dense matrix `strength / distance**exponent`, zero on the diagonal.
+
+    Example:
+        >>> kt.couplings.power_law([0, 1, 2], exponent=3)[0]
+        array([0.   , 1.   , 0.125])
     """
     _, distances = _separations(_positions(positions, (1, 2, 3)), box)
     return strength * (1 - np.eye(len(distances))) / distances**exponent
 
 
 def uniform(sites: int, *, strength: float = 1.0, diagonal: float | None = None) -> Coupling:
-    """Every entry equal to `strength`, or to `diagonal` on the diagonal. O(N) per product."""
+    """The same coupling between all sites.
+
+    Args:
+        sites: the number of sites.
+        strength: the value of every entry.
+        diagonal: another value for the entries on the diagonal.
+
+    Returns:
+        A `Coupling` whose product with a vector costs O(N).
+
+    Example:
+        >>> kt.couplings.uniform(2, strength=0.5, diagonal=1).toarray()
+        array([[1. , 0.5],
+               [0.5, 1. ]])
+    """
     ones = np.ones((1, _count(sites, "sites")))
     extra = () if diagonal is None else (Diagonal(ones[0] * (diagonal - strength)),)
     return Coupling((int(sites), int(sites)), (LowRank(strength * ones, ones), *extra))
 
 
-def low_rank(vectors: Any, *, weights: Any = 1.0) -> Coupling:
-    """Σ_r weights[r] v_r v_r†, for the columns v_r of `vectors`. O(N · rank) per product."""
+def low_rank(vectors: ArrayLike, *, weights: ArrayLike = 1.0) -> Coupling:
+    """The matrix Σ_r weights[r] v_r v_r†, as of sites that share a few modes.
+
+    Args:
+        vectors: the v_r as columns, of shape (sites, rank), or (sites,) for one. May be complex.
+        weights: one number for all vectors, or one for each.
+
+    Returns:
+        A `Coupling` whose product with a vector costs O(N · rank).
+
+    Example:
+        >>> kt.couplings.low_rank([1, -1], weights=2).toarray()
+        array([[ 2., -2.],
+               [-2.,  2.]])
+    """
     columns = np.asarray(vectors) * 1.0
     columns = columns[:, None] if columns.ndim == 1 else columns
     if columns.ndim != 2 or np.shape(weights) not in ((), columns.shape[1:]):
@@ -131,11 +208,23 @@ def low_rank(vectors: Any, *, weights: Any = 1.0) -> Coupling:
 
 
 def free_space(
-    positions: Any, *, gamma: float = 1.0, polarization: Any = (0, 0, 1)
+    positions: ArrayLike, *, gamma: float = 1.0, polarization: ArrayLike = (0, 0, 1)
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(Γ_mn, J_mn) of identical dipoles in vacuum, for H = Σ_{m≠n} J_mn σ⁺_m σ⁻_n.
+    """The rates and shifts of identical dipoles in vacuum: the paper's `eq:3d_gamma`, `eq:3d_j`.
 
-    Positions are in wavelengths. `polarization` may be complex, and is normalised.
+    Args:
+        positions: in wavelengths, of shape (sites,) or (sites, d). Missing coordinates are zero.
+        gamma: the decay rate of one atom alone.
+        polarization: the direction of the dipoles. It may be complex, and is normalised.
+
+    Returns:
+        The dense matrices (Γ, J): the rate of a `Channel` with the jump σ⁻, and the couplings of H
+        = Σ_{m≠n} J_mn σ⁺_m σ⁻_n.
+
+    Example:
+        >>> Gamma, J = kt.couplings.free_space([0, 0.5])
+        >>> Gamma[0].round(3)  # −3/(2π²) at half a wavelength
+        array([ 1.   , -0.152])
     """
     points, gamma = _positions(positions, (1, 2, 3)), _rate(gamma)
     dipole = np.asarray(polarization, dtype=complex)
@@ -154,13 +243,27 @@ def free_space(
 
 
 def waveguide(
-    positions: Any, *, gamma: float = 1.0, chirality: float = 0.0
+    positions: ArrayLike, *, gamma: float = 1.0, chirality: float = 0.0
 ) -> tuple[Coupling, Coupling]:
-    """(Γ_mn, J_mn) of atoms on a waveguide, for H = Σ_{m≠n} J_mn σ⁺_m σ⁻_n. O(N) per product.
+    """The rates and shifts of atoms on a waveguide.
 
-    Positions are in wavelengths, in any order; of two at one place, the first listed is
-    upstream. An atom emits at the rate `gamma`, a fraction (1 + chirality)/2 of it towards
-    larger positions. For chirality 0, J − iΓ/2 = −i (gamma/2) exp(2πi |z_m − z_n|).
+    For chirality 0 this is the paper's `eq:wellenleier_green`, J − iΓ/2 = −i (gamma/2) exp(2πi |z_m
+    − z_n|).
+
+    Args:
+        positions: in wavelengths, of shape (sites,) and in any order. Of two atoms at one place,
+            the first listed is upstream.
+        gamma: the rate at which one atom emits into the waveguide.
+        chirality: from −1 to 1. The share (1 + chirality)/2 goes towards larger positions.
+
+    Returns:
+        The couplings (Γ, J): the rate of a `Channel` with the jump σ⁻, and those of H = Σ_{m≠n}
+        J_mn σ⁺_m σ⁻_n. A product with a vector costs O(N).
+
+    Example:
+        >>> Gamma, J = kt.couplings.waveguide([0, 0.25])
+        >>> print(Gamma[0, 1].round(6), J[0, 1].round(6))
+        0.0 0.5
     """
     places, gamma = _positions(positions, (1,))[:, 0], _rate(gamma)
     if not -1 <= chirality <= 1:

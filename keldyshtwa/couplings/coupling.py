@@ -30,8 +30,16 @@ def check_dense(shape: tuple[int, ...], what: str) -> None:
 class Coupling:
     """A matrix kept in a form whose product with a vector is cheap.
 
-    Pass it in `params` like an array. It supports +, −, scalar factors, `@`, `.T`,
-    `.conj()`, `.diagonal()` and `.toarray()`.
+    `uniform`, `low_rank` and `waveguide` make one. Pass it in `params`, or as the rate of a
+    `Channel`, like an array. It supports `+`, `-`, scalar factors, `@` and indexing.
+
+    Attributes:
+        shape: the numbers of rows and columns.
+
+    Example:
+        >>> J = 2 * kt.couplings.uniform(3, diagonal=0)
+        >>> J @ [1, 0, 0]
+        array([0., 2., 2.])
     """
 
     shape: tuple[int, int]
@@ -96,11 +104,19 @@ class Coupling:
         return Coupling(self.shape[::-1], *parts)
 
     def conj(self) -> Coupling:
-        """The complex conjugate."""
+        """The complex conjugate.
+
+        Returns:
+            A coupling in the same storage.
+        """
         return Coupling(self.shape, self._real, tuple(k.scaled(-1) for k in self._imaginary))
 
     def diagonal(self) -> np.ndarray:
-        """The entries on the diagonal."""
+        """The entries on the diagonal, found without the dense matrix.
+
+        Returns:
+            An array of shape (sites,).
+        """
         total = sum(k.diagonal() for k in self._real) + np.zeros(min(self.shape))
         return total + 1j * sum(k.diagonal() for k in self._imaginary) if self._imaginary else total
 
@@ -110,7 +126,11 @@ class Coupling:
         return self @ np.eye(self.shape[1])
 
     def toarray(self) -> np.ndarray:
-        """The matrix as a dense array."""
+        """The matrix written out, for up to 10,000 sites.
+
+        Returns:
+            A new dense array.
+        """
         return self._dense.copy()
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:

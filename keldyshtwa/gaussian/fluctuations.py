@@ -5,21 +5,27 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import sympy as sp
+from numpy.typing import ArrayLike
 
+from keldyshtwa.operators.arguments import Params, Scalar
+from keldyshtwa.operators.operator import Operator
 from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.space import identify
 from keldyshtwa.printing.formulas import text
 from keldyshtwa.stochastic.record import Record
 
 from .expansion import Expansion, has_kink
-from .motion import Motion, Params, Point
+from .motion import Motion, Point
 from .points import shown, symbols_in
 from .propagators import Fluctuations
 from .stationary import is_proved, stationary_point
 from .subjects import Subject, motion_of
+
+FieldValues: TypeAlias = Mapping[sp.Expr | Operator | str, Scalar | ArrayLike]
+"""Values by field, by operator or by name."""
 
 _IN_ANGLES = (
     "These equations in a spin's angles belong to no known model, and are expanded as they stand. "
@@ -93,29 +99,31 @@ def _cautions(motion: Motion, numbers: Expansion | None, proved: bool) -> Iterat
 
 def fluctuations(
     subject: Subject,
-    point: Mapping[Any, Any] | None = None,
+    point: FieldValues | None = None,
     *,
-    params: Params = None,
-    guess: Mapping[Any, Any] | None = None,
+    params: Params | None = None,
+    guess: FieldValues | None = None,
 ) -> Fluctuations:
     """Expand an action to second order about a point where its Itô drift vanishes.
 
     Spins are expanded about their mean-field Bloch vectors, with the noise of the Einstein
     relation, D_AB = Σ_L Re⟨[A, L]†[B, L]⟩.
 
-    subject: an Action, or a Model, a Derivation or an SDE, whose action is taken.
-    point: values by field or by name; for a mode, its complex amplitude by operator or by name;
-        for a spin, the means of `sx`, `sy` and `sz`, or its angles. It is checked. Fields that it
-        leaves out are solved for, if SymPy finds one solution soon.
-    params: values to put in at once. The others stay symbols, except for numbers of sites.
-    guess: like `point`, but the start of a numerical search.
+    Args:
+        subject: an `Action`, or a model or any stage of a derivation, whose action is taken.
+        point: values by field or by name; for a mode, its complex amplitude by operator or by name;
+            for a spin, the means of `sx`, `sy` and `sz`, or its angles. It is checked. Fields that
+            it leaves out are solved for, if SymPy finds one solution soon.
+        params: values to put in at once. The others stay symbols, except for numbers of sites.
+        guess: like `point`, but the start of a numerical search.
 
-    Returns the `Fluctuations`: rates, covariance and Green's functions.
+    Returns:
+        The `Fluctuations`, with rates, covariance and Green's functions.
 
-    >>> import keldyshtwa as kt
-    >>> atom = kt.fluctuations(kt.Model(H=kt.sx(), jumps=[kt.sminus()]))
-    >>> atom.eigenvalues().real.round(2).tolist()
-    [-0.5, -0.75, -0.75]
+    Example:
+        >>> atom = kt.fluctuations(kt.Model(H=kt.sx(), jumps=[kt.sminus()]))
+        >>> atom.eigenvalues().real.round(2)
+        array([-0.5 , -0.75, -0.75])
     """
     motion = motion_of(subject, params, symbols_in(point) + symbols_in(guess))
     found = stationary_point(motion, point, guess)

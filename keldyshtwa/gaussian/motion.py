@@ -14,11 +14,11 @@ from keldyshtwa.algebra.coefficients import leaves
 from keldyshtwa.algebra.symbols import Field
 from keldyshtwa.numerics.inputs.parameters import by_name, check_conditions, read_params
 from keldyshtwa.numerics.inputs.values import Values, parameters_in
+from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.products import SPIN, is_mode
 from keldyshtwa.phasespace.space import Space, companion, identify
 from keldyshtwa.stochastic.record import Record
 
-Params = Mapping[Any, Any] | None
 Point = dict[sp.Expr, sp.Expr]
 
 
@@ -101,7 +101,7 @@ class Motion:
         """The parameters that the expressions still depend on."""
         return parameters_of(expressions, self.fields)
 
-    def numbers(self, expressions: Iterable[sp.Expr], params: Params) -> Point:
+    def numbers(self, expressions: Iterable[sp.Expr], params: Params | None) -> Point:
         """A number for every leaf of the expressions that is no field."""
         entries, new, given = list(expressions), by_name(params), self.parameters.given
         for name in set(new) & set(given):

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.symbols import Tagged
 from keldyshtwa.algebra.zero import vanishes
+from keldyshtwa.operators.arguments import Params
 from keldyshtwa.phasespace.space import field_symbol, identify
 from keldyshtwa.printing.document import Block, Printable
 from keldyshtwa.stochastic.record import Record, Recorded
@@ -22,7 +23,7 @@ from .deadline import Value, within
 from .display import blocks_of
 from .expansion import Expansion, at_point
 from .matrices import exactly, hurwitz, in_floats, inverse, lyapunov, rounded, tangent, tidy
-from .motion import Motion, Params, Point
+from .motion import Motion, Point
 from .points import WithAngles
 from .stationary import checked
 
@@ -34,7 +35,14 @@ class Frequency(Tagged):
 
 
 class Spectra(NamedTuple):
-    """Green's functions as complex arrays, of shape (frequencies, fields, fields)."""
+    """Green's functions as complex arrays, of shape (frequencies, fields, fields).
+
+    Attributes:
+        frequencies: the real frequencies ω.
+        retarded: G^R(ω).
+        advanced: G^A(ω).
+        keldysh: G^K(ω).
+    """
 
     frequencies: np.ndarray
     retarded: np.ndarray
@@ -59,6 +67,11 @@ class Fluctuations(Printable, Recorded):
     their responses, and G^R is the inverse of P^R times −i⟨[σa, σb]⟩.
 
     Properties are SymPy formulas; methods take `params` and give numbers.
+
+    Example:
+        >>> cavity = kt.fluctuations(kt.Model(jumps=[kt.boson("a")]))
+        >>> cavity.stable(), cavity.covariance().diagonal().round(6)  # of Re α and Im α
+        (True, array([0.25, 0.25]))
     """
 
     _motion: Motion
@@ -105,7 +118,11 @@ class Fluctuations(Printable, Recorded):
         return self._motion.fields[len(self.fields) :]
 
     def complex_form(self) -> Fluctuations:
-        """The same fluctuations with (α, ᾱ) in place of (Re α, Im α) for each mode."""
+        """Go over to complex amplitudes.
+
+        Returns:
+            The same fluctuations with (α, ᾱ) in place of (Re α, Im α) for each mode.
+        """
         if not self._motion.modes:
             raise ValueError("The complex form is that of bosonic modes, and this action has none.")
         return replace(self, _complex=True)
@@ -231,7 +248,7 @@ class Fluctuations(Printable, Recorded):
             return None
         return Expansion(self._motion, self._point, {})
 
-    def _expansion(self, params: Params, *matrices: sp.Matrix) -> Expansion:
+    def _expansion(self, params: Params | None, *matrices: sp.Matrix) -> Expansion:
         """With numbers for the parameters of J and of the other matrices."""
         motion, point = self._motion, self._point
         entries = [entry for matrix in (self._linear[1], *matrices) for entry in matrix.values()]
@@ -243,37 +260,52 @@ class Fluctuations(Printable, Recorded):
             return self._fixed
         return Expansion(motion, checked(motion, point, numbers) if varies else point, numbers)
 
-    def eigenvalues(self, *, params: Params = None) -> np.ndarray:
-        """The rates λ of deviations ∝ e^{λt}, the least damped first. G^R has poles at ω = iλ.
+    def eigenvalues(self, *, params: Params | None = None) -> np.ndarray:
+        """The rates λ of deviations ∝ e^{λt}. G^R has poles at ω = iλ.
 
-        params: values for the parameters that are still symbols.
+        Args:
+            params: values for the parameters that are still symbols.
 
-        The conserved length of a spin is no deviation, and has no entry.
+        Returns:
+            An array with the least damped rate first. The conserved length of a spin is no
+            deviation, and has no entry.
         """
         return self._expansion(params).rates.values.copy()
 
-    def stable(self, *, params: Params = None) -> bool:
-        """Whether every deviation decays. An undamped one, such as a free phase, does not.
+    def stable(self, *, params: Params | None = None) -> bool:
+        """Whether the point is stable.
 
-        params: values for the parameters that are still symbols.
+        Args:
+            params: values for the parameters that are still symbols.
+
+        Returns:
+            True if every deviation decays. An undamped one, such as a free phase, does not.
         """
         return self._expansion(params).rates.decay
 
-    def covariance(self, *, params: Params = None) -> np.ndarray:
+    def covariance(self, *, params: Params | None = None) -> np.ndarray:
         """The stationary ⟨δx δx†⟩, in symmetric order: ⟨|δα|²⟩ is ½ in the vacuum.
 
-        params: values for the parameters that are still symbols.
-
         With spins, undamped deviations keep what they have in the product state at the point.
+
+        Args:
+            params: values for the parameters that are still symbols.
+
+        Returns:
+            A matrix with `fields`, and then `velocities`, along each side.
         """
         basis = np.array(self._basis, dtype=complex if self._complex else float)
         return basis @ self._expansion(params, self._linear[2]).covariance() @ basis.conj().T
 
-    def spectra(self, frequencies: ArrayLike, *, params: Params = None) -> Spectra:
-        """G^R, G^A and G^K as arrays. No symbolic inverse is needed for them.
+    def spectra(self, frequencies: ArrayLike, *, params: Params | None = None) -> Spectra:
+        """G^R, G^A and G^K on a grid. No symbolic inverse is needed for them.
 
-        frequencies: real numbers, in an array of any shape.
-        params: values for the parameters that are still symbols.
+        Args:
+            frequencies: real numbers, in an array of any shape.
+            params: values for the parameters that are still symbols.
+
+        Returns:
+            `Spectra`, with complex arrays of shape (frequencies, fields, fields).
         """
         grid = np.array(frequencies)
         if grid.dtype.kind not in "iuf" or not np.isfinite(grid).all():

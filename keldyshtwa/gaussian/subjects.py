@@ -12,6 +12,7 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.tables import expand
 from keldyshtwa.numerics.inputs.parameters import by_name
+from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.products import SPIN
 from keldyshtwa.pathintegral.action import Action
@@ -26,7 +27,7 @@ from keldyshtwa.stochastic.sde import SDE
 
 from . import meanfield
 from .meanfield import Jump, MeanField, NoMasterEquation, symbol_of, variables_of
-from .motion import Motion, Parameters, Params, Point, names_of, parameters_of, read_values
+from .motion import Motion, Parameters, Point, names_of, parameters_of, read_values
 
 MAX_FIELDS = 128
 Subject: TypeAlias = Model | StepWeight | Derivation | Action | DecoupledAction | SDE
@@ -139,7 +140,7 @@ def _of_spins(space: Space, found: MeanField, parameters: Parameters) -> Motion:
     )
 
 
-def motion_of(subject: Subject, params: Params, in_point: Iterable[sp.Expr]) -> Motion:
+def motion_of(subject: Subject, params: Params | None, in_point: Iterable[sp.Expr]) -> Motion:
     """With the given parameters put in. `in_point` are those that the point may add."""
     (action, sde), given = _stages(subject), by_name(params)
     space, generator, record = sde._space, sde._generator, sde._record

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import product
@@ -20,7 +20,8 @@ from keldyshtwa.algebra.tables import expand, size_of, with_sizes
 from keldyshtwa.couplings.coupling import Coupling
 from keldyshtwa.printing.formulas import labelled
 
-from .operator import Operator, as_operator
+from .arguments import Rate
+from .operator import Operator, OperatorLike, as_operator
 from .products import SPIN
 from .rates import RateMatrix, rate_array
 from .recipe import Recipe
@@ -98,14 +99,27 @@ def _selector(term: Term) -> frozenset[sp.Expr]:
 class Channel:
     """A jump operator with a rate: Σ_mn Γ_mn (L_n ρ L_m† − ½{L_m† L_n, ρ}).
 
-    `jump` is an operator, usually with a free index, or a list of operators L_0, L_1, ….
-    `rate` is a scalar, a rate per site such as `g[i]`, or a Hermitian, positive semidefinite
-    matrix such as `G[i, j]`, whose first index is the row m. In a formula without such an
-    array, the row is the index that comes first in the alphabet. Arrays, nested lists, sparse
-    matrices and `kt.couplings` objects work as rates too.
+    This is the paper's `eq:wellenleiter_mastergleichung`, with the indices of the jump term in the
+    order that conserves the trace.
+
+    Args:
+        jump: an operator, usually with a free index, or a list of operators L_0, L_1, ….
+        rate: a scalar, a rate per site such as `g[i]`, or a Hermitian, positive semidefinite matrix
+            such as `G[i, j]`, whose first index is the row m. In a formula without such an array,
+            the row is the index that comes first in the alphabet. Arrays, nested lists, sparse
+            matrices and `kt.couplings` objects work as rates too.
+
+    Example:
+        >>> shared = kt.Channel([kt.sminus(0), kt.sminus(1)], rate=[[1, 1], [1, 1]])
+        >>> singlet = kt.states.bell("psi-")
+        >>> dark = kt.exact(kt.Model(jumps=[shared]), singlet, [0, 5], {"z": kt.sz()})
+        >>> np.allclose(dark.mean["z"], 0)  # the singlet does not decay
+        True
     """
 
-    def __init__(self, jump: Any, *, rate: Any = 1) -> None:
+    def __init__(
+        self, jump: OperatorLike | Sequence[OperatorLike] | np.ndarray, *, rate: Rate = 1
+    ) -> None:
         if isinstance(jump, np.ndarray):
             jump = jump.tolist()
         if isinstance(jump, list | tuple):

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -18,11 +18,16 @@ from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import read_sizes
 from keldyshtwa.printing.document import Block, Equation, Printable
 
+from .arguments import Cutoff, Params, Sizes
 from .channel import Channel, Dissipator
-from .operator import Operator, as_operator
+from .operator import Operator, OperatorLike, as_operator
 from .rates import RateMatrix
 from .recipe import Recipe
 from .spelling import operator_terms
+
+if TYPE_CHECKING:
+    from qutip import Qobj, QobjEvo
+
 
 Condition: TypeAlias = sp.Expr | RateMatrix
 """An expression that must be non-negative, or a matrix that must be positive semidefinite."""
@@ -37,16 +42,29 @@ def conditions_of(*polynomials: Polynomial) -> frozenset[sp.Expr]:
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Model(Printable):
-    """dρ/dt = −i[H, ρ] + Σ (L ρ L† − ½{L†L, ρ}).
+    """An open system, dρ/dt = −i[H, ρ] + Σ (L ρ L† − ½{L†L, ρ}): the paper's `eq:Lindblad`.
 
-    `jumps` holds operators and `Channel`s. An operator with a free index stands for one
-    channel per site. Either argument may be left out.
+    Args:
+        H: the Hamiltonian, with ħ = 1. It must be Hermitian, and every index must be summed.
+        jumps: the operators L, or channels (see `Channel`). An operator with a free index stands
+            for one channel per site.
+
+    Example:
+        >>> Omega, Gamma = sp.symbols("Omega Gamma", positive=True)
+        >>> atom = kt.Model(H=Omega / 2 * kt.sx(), jumps=[sp.sqrt(Gamma) * kt.sminus()])
+        >>> atom.H == Omega / 2 * kt.sx(), len(atom.jumps)
+        (True, 1)
     """
 
     H: Operator
     jumps: tuple[Operator | Channel, ...]
 
-    def __init__(self, *, H: Any = 0, jumps: Iterable[Any] | Operator | Channel = ()) -> None:
+    def __init__(
+        self,
+        *,
+        H: OperatorLike | None = 0,
+        jumps: Iterable[OperatorLike | Channel] | Operator | Channel = (),
+    ) -> None:
         read = (j if isinstance(j, Channel) else as_operator(j, "jumps") for j in _listed(jumps))
         object.__setattr__(self, "H", _hamiltonian(as_operator(0 if H is None else H, "H")))
         object.__setattr__(self, "jumps", tuple(read))
@@ -75,18 +93,32 @@ class Model(Printable):
             found |= {each.rate} if each.matrix is None else {each.matrix, each.scale}
         return frozenset(c for c in found if isinstance(c, RateMatrix) or not c.is_number)
 
-    def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> Model:
-        """The same model written site by site, as in `expand(N=3)` or `expand({N: 3})`."""
+    def expand(self, sizes: Sizes | None = None, /, **named: int) -> Model:
+        """Write the sums and the channels out, site by site.
+
+        Args:
+            sizes: the number of sites for each symbolic size, by symbol or by name: `{N: 3}`.
+            **named: the same as keywords: `N=3`.
+
+        Returns:
+            The same model on numbered sites.
+        """
         values = read_sizes(self._indices, sizes, named)
         jumps = [each for channel in self._channels for each in channel._written_out(values)]
         return Model(H=self.H._written_out(values), jumps=jumps)
 
     def to_qutip(
-        self, *, params: Mapping[Any, Any] | None = None, cutoff: int | None = None
-    ) -> tuple[Any, list[Any]]:
-        """(H, c_ops) for QuTiP's solvers. Modes come first, by name, then spins by site.
+        self, *, params: Params | None = None, cutoff: Cutoff | None = None
+    ) -> tuple[Qobj | QobjEvo, list[Qobj | QobjEvo]]:
+        """The model as matrices for QuTiP's solvers.
 
-        `cutoff` is the number of Fock states kept for each mode.
+        Args:
+            params: the values of the symbols, by symbol or by name, as for `simulate`.
+            cutoff: the number of Fock states of every mode, or a dict of such numbers by name.
+
+        Returns:
+            (H, c_ops). In the tensor product the modes come first, by name, then the spins by site.
+            What depends on time is a `QobjEvo`.
         """
         from keldyshtwa.numerics.exact.hilbert import to_qutip
 

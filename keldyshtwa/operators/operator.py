@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import sympy as sp
 
@@ -16,6 +16,7 @@ from keldyshtwa.algebra.symbols import Index, index
 from keldyshtwa.algebra.tables import expand, read_sizes
 from keldyshtwa.printing.document import Equation, Layout
 
+from .arguments import Scalar, SiteLabel, Sizes
 from .products import SPIN, mode_family, operator_product
 from .recipe import UNKNOWN, Recipe
 from .spelling import operator_terms
@@ -36,8 +37,12 @@ class NotAScalar(sp.SympifyError, TypeError):
 class Operator:
     """An immutable operator. Build one from `sx`, `sy`, `sz`, `splus`, `sminus` and `boson`.
 
-    It supports +, −, *, division by a scalar, whole powers and ==. Coefficients are numbers
+    It supports `+`, `-`, `*`, division by a scalar, whole powers and `==`. Coefficients are numbers
     or SymPy expressions, which may depend on `kt.t`.
+
+    Example:
+        >>> kt.sx() * kt.sy() == sp.I * kt.sz()
+        True
     """
 
     _op_priority = 100.0  # SymPy and NumPy scalars on the left defer to us.
@@ -63,11 +68,23 @@ class Operator:
         return self._parts[0]
 
     def dag(self) -> Operator:
-        """The Hermitian conjugate."""
+        """The Hermitian conjugate.
+
+        Returns:
+            A†, in which a symbol counts as real unless it is declared complex or is an array.
+        """
         return Operator(self._polynomial.conjugate(), recipe=Recipe("dag", (self._recipe,)))
 
-    def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> Operator:
-        """The operator with its sums written out, as in `expand(N=3)` or `expand({N: 3})`."""
+    def expand(self, sizes: Sizes | None = None, /, **named: int) -> Operator:
+        """Write the sums out.
+
+        Args:
+            sizes: the number of sites for each symbolic size, by symbol or by name: `{N: 3}`.
+            **named: the same as keywords: `N=3`.
+
+        Returns:
+            The same operator on numbered sites.
+        """
         return self._written_out(read_sizes(self._polynomial.indices, sizes, named))
 
     def _written_out(self, sizes: Mapping[sp.Symbol, sp.Expr]) -> Operator:
@@ -145,12 +162,23 @@ class Operator:
         return " ".join(piece for piece, _ in equation.pieces(layout._text, "−", "[]", " "))
 
     def latex(self) -> str:
-        """The operator as a LaTeX formula."""
+        """The operator in LaTeX.
+
+        Returns:
+            A formula, without dollar signs.
+        """
         layout, equation = self._shown()
         return " ".join(piece for piece, _ in equation.pieces(layout._latex, "-", "[]", r"\,"))
 
     def _repr_latex_(self) -> str:
         return f"${self.latex()}$"
+
+
+OperatorLike: TypeAlias = Operator | Scalar
+"""An operator, or a scalar that stands for a multiple of the identity."""
+
+Summand = TypeVar("Summand")
+"""What `Sum` gives back in kind: an operator or a step weight."""
 
 
 def _operand(value: Any) -> Operator | None:
@@ -202,47 +230,127 @@ def _on_site(letter: str, family: str, site: Any, **weights: Any) -> Operator:
     )
 
 
-def sx(site: Any = 0) -> Operator:
-    """The Pauli operator σx. `site` is a number, an index, or a neighbour such as (i + 1) % N."""
+def sx(site: SiteLabel = 0) -> Operator:
+    """The Pauli operator σx.
+
+    Args:
+        site: a number, an index from `indices`, or a neighbour on a ring such as `(i + 1) % N`.
+
+    Returns:
+        σx of that spin, with eigenvalues ±1.
+
+    Example:
+        >>> kt.sx(1) == kt.splus(1) + kt.sminus(1)
+        True
+    """
     return _on_site("x", SPIN, site, x=1)
 
 
-def sy(site: Any = 0) -> Operator:
-    """The Pauli operator σy."""
+def sy(site: SiteLabel = 0) -> Operator:
+    """The Pauli operator σy.
+
+    Args:
+        site: a number, an index from `indices`, or a neighbour on a ring such as `(i + 1) % N`.
+
+    Returns:
+        σy of that spin, with eigenvalues ±1.
+
+    Example:
+        >>> kt.sy() * kt.sz() == sp.I * kt.sx()
+        True
+    """
     return _on_site("y", SPIN, site, y=1)
 
 
-def sz(site: Any = 0) -> Operator:
-    """The Pauli operator σz."""
+def sz(site: SiteLabel = 0) -> Operator:
+    """The Pauli operator σz.
+
+    Args:
+        site: a number, an index from `indices`, or a neighbour on a ring such as `(i + 1) % N`.
+
+    Returns:
+        σz of that spin, which is +1 for up, the excited state.
+
+    Example:
+        >>> kt.sz() == 2 * kt.splus() * kt.sminus() - 1
+        True
+    """
     return _on_site("z", SPIN, site, z=1)
 
 
-def splus(site: Any = 0) -> Operator:
-    """σ⁺ = (σx + iσy)/2, which takes down to up."""
+def splus(site: SiteLabel = 0) -> Operator:
+    """The raising operator, which takes down to up.
+
+    Args:
+        site: a number, an index from `indices`, or a neighbour on a ring such as `(i + 1) % N`.
+
+    Returns:
+        σ⁺ = (σx + iσy)/2 of that spin.
+
+    Example:
+        >>> kt.splus() == kt.sminus().dag()
+        True
+    """
     return _on_site("+", SPIN, site, x=sp.S.Half, y=sp.I / 2)
 
 
-def sminus(site: Any = 0) -> Operator:
-    """σ⁻ = (σx − iσy)/2, which takes up to down."""
+def sminus(site: SiteLabel = 0) -> Operator:
+    """The lowering operator, which takes up to down.
+
+    Args:
+        site: a number, an index from `indices`, or a neighbour on a ring such as `(i + 1) % N`.
+
+    Returns:
+        σ⁻ = (σx − iσy)/2 of that spin.
+
+    Example:
+        >>> kt.sminus() ** 2 == 0
+        True
+    """
     return _on_site("-", SPIN, site, x=sp.S.Half, y=-sp.I / 2)
 
 
-def boson(name: str, site: Any = 0) -> Operator:
-    """The annihilation operator of a mode. Modes of one name are numbered by `site`."""
+def boson(name: str, site: SiteLabel = 0) -> Operator:
+    """The annihilation operator of a bosonic mode.
+
+    Args:
+        name: a word such as "a" or "cavity". Modes of one name are numbered by `site`.
+        site: a number, an index from `indices`, or a neighbour on a ring such as `(i + 1) % N`.
+
+    Returns:
+        The operator a, with [a, a†] = 1.
+
+    Example:
+        >>> a = kt.boson("a")
+        >>> a * a.dag() - a.dag() * a == 1
+        True
+    """
     if not (isinstance(name, str) and name.isidentifier()):
         raise ValueError(f"name: expected a word such as 'a' or 'cavity', got {name!r}.")
     return _on_site(f"mode {name}", mode_family(name), site, re=1, im=sp.I)
 
 
-def Sum(summand: Any, *over: Index, distinct: bool = False) -> Any:
-    """The sum of an operator, or of a step weight, over the whole range of each index.
+def Sum(summand: Summand | Scalar, *over: Index, distinct: bool = False) -> Summand | Operator:
+    """A sum over the whole range of each index. The symbolic work does not grow with that range.
 
-    With `distinct`, terms in which two of the indices coincide are left out.
+    Args:
+        summand: an operator, a scalar or a step weight.
+        *over: one or more indices from `indices`.
+        distinct: whether to leave out the terms in which two of the indices coincide.
+
+    Returns:
+        A step weight if the summand is one, and otherwise an operator.
+
+    Example:
+        >>> i, j = kt.indices("i j", sp.Symbol("N"))
+        >>> H = kt.Sum(kt.sz(i) * kt.sz(j), i, j, distinct=True)
+        >>> H.expand(N=2) == 2 * kt.sz(0) * kt.sz(1)
+        True
     """
     if not over or not all(isinstance(each, Index) for each in over):
         raise TypeError(f"Sum: expected one or more indices from kt.indices, got {over!r}.")
     if len(set(over)) < len(over):
         raise ValueError(f"Sum: an index is given twice in {over}. Name each once.")
     if not hasattr(summand, "_summed"):
-        summand = as_operator(summand, "summand")
+        return as_operator(summand, "summand")._summed(over, distinct)
     return summand._summed(over, distinct)

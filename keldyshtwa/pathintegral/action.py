@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import as_read
 from keldyshtwa.algebra.polynomial import Polynomial, order
+from keldyshtwa.operators.arguments import Symbols
 from keldyshtwa.operators.products import is_mode
 from keldyshtwa.phasespace.differential import on_single_sites
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
@@ -40,11 +41,23 @@ _LABELS = {
 class Action(Printable, Recorded):
     """S = ∫dt lagrangian, with the weight e^{iS} and the prepoint (Itô) rule.
 
-    Write your own in real fields, with `kt.dot` for time derivatives, in one of two ways:
+    That of a model is the paper's `eq:Stotal`. Write your own in real fields, either in response
+    form, with `fields` and `responses`, or on two branches, with `forward` and `backward`.
 
-    - `Action(lagrangian, fields=[x], responses=[x_q])`, in response form;
-    - `Action(lagrangian, forward=[x_p], backward=[x_m])`, on two branches. `rotate` then puts
-      x± = x ± x_q/2. Pass `fields` and `responses` too if you want to name x and x_q.
+    Args:
+        lagrangian: a SymPy expression, with `dot` for time derivatives. Terms linear in the
+            responses q are real, and noise is +(i/2) q·Dq.
+        fields: the symbols that propagate. On two branches, optional names for their means x.
+        responses: one symbol for each field. On two branches, optional names for the x_q.
+        forward: the fields on the forward branch. `rotate` puts x₊ = x + x_q/2.
+        backward: those on the backward branch, x₋ = x − x_q/2.
+
+    Example:
+        >>> x, xq = sp.symbols("x x_q", real=True)
+        >>> action = kt.Action(xq * (kt.dot(x) + x) + sp.I * xq**2, fields=[x], responses=[xq])
+        >>> sde = action.decouple().sde()
+        >>> sde.drift, sde.diffusion
+        (Matrix([[-x]]), Matrix([[2]]))
     """
 
     _content: Content
@@ -53,10 +66,10 @@ class Action(Printable, Recorded):
         self,
         lagrangian: sp.Expr,
         *,
-        fields: Any = None,
-        responses: Any = None,
-        forward: Any = None,
-        backward: Any = None,
+        fields: Symbols | None = None,
+        responses: Symbols | None = None,
+        forward: Symbols | None = None,
+        backward: Symbols | None = None,
     ) -> None:
         if not isinstance(lagrangian, sp.Expr):
             raise TypeError(f"lagrangian: expected a SymPy expression, got {lagrangian!r}.")
@@ -169,7 +182,11 @@ class Action(Printable, Recorded):
         return sp.Add(*self._parts.values()) - (self.ordering if self._written else 0)
 
     def rotate(self) -> Action:
-        """In classical and quantum fields, chosen so that X₊ − X₋ = q·∂X for a single site."""
+        """The Keldysh rotation; on the sphere, the paper's `eq:clq-def`.
+
+        Returns:
+            The action in classical and quantum fields, chosen so that X₊ − X₋ = q·∂X on one site.
+        """
         content = replace(self._content, written=None)
         if content.kinetic or FLAT in content.space.families:
             return Action._of(content)
@@ -186,6 +203,9 @@ class Action(Printable, Recorded):
 
         That drops orders above two, and the second order of S_H, which is indefinite. In
         imaginary time S_H has a second order on single sites too, and that is kept.
+
+        Returns:
+            An action of second order in its responses, as the paper's `eq:S-canonical` is.
         """
         content = self.rotate()._content if self._content.written else self._content
         if content.record.imaginary:
@@ -215,8 +235,16 @@ class Action(Printable, Recorded):
     def decouple(self, *, clip: bool = False) -> DecoupledAction:
         """Trade the quadratic term for auxiliary fields (Hubbard–Stratonovich), truncating first.
 
-        A kernel that is not positive raises NegativeDiffusionError. With `clip`, its negative
-        eigenvalues are set to zero instead, and a simulation reports how often that happened.
+        Args:
+            clip: whether to set negative eigenvalues of the kernel to zero. A simulation then
+                reports how often that happened.
+
+        Returns:
+            A `DecoupledAction`, whose `sde()` gives the equations of motion.
+
+        Raises:
+            NegativeDiffusionError: without `clip`, if the kernel is negative somewhere whatever the
+                parameters.
         """
         return self._decoupled(clip=clip, strict=True)
 
@@ -226,8 +254,11 @@ class Action(Printable, Recorded):
         return decouple(self.truncate()._content, clip, strict)
 
     def complex_form(self) -> Equations:
-        """The rotated action with α, ᾱ, α_q and ᾱ_q for each mode; `.sides["S"]` is
-        its Lagrangian."""
+        """The rotated action with α, ᾱ, α_q and ᾱ_q for each mode.
+
+        Returns:
+            `Equations` to print, whose `.sides["S"]` is the Lagrangian.
+        """
         content = self.rotate()._content
         if not any(map(is_mode, content.space.families)):
             raise ValueError("The complex form is that of bosonic modes, and this action has none.")

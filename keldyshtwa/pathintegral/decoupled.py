@@ -29,6 +29,13 @@ class DecoupledAction(Printable, Recorded):
 
     Each ξ is white noise of the given variance. Averaging over them restores the term
     (i/2) q·Kq of the truncated action, where K is the `kernel`.
+
+    Example:
+        >>> x, xq = sp.symbols("x x_q", real=True)
+        >>> action = kt.Action(xq * kt.dot(x) + sp.I * xq**2, fields=[x], responses=[xq])
+        >>> decoupled = action.decouple()
+        >>> decoupled.auxiliary, decoupled.kernel
+        ((xi,), Matrix([[2]]))
     """
 
     _content: Content
@@ -88,7 +95,11 @@ class DecoupledAction(Printable, Recorded):
         return sp.Add(*self._terms(whole=True))
 
     def sde(self) -> SDE:
-        """Integrate out the responses, and solve the equations they enforce for ẋ."""
+        """Integrate out the responses, and solve the equations they enforce for ẋ.
+
+        Returns:
+            The Itô SDE. For a driven atom it is the paper's `eq:eom-keldysh`.
+        """
         content = self._content
 
         def solved(part: Polynomial) -> Polynomial:

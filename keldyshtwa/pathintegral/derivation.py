@@ -24,9 +24,21 @@ from .stepweight import StepWeight
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Derivation(Printable, Recorded):
-    """The stages in order. `keldysh` is rotated and not yet truncated.
+    """The stages from a model to its SDE, as `derive` returns them. Print it to read them all.
 
-    `options` holds the product, rules, ordering and time with which the model was derived.
+    Attributes:
+        model: the open system; None if the derivation began with a step weight.
+        step_weight: ℓ.
+        action: S, before the rotation.
+        keldysh: S in classical and quantum fields, not yet truncated.
+        decoupled: the truncated action, with auxiliary fields for its noise.
+        sde: the stochastic equations.
+        options: the product, rules, ordering and time with which the model was derived.
+
+    Example:
+        >>> derivation = kt.derive(kt.Model(H=kt.sx(), jumps=[kt.sminus()]))
+        >>> derivation.sde.fields == kt.fields(), derivation.options["product"]
+        (True, 'star')
     """
 
     model: Model | None
@@ -42,7 +54,14 @@ class Derivation(Printable, Recorded):
         return self.sde._record
 
     def latex(self, *, document: bool = True) -> str:
-        """A whole file for pdflatex; with `document=False`, only its body."""
+        """The whole derivation in LaTeX.
+
+        Args:
+            document: whether to write a whole file for pdflatex, or only its body.
+
+        Returns:
+            LaTeX source that needs only amsmath.
+        """
         return Layout(self._blocks()).latex(document)
 
     def _rotation(self) -> list[Block]:
@@ -88,10 +107,26 @@ def derive(
     time: str = "real",
     clip: bool = False,
 ) -> Derivation:
-    """From a model, or from a step weight assembled by hand, to the SDE.
+    """From a model through its Keldysh action to its SDE: the paper's section `sec:Keldysh`.
 
-    `product`, `rules`, `ordering` and `time` are those of `step_weight`. A noise kernel that is
-    not positive is reported in `notes`; with `clip`, it is set to zero where it is negative.
+    Args:
+        model: the open system, or a step weight assembled by hand. That has fixed the next four
+            arguments already.
+        product: "star" or "ordinary", as for `step_weight`.
+        rules: "auto", "phi", "theta", "covariant" or "collective", as for `step_weight`.
+        ordering: for the ordinary product, whether its noise is read as "stratonovich" or "ito".
+        time: "real", or "imaginary" for exp(−τH).
+        clip: whether to set the noise kernel to zero where it is negative. Otherwise such a kernel
+            is reported in `notes`.
+
+    Returns:
+        A `Derivation`, which holds every stage and can be passed to `simulate`.
+
+    Example:
+        >>> kt.derive(kt.Model(H=kt.sx(), jumps=[kt.sminus()])).exact
+        True
+        >>> kt.derive(kt.Model(H=kt.sz(0) * kt.sz(1))).exact
+        False
     """
     if isinstance(model, StepWeight):
         if (product, rules, ordering, time) != ("star", "auto", "stratonovich", "real"):

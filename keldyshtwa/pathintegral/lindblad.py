@@ -76,7 +76,7 @@ def _ordinary(parts: Assignment, record: Record, ordering: str) -> Content:
 
 
 def _thermal(parts: Assignment, record: Record) -> Content:
-    """−½(H₊ + H₋)."""
+    """−½(H₊ + H₋), from the anticommutator in the paper's `eq:iTWA-EOM`."""
     sides = (
         one_sided(parts.hamiltonian, side, parts.hamiltonian_rules) for side in ("left", "right")
     )
@@ -95,16 +95,27 @@ def step_weight(
     ordering: str = "stratonovich",
     time: str = "real",
 ) -> StepWeight:
-    """ℓ = −i(H₊ − H₋) + Σ [(L·L†)₊₋ − ½(L†L)₊ − ½(L†L)₋].
+    """ℓ = −i(H₊ − H₋) + Σ [(L·L†)₊₋ − ½(L†L)₊ − ½(L†L)₋]: the paper's `eq:ell`.
 
-    product: "star" builds it from one-sided symbols. "ordinary" multiplies the Weyl symbols
-        of the two branches as numbers and expands to second order.
-    rules: for the star product. "phi", "theta" and "covariant" are exact and differ by gauge.
-        "collective" approximates each operator by its symbol plus half its commutator. "auto"
-        takes "phi" for H, single-site jumps and the local part of a rate matrix, and
-        "collective" for the other jumps that involve spins.
-    ordering: for the ordinary product, whether its noise is read as "stratonovich" or "ito".
-    time: "imaginary" gives ℓ = −½(H₊ + H₋), the step weight of exp(−τH), by the star product.
+    Args:
+        model: the open system.
+        product: "star" builds ℓ from one-sided symbols. "ordinary" multiplies the Weyl symbols of
+            the two branches as numbers and expands to second order.
+        rules: for the star product. "phi", "theta" and "covariant" are exact and differ by gauge.
+            "collective" approximates each operator by its symbol plus half its commutator. "auto"
+            takes "phi" for H, single-site jumps and the local part of a rate matrix, and
+            "collective" for the other jumps that involve spins.
+        ordering: for the ordinary product, whether its noise is read as "stratonovich" or "ito".
+        time: "real", or "imaginary" for ℓ = −½(H₊ + H₋), the step weight of exp(−τH), by the star
+            product.
+
+    Returns:
+        The `StepWeight`, before any truncation of its order.
+
+    Example:
+        >>> ell = kt.step_weight(kt.Model(H=kt.sz()))
+        >>> ell.expr == -2 * sp.I * ell.responses[1]  # φ grows at the rate 2
+        True
     """
     check_choice(product, "product", ("star", "ordinary"))
     check_choice(ordering, "ordering", ("stratonovich", "ito"))

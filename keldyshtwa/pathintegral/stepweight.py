@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
@@ -13,9 +12,10 @@ from keldyshtwa.algebra.coefficients import as_scalar, conjugate, radicands
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
+from keldyshtwa.operators.arguments import Sizes
 from keldyshtwa.operators.channel import Dissipator
 from keldyshtwa.operators.model import conditions_of
-from keldyshtwa.operators.operator import Operator, as_operator
+from keldyshtwa.operators.operator import Operator, OperatorLike, as_operator
 from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.differential import compose
 from keldyshtwa.phasespace.onesided import flow, one_sided, two_sided
@@ -35,8 +35,14 @@ from .content import Content
 class StepWeight(Printable, Recorded):
     """ℓ(Ω; x̃): a superoperator acting on Δ, with each derivative ∂ replaced by −i x̃.
 
-    Step weights add, take scalar factors and go under `kt.Sum`. Two are equal if their
-    expressions are.
+    It weights one step of the path integral, in the paper's `eq:stepweight`. `step_weight` makes
+    that of a model, and `left`, `right` and `sandwich` its parts. Step weights add, take scalar
+    factors and go under `Sum`. Two are equal if their expressions are.
+
+    Example:
+        >>> H = kt.sx()
+        >>> -sp.I * (kt.left(H) - kt.right(H)) == kt.step_weight(kt.Model(H=H))
+        True
     """
 
     _content: Content
@@ -64,11 +70,23 @@ class StepWeight(Printable, Recorded):
         return self._content.space.symbols("response")
 
     def action(self) -> Action:
-        """S = ∫dt (x̃·ẋ − iℓ)."""
+        """The action of the path integral, the paper's `eq:Stotal`.
+
+        Returns:
+            S = ∫dt (x̃·ẋ − iℓ).
+        """
         return Action._of(self._content)
 
-    def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> StepWeight:
-        """The same ℓ site by site, as in `expand(N=3)` or `expand({N: 3})`."""
+    def expand(self, sizes: Sizes | None = None, /, **named: int) -> StepWeight:
+        """Write the sums out, site by site.
+
+        Args:
+            sizes: the number of sites for each symbolic size, by symbol or by name: `{N: 3}`.
+            **named: the same as keywords: `N=3`.
+
+        Returns:
+            The same ℓ on numbered sites.
+        """
         old = self._content
         labels = {slot.label for slot in old.space.slots if isinstance(slot.label, Index)}
         values = read_sizes(old.total.indices | labels, sizes, named)
@@ -200,16 +218,41 @@ def _one_side(operators: tuple[Any, ...], side: str, rules: str) -> StepWeight:
     return StepWeight(replace(content, hamiltonian=odd, dissipative=even, record=record))
 
 
-def left(operator: Any, *more: Any, rules: str = "phi") -> StepWeight:
-    """X₊, the symbol of XΔ. Several operators stand for their product, in the order given.
+def left(operator: OperatorLike, *more: OperatorLike, rules: str = "phi") -> StepWeight:
+    """X₊, the symbol of XΔ: the first half of the paper's `eq:onesided`.
 
-    The collective rules act factor by factor, so write `left(L.dag(), L, rules="collective")`.
+    Args:
+        operator: X.
+        *more: further factors of X, in order. The collective rules act factor by factor, so write
+            `left(L.dag(), L, rules="collective")`.
+        rules: "phi", "theta", "covariant" or "collective", as for `step_weight`.
+
+    Returns:
+        A `StepWeight`. Without its responses it is the Weyl symbol of X.
+
+    Example:
+        >>> plus = kt.left(kt.sz())
+        >>> plus.expr.subs(dict.fromkeys(plus.responses, 0)) == kt.symbol(kt.sz())
+        True
     """
     return _one_side((operator, *more), "left", rules)
 
 
-def right(operator: Any, *more: Any, rules: str = "phi") -> StepWeight:
-    """X₋, the symbol of ΔX. Several operators stand for their product, in the order given."""
+def right(operator: OperatorLike, *more: OperatorLike, rules: str = "phi") -> StepWeight:
+    """X₋, the symbol of ΔX: the second half of the paper's `eq:onesided`.
+
+    Args:
+        operator: X.
+        *more: further factors of X, in order. The collective rules act factor by factor.
+        rules: "phi", "theta", "covariant" or "collective", as for `step_weight`.
+
+    Returns:
+        A `StepWeight`. Without its responses it is the Weyl symbol of X.
+
+    Example:
+        >>> kt.right(kt.splus(), kt.sminus()) == kt.right(kt.splus() * kt.sminus())
+        True
+    """
     return _one_side((operator, *more), "right", rules)
 
 
@@ -217,8 +260,24 @@ def source_of(channel: Dissipator) -> Source:
     return Source(flow(channel.jump), flow(channel.adjoint), channel)
 
 
-def sandwich(first: Any, second: Any, *, rules: str = "phi") -> StepWeight:
-    """(X·Y)₊₋, the symbol of XΔY."""
+def sandwich(first: OperatorLike, second: OperatorLike, *, rules: str = "phi") -> StepWeight:
+    """(X·Y)₊₋, the symbol of XΔY: the jump term of the paper's `eq:kernel-lindblad`.
+
+    Args:
+        first: X, on the left of Δ.
+        second: Y, on its right.
+        rules: "phi", "theta", "covariant" or "collective", as for `step_weight`.
+
+    Returns:
+        A `StepWeight`: the composition of two differential operators, and not the product of
+        `left(X)` and `right(Y)`.
+
+    Example:
+        >>> L = kt.sminus()
+        >>> loss = (kt.left(L.dag() * L) + kt.right(L.dag() * L)) / 2
+        >>> kt.sandwich(L, L.dag()) - loss == kt.step_weight(kt.Model(jumps=[L]))
+        True
+    """
     (jump, adjoint), rules, content = _read((first, second), rules)
     symbol, record = two_sided(jump, adjoint, rules), content.record
     channel = Dissipator(jump, adjoint, sp.S.One, ())

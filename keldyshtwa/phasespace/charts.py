@@ -69,7 +69,7 @@ def _determinant(*columns: Sequence[Polynomial]) -> Polynomial:
 
 @cache
 def phase_point_operator() -> sp.ImmutableMatrix:
-    """Δ = (1 + s·σ)/2 of site 0, with s on the sphere of radius √3."""
+    """Δ = (1 + s·σ)/2 of site 0, with |s| = √3: the paper's `eq:originKernel`."""
     theta, phi = (field_symbol(SPIN, slot, 0) for slot in range(2))
     direction = (sp.sin(theta) * sp.cos(phi), sp.sin(theta) * sp.sin(phi), sp.cos(theta))
     spin = (sp.sqrt(3) * n * pauli for n, pauli in zip(direction, PAULI.values(), strict=True))

@@ -22,6 +22,8 @@ def kinetic_matrix(family: str) -> sp.ImmutableMatrix:
 
     With ∂ = −i x̃ the flow of X is −q·∂X. Projecting the flows of the coordinates on each
     tangent vector, which are orthogonal, gives q in terms of x̃; then x̃ = Mᵀq.
+
+    On the sphere these are the paper's `eq:S0-clq` and `eq:clq-def`.
     """
     space, own = Space(frozenset({(family, 0)})), chart(family)
     rows = []

@@ -41,12 +41,16 @@ def _turn(family: str, name: str) -> Polynomial:
 
 
 def flow(operator: Polynomial) -> Polynomial:
-    """The first order of −i[X, Δ]: the classical flow that X generates."""
+    """The first order of −i[X, Δ], the classical flow of X: the paper's `eq:spinbracket`."""
     return weyl(derivation(operator, _turn))
 
 
 def one_sided(operator: Polynomial, side: str, rules: str) -> Polynomial:
-    """X₊ or X₋. The collective rules keep the symbol and half the commutator's first order."""
+    """X₊ or X₋, the paper's `eq:onesided`.
+
+    The collective rules, `coll_weyl_truncated`, keep the symbol and half the commutator's first
+    order.
+    """
     if rules == "collective":
         return weyl(operator) + flow(operator) * (sp.I / 2 if side == "left" else -sp.I / 2)
     return substitute(operator, _rule(side, rules))

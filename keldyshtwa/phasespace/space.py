@@ -43,7 +43,20 @@ class Dot(sp.Function):
 
 
 def dot(expr: sp.Expr, order: int = 1) -> sp.Expr:
-    """The time derivative of a field, for writing an action; `dot(x, 2)` is the second."""
+    """The time derivative of a field, for writing an action.
+
+    Args:
+        expr: a field.
+        order: 1, or 2 for the second derivative.
+
+    Returns:
+        A SymPy expression. `dot(x)` also names the velocity in states and observables.
+
+    Example:
+        >>> x, xq = sp.symbols("x x_q", real=True)
+        >>> kt.Action(xq * (kt.dot(x) + x), fields=[x], responses=[xq]).decouple().sde().drift
+        Matrix([[-x]])
+    """
     if order not in (1, 2):
         raise ValueError(f"order: expected 1 or 2, got {order!r}.")
     return Dot(expr) if order == 1 else Dot(Dot(expr))

@@ -201,12 +201,23 @@ class Printable:
         return Layout(self._blocks()).latex(False)
 
     def latex(self, *, document: bool = False) -> str:
-        """LaTeX that needs only amsmath; with `document`, a whole file for pdflatex."""
+        """The equations in LaTeX.
+
+        Args:
+            document: whether to write a whole file for pdflatex, or only its body.
+
+        Returns:
+            LaTeX source that needs only amsmath.
+        """
         return Layout(self._blocks()).latex(document)
 
 
 class Equations(Printable):
-    """Equations for reading. `.sides` maps each left side to its right side."""
+    """Equations for reading.
+
+    Attributes:
+        sides: the right side of each equation, by its left side.
+    """
 
     def __init__(self, blocks: Iterable[Block], sides: dict[Any, sp.Expr]) -> None:
         self._content = list(blocks)

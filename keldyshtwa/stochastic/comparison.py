@@ -23,7 +23,14 @@ _PRINTED_DIFFERENCES = 16
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Printable):
-    """The result of `compare`. Differences are the first SDE minus the second."""
+    """The result of `compare`. Differences are the first SDE minus the second.
+
+    Example:
+        >>> atom = kt.Model(H=kt.sx(), jumps=[kt.sminus()])
+        >>> gauges = kt.compare(kt.derive(atom).sde, kt.derive(atom, rules="theta").sde)
+        >>> gauges.agree, gauges.equivalent
+        (False, True)
+    """
 
     _space: Space
     _difference: Polynomial
@@ -95,16 +102,23 @@ def _in_own_fields(sde: SDE, fields: tuple[sp.Expr, ...]) -> Polynomial:
 
 
 def compare(first: SDE, second: SDE) -> Comparison:
-    """Subtract two SDEs symbolically, and return the `Comparison` of `first` with `second`.
+    """Subtract two SDEs symbolically.
 
-    They agree only if every difference is proved to be zero; floats may differ by the rounding
-    of their last digit. A difference that is zero by an identity beyond those of rational,
-    exponential and trigonometric functions stays, and is shown.
+    They agree only if every difference is proved to be zero; floats may differ by the rounding of
+    their last digit. A difference that is zero by an identity beyond those of rational, exponential
+    and trigonometric functions stays, and is shown.
 
-    >>> import keldyshtwa as kt
-    >>> model = kt.Model(H=kt.sx(), jumps=[kt.sminus()])
-    >>> kt.compare(kt.derive(model).sde, kt.correspondence_sde(model)).agree
-    True
+    Args:
+        first: an SDE.
+        second: the SDE to subtract. Fields of your own must be the same in both.
+
+    Returns:
+        A `Comparison`, which prints the terms that differ.
+
+    Example:
+        >>> atom = kt.Model(H=kt.sx(), jumps=[kt.sminus()])
+        >>> kt.compare(kt.derive(atom).sde, kt.correspondence_sde(atom)).agree
+        True
     """
     for argument, value in (("first", first), ("second", second)):
         if not isinstance(value, SDE):

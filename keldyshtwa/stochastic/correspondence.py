@@ -119,7 +119,22 @@ def correspondence_sde(
 ) -> SDE:
     """The truncated Wigner SDE of a model, found without the path integral.
 
-    `rules`, `time` and `clip` mean what they mean for `derive`.
+    The Lindbladian acts on Δ as in the paper's `eq:EOM`, and `eq:W-EOM` is cut to `eq:FPE`.
+
+    Args:
+        model: the open system.
+        rules: the correspondence rules, as for `step_weight`.
+        time: "real", or "imaginary" for the SDE of exp(−τH).
+        clip: whether to set the diffusion to zero where it is negative.
+
+    Returns:
+        The Itô SDE, to `compare` with that of `derive`.
+
+    Example:
+        >>> kt.correspondence_sde(kt.Model(H=kt.sz())).drift  # of θ and φ
+        Matrix([
+        [0],
+        [2]])
     """
     parts = assign(model, rules, time)
     space = parts.space

@@ -65,9 +65,14 @@ def noise_matrix(modes: Sequence[Mode], slots: Sequence[Slot]) -> sp.ImmutableMa
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Form(Printable):
-    """d(fields) = drift dt + noise dW in the named `convention`, for reading.
+    """d(fields) = drift dt + noise dW, for reading.
 
-    `diffusion` is noise · noise†: for complex fields, E[dα dᾱ]/dt.
+    Attributes:
+        convention: the sense in which the noise is read, Itô or Stratonovich.
+        fields: the variables, in the order of the rows.
+        drift: a column.
+        noise: a matrix with a column for each Wiener process.
+        diffusion: noise · noise†; for complex fields, E[dα dᾱ]/dt.
     """
 
     convention: str

@@ -22,7 +22,17 @@ _TRIALS, _POINTS, _TOLERANCE = 48, 96, 1e-9
 
 
 class NegativeDiffusionError(ValueError):
-    """A noise kernel is not positive semidefinite, so that no real noise has it as covariance."""
+    """A noise kernel is not positive semidefinite, so that no real noise has it as covariance.
+
+    Where the sign is no mistake, `clip=True` sets the negative eigenvalues to zero.
+
+    Example:
+        >>> try:
+        ...     kt.SDE(fields=[sp.Symbol("x")], drift=[0], diffusion=[[-1]])
+        ... except kt.NegativeDiffusionError as error:
+        ...     print(error)
+        The noise kernel is not positive: ...
+    """
 
 
 class Probe:

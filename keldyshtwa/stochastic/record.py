@@ -22,7 +22,15 @@ _SHOWN_TERMS = 12
 
 @dataclass(frozen=True, repr=False)
 class Dropped(Printable):
-    """One approximation: its `reason`, and `expr`, the terms of ℓ that it leaves out."""
+    """One approximation, as listed in the `dropped` of every stage.
+
+    Attributes:
+        reason: what was left out, in words.
+
+    Example:
+        >>> kt.derive(kt.Model(H=kt.sz(0) * kt.sz(1))).dropped[0].reason
+        'the second order of the Hamiltonian, which is indefinite'
+    """
 
     reason: str
     _space: Space
@@ -30,7 +38,7 @@ class Dropped(Printable):
 
     @property
     def expr(self) -> sp.Expr | None:
-        """None where no formula can be given, as for clipping."""
+        """The terms of ℓ that are left out; None where there is no formula, as for clipping."""
         terms = self._terms
         return expression(terms, self._space) if isinstance(terms, Polynomial) else terms
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -14,8 +13,9 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
 from keldyshtwa.algebra.zero import vanishes
+from keldyshtwa.operators.arguments import Entries, Params, Sizes, Symbols
 from keldyshtwa.operators.model import conditions_of
-from keldyshtwa.operators.operator import Operator
+from keldyshtwa.operators.operator import Operator, OperatorLike
 from keldyshtwa.phasespace.differential import apply
 from keldyshtwa.phasespace.parsing import parse
 from keldyshtwa.phasespace.space import Dot, Space, derivative, identify, with_velocities
@@ -32,6 +32,7 @@ from .reading import check_local_in_time, on_phase_space, read_matrix, read_symb
 from .record import Record, Recorded
 
 if TYPE_CHECKING:
+    from keldyshtwa.numerics.tasks.realtime.export import DiffraxSystem
     from keldyshtwa.pathintegral.action import Action
 
 _PRINTED_FIELDS = 24
@@ -39,14 +40,24 @@ _PRINTED_FIELDS = 24
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class SDE(Printable, Recorded):
-    """dx = drift dt + noise dW, in the Itô sense.
+    """dx = drift dt + noise dW, in the Itô sense: the paper's `eq:SDE`.
 
-    Give `noise`, the matrix B with one row per field, or `diffusion`, D = BBᵀ, or neither.
-    With `clip`, a diffusion that is negative somewhere is set to zero there.
+    `derive(model).sde` is one, and you can write your own. In an indexed model the fields are those
+    of one site n, which stands for any. The columns of `diffusion` then belong to a second site m,
+    and a column of `noise` that holds the index k stands for one Wiener process for each k.
 
-    In an indexed model the fields are those of one site n, which stands for any. The columns
-    of `diffusion` then belong to a second site m, and a column of `noise` that holds the
-    index k stands for one Wiener process for each k.
+    Args:
+        fields: real SymPy symbols.
+        drift: one expression for each field.
+        noise: the matrix B, with a row for each field and a column for each Wiener process.
+        diffusion: D = BBᵀ, in place of `noise`. With neither, there is no noise.
+        clip: whether to set a diffusion to zero where it is negative.
+
+    Example:
+        >>> x = sp.Symbol("x", real=True)
+        >>> sde = kt.SDE(fields=[x], drift=[-x], noise=[[2]])
+        >>> sde.diffusion, sde.rate_of_change(x**2)
+        (Matrix([[4]]), 4 - 2*x**2)
     """
 
     _space: Space
@@ -57,10 +68,10 @@ class SDE(Printable, Recorded):
     def __init__(
         self,
         *,
-        fields: Any,
-        drift: Any,
-        noise: Any = None,
-        diffusion: Any = None,
+        fields: Symbols,
+        drift: Entries,
+        noise: Entries | None = None,
+        diffusion: Entries | None = None,
         clip: bool = False,
     ) -> None:
         own = read_symbols(fields, "fields")
@@ -146,7 +157,7 @@ class SDE(Printable, Recorded):
 
     @cached_property
     def weight(self) -> sp.Expr:
-        """d(log weight)/dt of a trajectory: −H in imaginary time, and zero in real time."""
+        """d(log weight)/dt: zero in real time, and −H in the paper's `eq:iTWA-PDE`."""
         return expression(self._generator.of_order(0), self._space)
 
     @property
@@ -154,8 +165,16 @@ class SDE(Printable, Recorded):
         labels = (slot.label for slot in self._space.slots)
         return self._generator.indices.union(each for each in labels if isinstance(each, Index))
 
-    def expand(self, sizes: Mapping[Any, int] | None = None, /, **named: int) -> SDE:
-        """The same SDE site by site, as in `expand(N=3)` or `expand({N: 3})`."""
+    def expand(self, sizes: Sizes | None = None, /, **named: int) -> SDE:
+        """Write the equations out, site by site.
+
+        Args:
+            sizes: the number of sites for each symbolic size, by symbol or by name: `{N: 3}`.
+            **named: the same as keywords: `N=3`.
+
+        Returns:
+            The same SDE on numbered sites.
+        """
         values = read_sizes(self._indices, sizes, named)
         if self._record.origin and 1 in values.values():
             model, route = self._record.origin  # One site has no collective part.
@@ -164,14 +183,25 @@ class SDE(Printable, Recorded):
         sources = tuple(new for source in self._sources for new in source.written_out(values))
         return SDE._of(space, generator, sources, self._record.written_out(values, space))
 
-    def rate_of_change(self, observable: Any) -> sp.Expr:
-        """The function whose average over trajectories is d⟨observable⟩/dt under this SDE."""
+    def rate_of_change(self, observable: OperatorLike) -> sp.Expr:
+        """The equation of motion of a mean under this SDE, by Itô's formula.
+
+        Args:
+            observable: an operator, or a SymPy expression in the fields.
+
+        Returns:
+            The function of the fields whose average over trajectories is d⟨observable⟩/dt.
+        """
         return self._acting(self._generator, observable)
 
-    def error_term(self, observable: Any) -> sp.Expr:
+    def error_term(self, observable: OperatorLike) -> sp.Expr:
         """What the dropped terms would add to d⟨observable⟩/dt: the exact rate minus this SDE's.
 
-        Pass the result to `simulate` as an observable to average it along the trajectories.
+        Args:
+            observable: an operator, or a SymPy expression in the fields.
+
+        Returns:
+            A function of the fields. Pass it to `simulate` as an observable to average it.
         """
         terms = [each._terms for each in self.dropped if each._terms is not None]
         if not all(isinstance(each, Polynomial) for each in terms):
@@ -203,31 +233,57 @@ class SDE(Printable, Recorded):
         return expression(apply(operator, symbol).simplified(), space)
 
     def action(self) -> Action:
-        """The MSRJD action of this SDE."""
+        """The MSRJD action of this SDE.
+
+        Returns:
+            S = ∫dt [x̃·(ẋ − A) + (i/2) x̃·Dx̃], for the drift A and the diffusion D.
+        """
         from keldyshtwa.pathintegral.action import msrjd
 
         return msrjd(self)
 
     def fokker_planck(self) -> sp.Eq:
-        """The equation for the density P of the fields, with respect to the flat measure."""
+        """The Fokker–Planck equation, the paper's `eq:FPE`. It needs numbered sites.
+
+        Returns:
+            A SymPy equation for the density P of the fields, with respect to the flat measure.
+        """
         return forms.fokker_planck(self)
 
     def stratonovich(self) -> forms.Form:
-        """The same process in the Stratonovich sense. Its drift depends on its `noise`."""
+        """The same process in the Stratonovich sense. It needs numbered sites.
+
+        Returns:
+            A `Form`, whose drift depends on its `noise`.
+        """
         return forms.stratonovich(self)
 
     def cartesian(self) -> forms.Form:
-        """The Itô equations of (x, y, z), the Weyl symbols of each spin's Pauli operators."""
+        """The Itô equations of the spins in the coordinates of the paper's `eq:CartesianSpin`.
+
+        Returns:
+            A `Form` in (x, y, z), the Weyl symbols of each spin's Pauli operators.
+        """
         return forms.cartesian_form(self)
 
     def complex_form(self) -> forms.Form:
-        """The equations of the modes in terms of α and ᾱ."""
+        """The equations of the modes in complex amplitudes.
+
+        Returns:
+            A `Form` in terms of α and ᾱ.
+        """
         return forms.complex_form(self)
 
-    def to_diffrax(
-        self, *, params: Mapping[Any, Any] | None = None, convention: str = "ito"
-    ) -> Any:
-        """The drift and the noise as functions for Diffrax; see `DiffraxSystem`."""
+    def to_diffrax(self, *, params: Params | None = None, convention: str = "ito") -> DiffraxSystem:
+        """The drift and the noise as functions, for use with Diffrax directly.
+
+        Args:
+            params: the values of the symbols, by symbol or by name, as for `simulate`.
+            convention: "ito" or "stratonovich", whichever the solver converges to.
+
+        Returns:
+            A `DiffraxSystem`, with spins in Cartesian form.
+        """
         from keldyshtwa.numerics.tasks.realtime.export import to_diffrax
 
         return to_diffrax(self, params, convention)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import random
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -56,7 +57,7 @@ class Array:
         return sp.sympify(complex(entry))
 
 
-def read_params(params: Mapping[object, object] | None) -> dict[object, Array]:
+def read_params(params: Mapping[Any, object] | None) -> dict[object, Array]:
     """The values by symbol and by name."""
     if params is not None and not isinstance(params, Mapping):
         raise TypeError(f"params: expected a dict from symbols or names to values, got {params!r}.")

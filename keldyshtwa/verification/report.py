@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
+from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model, recipes_of
 from keldyshtwa.pathintegral.derivation import Derivation, derive
 from keldyshtwa.phasespace.rules import assign
@@ -22,10 +22,15 @@ MAX_FIELDS = 256
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verification(Printable):
-    """The result of `verify`.
+    """The result of `verify`. Print it to see what was checked, and where it fails.
 
-    `residual` is the largest difference found, as a share of the smallest term of the model, and
-    at most 1. Where floats enter a coefficient, their rounding counts as 1e-10 at most.
+    Attributes:
+        residual: the largest difference found, as a share of the smallest term of the model, and at
+            most 1. Where floats enter a coefficient, their rounding counts as 1e-10 at most.
+
+    Example:
+        >>> print(kt.verify(kt.Model(H=kt.sx(), jumps=[kt.sminus()])))
+        The derivation holds on numbers...
     """
 
     residual: float
@@ -125,7 +130,7 @@ def _paragraphs(claims: Claims, findings: Findings, given: bool) -> list[str]:
     return [*found, *findings.cautions]
 
 
-def verify(subject: Derivation | Model, *, params: Mapping[Any, Any] | None = None) -> Verification:
+def verify(subject: Derivation | Model, *, params: Params | None = None) -> Verification:
     """Check a derivation on numbers, against explicit matrices built from the model as typed.
 
     The drift, the diffusion and the dropped terms, applied to Δ, have to add up to the Lindbladian
@@ -133,16 +138,20 @@ def verify(subject: Derivation | Model, *, params: Mapping[Any, Any] | None = No
     random points of phase space, with random values for the symbols, a few sites in place of a
     symbolic number, and times at which each coefficient is switched on. The seeds are fixed.
 
-    subject: a derivation, or a model, which is then derived with the default rules.
-    params: values to check at as well, as for `simulate`. Any may be left out. A symbolic number
-        of sites above six is made small, and arrays are cut to match.
+    Args:
+        subject: a derivation, or a model, which is then derived with the default rules.
+        params: values to check at as well, as for `simulate`. Any may be left out. A symbolic
+            number of sites above six is made small, and arrays are cut to match.
 
-    Returns a `Verification`. A model whose many sites are numbered has no small instance, and
-    raises ValueError.
+    Returns:
+        A `Verification`, whose `holds` is the verdict.
 
-    >>> import keldyshtwa as kt
-    >>> kt.verify(kt.Model(H=kt.sz(0) * kt.sz(1), jumps=[kt.sminus(0) + kt.sminus(1)])).holds
-    True
+    Raises:
+        ValueError: if the model has many numbered sites, and so no small instance.
+
+    Example:
+        >>> kt.verify(kt.Model(H=kt.sz(0) * kt.sz(1), jumps=[kt.sminus(0)])).holds
+        True
     """
     if not isinstance(subject, Derivation | Model):
         raise TypeError(

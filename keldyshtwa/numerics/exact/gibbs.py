@@ -7,12 +7,14 @@ from math import fsum
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.monomials import Monomial
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import expand
 from keldyshtwa.numerics.inputs.estimators import FUNCTIONS
 from keldyshtwa.numerics.inputs.parameters import check_conditions
+from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.numerics.inputs.temperatures import (
     NOT_HERMITIAN,
     check_some,
@@ -23,6 +25,7 @@ from keldyshtwa.numerics.inputs.temperatures import (
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.results.result import Lazy
 from keldyshtwa.numerics.results.thermal import ThermalResult
+from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.rules import assign
 from keldyshtwa.phasespace.space import Space
@@ -146,14 +149,28 @@ def _too_large(count: int) -> TooLargeError:
 
 def exact_thermal(
     model: Model,
-    betas: Any,
-    observables: Mapping[str, Any],
+    betas: ArrayLike,
+    observables: Observables,
     *,
-    params: Mapping[Any, Any] | None = None,
+    params: Params | None = None,
 ) -> ThermalResult:
-    """⟨A⟩ = tr(A e^{−βH})/Z and log Z, for up to 12 spins, or up to 24 if H holds only σz.
+    """Averages in the state exp(−βH)/Z of the paper's `eq:CanonicalDensity`, with matrices.
 
-    The arguments are those of `thermal`, and the standard errors are zero.
+    The limit is 12 spins, or 24 if H holds only σz.
+
+    Args:
+        model: a Hamiltonian of spins that does not depend on time, without jumps.
+        betas: one inverse temperature β ≥ 0, or several that increase.
+        observables: operators, or statistics from `kt.observables`, by name.
+        params: the values of the symbols, by symbol or by name, as for `simulate`.
+
+    Returns:
+        A `ThermalResult` with the means and `log_z` at each β. Its standard errors are zero.
+
+    Example:
+        >>> result = kt.exact_thermal(kt.Model(H=kt.sz()), [1], {"z": kt.sz()})
+        >>> result.mean["z"].round(4)  # −tanh β
+        array([-0.7616])
     """
     assign(model, "auto", "imaginary")
     betas, read = read_betas(betas), read_thermal_observables(observables)

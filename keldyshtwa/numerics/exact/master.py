@@ -7,12 +7,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.numerics.inputs.initial import Prepared
+from keldyshtwa.numerics.inputs.initial import Prepared, State
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.request import Sites, prepare, read_observables, read_times
+from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.numerics.results.result import Lazy, Result
+from keldyshtwa.operators.arguments import Cutoff, Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.space import Space
@@ -105,32 +108,34 @@ class MasterEquation:
 
 def exact(
     model: Model,
-    state: Any,
-    times: Any,
-    observables: Mapping[str, Any],
+    state: State,
+    times: ArrayLike,
+    observables: Observables,
     *,
-    params: Mapping[Any, Any] | None = None,
-    cutoff: int | Mapping[str, int] | None = None,
+    params: Params | None = None,
+    cutoff: Cutoff | None = None,
 ) -> Result:
-    """Solve dρ/dt = −i[H, ρ] + Σ (LρL† − ½{L†L, ρ}) with explicit matrices.
+    """Solve dρ/dt = −i[H, ρ] + Σ (LρL† − ½{L†L, ρ}), the paper's `eq:Lindblad`, with matrices.
 
     The limit is 1024 dimensions (ten spins). A pure state without jumps is held as a vector, and
     may have 65,536 (sixteen spins).
 
-    model: a `Model`.
-    state: the state at `times[0]`, from `kt.states`.
-    times: increasing times.
-    observables: operators, or statistics from `kt.observables`, by name.
-    params: the values of the symbols, as for `simulate`.
-    cutoff: the number of Fock states of every mode, or a dict of such numbers by name. One that
-        the population reaches gives a warning.
+    Args:
+        model: the open system.
+        state: the state at `times[0]`, from `kt.states`.
+        times: increasing times.
+        observables: operators, or statistics from `kt.observables`, by name.
+        params: the values of the symbols, by symbol or by name, as for `simulate`.
+        cutoff: the number of Fock states of every mode, or a dict of such numbers by name. One that
+            the population reaches gives a warning.
 
-    Returns a `Result` whose standard errors are zero.
+    Returns:
+        A `Result` whose standard errors are zero.
 
-    >>> import keldyshtwa as kt
-    >>> result = kt.exact(kt.Model(jumps=[kt.sminus()]), kt.states.up(), [0, 1], {"z": kt.sz()})
-    >>> print(result.mean["z"].round(4))
-    [ 1.     -0.2642]
+    Example:
+        >>> result = kt.exact(kt.Model(jumps=[kt.sminus()]), kt.states.up(), [0, 1], {"z": kt.sz()})
+        >>> result.mean["z"].round(4)  # 2 exp(−t) − 1
+        array([ 1.    , -0.2642])
     """
     moments, read = read_times(times), read_observables(observables)
     polynomials = [part for each in read.values() for part in each.components]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keldyshtwa.numerics.inputs.correlators import (
     Correlator,
@@ -14,11 +15,14 @@ from keldyshtwa.numerics.inputs.correlators import (
     mean_fields,
     read_correlations,
 )
+from keldyshtwa.numerics.inputs.initial import State
 from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.results.correlation import MEAN_FIELDS, Correlation, grouped_name
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import Lazy
+from keldyshtwa.operators.arguments import Cutoff, Params
 from keldyshtwa.operators.model import Model
+from keldyshtwa.operators.operator import OperatorLike
 
 from .master import MasterEquation
 from .meter import Meter
@@ -56,18 +60,35 @@ def _regression(
 
 def exact_correlate(
     model: Model,
-    state: Any,
-    taus: Any,
-    correlations: Mapping[str, Any],
+    state: State,
+    taus: ArrayLike,
+    correlations: Mapping[str, Sequence[OperatorLike]],
     *,
     t: float = 0.0,
-    params: Mapping[Any, Any] | None = None,
-    cutoff: int | Mapping[str, int] | None = None,
+    params: Params | None = None,
+    cutoff: Cutoff | None = None,
 ) -> Correlation:
     """Two-time correlations from the master equation, within the limits of `exact`.
 
-    The arguments are those of `correlate`, and `cutoff` is that of `exact`. The standard errors
-    are zero.
+    This is the quantum regression theorem, the paper's `eq:EOM-X` and `eq:two-time`.
+
+    Args:
+        model: the open system.
+        state: the state at time 0, from `kt.states`.
+        taus: increasing delays τ ≥ 0.
+        correlations: by name, (A, B) for ⟨A(t+τ) B(t)⟩, or (A, B, C) for ⟨A(t) B(t+τ) C(t)⟩.
+        t: the wait between the initial state and the earlier operators.
+        params: the values of the symbols, by symbol or by name, as for `simulate`.
+        cutoff: the number of Fock states of every mode, or a dict of such numbers by name.
+
+    Returns:
+        A `Correlation` whose standard errors are zero.
+
+    Example:
+        >>> decay, wanted = kt.Model(jumps=[kt.sminus()]), {"g1": (kt.splus(), kt.sminus())}
+        >>> result = kt.exact_correlate(decay, kt.states.up(), [0, 2], wanted)
+        >>> result.mean["g1"].real.round(4)  # exp(−τ/2)
+        array([1.    , 0.3679])
     """
     schedule, read = Schedule.read(taus, t), read_correlations(correlations)
     polynomials = [polynomial for each in read.values() for polynomial in each.polynomials]

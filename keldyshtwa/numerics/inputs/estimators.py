@@ -22,6 +22,8 @@ def _density(means: Array, xp: Any) -> Array:
 
 
 def _concurrence(means: Array, xp: Any) -> Array:
+    """The paper's `eq:Concurrence-definition`, with the spin flip of `eq:Concurrence-Rhotilde`."""
+
     def squares(means: Array) -> Array:
         rho, flip = _density(means, xp), _PAIRS[10]
         return xp.linalg.eigvals(rho @ flip @ rho.conj() @ flip).real

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.symbols import Index, digest
 from keldyshtwa.operators.operator import Operator, boson
 from keldyshtwa.operators.products import PAULI, SPIN, is_mode, mode_family, mode_name
+
+Spins: TypeAlias = int | Iterable[int] | Index | None
+"""The spins that a state describes."""
+
+PerSite: TypeAlias = complex | Sequence[complex] | np.ndarray
+"""One number for all sites, or one for each."""
 
 _BELL = {"phi+": (1, 0, 0, 1), "phi-": (1, 0, 0, -1), "psi+": (0, 1, 1, 0), "psi-": (0, 1, -1, 0)}
 
@@ -40,7 +47,13 @@ class Prepared:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class State:
-    """An initial state. Make one with the functions of `kt.states`, and join them with `*`."""
+    """An initial state. Make one with the functions of `kt.states`, and join them with `*`.
+
+    Example:
+        >>> state = kt.states.up(0) * kt.states.down()  # a factor without sites covers the rest
+        >>> kt.exact(kt.Model(), state, [0], {"zz": kt.sz(0) * kt.sz(1)}).mean["zz"]
+        array([-1.])
+    """
 
     _parts: tuple[Part, ...]
     _text: str
@@ -149,23 +162,74 @@ def _spins(rows: np.ndarray, sites: Any, text: str) -> State:
     return State((Part(SPIN, chosen, rows, whole=whole),), text)
 
 
-def up(sites: Any = None) -> State:
-    """σz = +1 on the given sites. Without sites: on all that no other factor names."""
+def up(sites: Spins = None) -> State:
+    """Spins that are excited.
+
+    Args:
+        sites: a site number or a list of them. Without it, or with an index: every spin that no
+            other factor names.
+
+    Returns:
+        The state with σz = +1 on those sites.
+
+    Example:
+        >>> kt.exact(kt.Model(), kt.states.up(), [0], {"z": kt.sz()}).mean["z"]
+        array([1.])
+    """
     return _spins(np.array([0.0, 0, 1]), sites, f"up({'' if sites is None else sites})")
 
 
-def down(sites: Any = None) -> State:
-    """σz = −1 on the given sites, or on all."""
+def down(sites: Spins = None) -> State:
+    """Spins in their ground state.
+
+    Args:
+        sites: a site number or a list of them. Without it, or with an index: every spin that no
+            other factor names.
+
+    Returns:
+        The state with σz = −1 on those sites.
+
+    Example:
+        >>> kt.exact(kt.Model(), kt.states.down(), [0], {"z": kt.sz()}).mean["z"]
+        array([-1.])
+    """
     return _spins(np.array([0.0, 0, -1]), sites, f"down({'' if sites is None else sites})")
 
 
-def mixed(sites: Any = None) -> State:
-    """The fully mixed state on the given sites, or on all."""
+def mixed(sites: Spins = None) -> State:
+    """Spins at infinite temperature.
+
+    Args:
+        sites: a site number or a list of them. Without it, or with an index: every spin that no
+            other factor names.
+
+    Returns:
+        The fully mixed state on those sites.
+
+    Example:
+        >>> kt.exact(kt.Model(), kt.states.mixed(), [0], {"z": kt.sz()}).mean["z"]
+        array([0.])
+    """
     return _spins(np.zeros(3), sites, f"mixed({'' if sites is None else sites})")
 
 
-def bloch(vector: Any, sites: Any = None) -> State:
-    """⟨σ⟩ = vector, of length at most 1: shape (3,) for all sites alike, or (N, 3)."""
+def bloch(vector: ArrayLike, sites: Spins = None) -> State:
+    """Spins with given Bloch vectors, pure or mixed.
+
+    Args:
+        vector: (⟨σx⟩, ⟨σy⟩, ⟨σz⟩), of length at most 1. Its shape is (3,) for all sites alike, or
+            (N, 3) for one vector each.
+        sites: a site number or a list of them. Without it, or with an index: every spin that no
+            other factor names.
+
+    Returns:
+        The product state with these vectors.
+
+    Example:
+        >>> state = kt.states.bloch([0.6, 0, 0.8])
+        >>> kt.exact(kt.Model(), state, [0], {"x": kt.sx()}).mean["x"]
+        array([0.6])
+    """
     rows = _numbers(vector, "vector")
     if (
         rows.ndim not in (1, 2)
@@ -190,8 +254,21 @@ def bloch(vector: Any, sites: Any = None) -> State:
     )
 
 
-def bell(name: str, *, sites: Any = (0, 1)) -> State:
-    """ "phi+", "phi-" = (↑↑ ± ↓↓)/√2, or "psi+", "psi-" = (↑↓ ± ↓↑)/√2."""
+def bell(name: str, *, sites: Sequence[int] = (0, 1)) -> State:
+    """Two spins in a Bell state, as in the paper's `eq:Bell-states`.
+
+    Args:
+        name: "phi+" or "phi-" for (↑↑ ± ↓↓)/√2, "psi+" or "psi-" for (↑↓ ± ↓↑)/√2.
+        sites: the numbers of the two spins.
+
+    Returns:
+        The state of that pair.
+
+    Example:
+        >>> singlet = kt.states.bell("psi-")
+        >>> kt.exact(kt.Model(), singlet, [0], {"xx": kt.sx(0) * kt.sx(1)}).mean["xx"]
+        array([-1.])
+    """
     if name not in _BELL:
         raise ValueError(f"name: expected one of {tuple(_BELL)}, got {name!r}.")
     if len(pair := _sites(sites) or ()) != 2:
@@ -231,22 +308,84 @@ def _gaussian(
     return State((Part(family, sites, rows, whole=rows.ndim == 2),), text)
 
 
-def vacuum(mode: Any = None) -> State:
-    """The vacuum of a mode. `mode` is `kt.boson(...)` or its name; without it, every other mode."""
+def vacuum(mode: Operator | str | None = None) -> State:
+    """Modes without excitations.
+
+    Args:
+        mode: an operator from `boson`, or a name for all modes of that name. Without it: every mode
+            that no other factor names.
+
+    Returns:
+        The state |0⟩.
+
+    Example:
+        >>> a = kt.boson("a")
+        >>> kt.exact(kt.Model(), kt.states.vacuum(a), [0], {"n": a.dag() * a}, cutoff=4).mean["n"]
+        array([0.])
+    """
     return _gaussian(mode, f"vacuum({'' if mode is None else mode})")
 
 
-def coherent(alpha: Any, mode: Any = None) -> State:
-    """|α⟩. For an indexed mode, `alpha` may hold one value per site."""
+def coherent(alpha: PerSite, mode: Operator | str | None = None) -> State:
+    """Modes in a coherent state.
+
+    Args:
+        alpha: the complex amplitude ⟨a⟩. For an indexed mode, it may hold one value per site.
+        mode: an operator from `boson`, or a name for all modes of that name. Without it: every mode
+            that no other factor names.
+
+    Returns:
+        The state |α⟩.
+
+    Example:
+        >>> a = kt.boson("a")
+        >>> state = kt.states.coherent(2j, a)
+        >>> kt.exact(kt.Model(), state, [0], {"n": a.dag() * a}, cutoff=30).mean["n"].round(6)
+        array([4.])
+    """
     return _gaussian(mode, f"coherent({alpha}, {mode})", alpha=alpha)
 
 
-def thermal(occupation: Any, mode: Any = None) -> State:
-    """The thermal state with ⟨a†a⟩ = occupation."""
+def thermal(occupation: PerSite, mode: Operator | str | None = None) -> State:
+    """Modes in a thermal state.
+
+    Args:
+        occupation: ⟨a†a⟩. For an indexed mode, it may hold one value per site.
+        mode: an operator from `boson`, or a name for all modes of that name. Without it: every mode
+            that no other factor names.
+
+    Returns:
+        The Gaussian state with this occupation and ⟨a⟩ = 0.
+
+    Example:
+        >>> a = kt.boson("a")
+        >>> state = kt.states.thermal(0.5, a)
+        >>> kt.exact(kt.Model(), state, [0], {"n": a.dag() * a}, cutoff=30).mean["n"].round(6)
+        array([0.5])
+    """
     return _gaussian(mode, f"thermal({occupation}, {mode})", n=occupation)
 
 
-def squeezed(r: Any, mode: Any = None, *, phase: Any = 0.0, alpha: Any = 0.0) -> State:
-    """D(α) exp[(z̄a² − za†²)/2]|0⟩ with z = r·e^{i·phase}. For phase 0, Re α is squeezed."""
+def squeezed(
+    r: PerSite, mode: Operator | str | None = None, *, phase: PerSite = 0.0, alpha: PerSite = 0.0
+) -> State:
+    """Modes in a squeezed state. For an indexed mode, each number may be one per site.
+
+    Args:
+        r: the squeezing parameter. One quadrature's variance shrinks by exp(−2r).
+        mode: an operator from `boson`, or a name for all modes of that name. Without it: every mode
+            that no other factor names.
+        phase: twice the angle of that quadrature. For 0, Re α is squeezed.
+        alpha: the displacement ⟨a⟩.
+
+    Returns:
+        The state D(α) exp[(z̄a² − za†²)/2]|0⟩, with z = r·exp(i·phase).
+
+    Example:
+        >>> a = kt.boson("a")
+        >>> state, square = kt.states.squeezed(0.5, a), (a + a.dag()) ** 2
+        >>> kt.exact(kt.Model(), state, [0], {"x2": square}, cutoff=30).mean["x2"].round(3)  # 1/e
+        array([0.368])
+    """
     text = f"squeezed({r}, {mode}, phase={phase}, alpha={alpha})"
     return _gaussian(mode, text, alpha=alpha, r=r, phase=phase)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy as sp
 
@@ -13,6 +13,7 @@ from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, unpaired
 from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.operators.arguments import Scalar, SiteLabel
 from keldyshtwa.operators.operator import Operator, Sum, as_operator, sx, sy, sz
 from keldyshtwa.operators.products import SPIN, commutator, operator_product
 
@@ -30,11 +31,24 @@ class Fluctuation:
 
 @dataclass(frozen=True)
 class Statistic:
-    """A function of the means of some real quantities. Make one with `kt.observables`."""
+    """A function of the means of some real quantities. Make one with `kt.observables`.
+
+    Pass it among the observables like an operator. Its standard error allows for the correlations
+    between the means.
+
+    Example:
+        >>> spread = kt.observables.variance(kt.sx())
+        >>> kt.exact(kt.Model(), kt.states.up(), [0], {"spread": spread}).mean["spread"]
+        array([1.])
+    """
 
     _kind: str
     _components: tuple[Polynomial, ...]
     _fluctuation: Fluctuation | None = None
+
+
+Observables: TypeAlias = Mapping[str, Operator | Statistic | Scalar]
+"""What to measure, by name: operators, statistics, or SymPy expressions in the fields."""
 
 
 def _polynomial(operator: Operator | complex, argument: str = "operator") -> Polynomial:
@@ -54,23 +68,74 @@ def _strings(sites: tuple[Any, ...]) -> list[Operator]:
     return [word[0] * word[-1] if len(word) == 2 else word[0] for word in product(*letters)]
 
 
-def bloch_vector(site: Any = 0) -> Statistic:
-    """(⟨σx⟩, ⟨σy⟩, ⟨σz⟩) along the last axis. Its samples are the points on the sphere."""
+def bloch_vector(site: SiteLabel = 0) -> Statistic:
+    """The Bloch vector of a spin. Its samples are the points on the sphere.
+
+    Args:
+        site: a number, or an index for every spin under it.
+
+    Returns:
+        A statistic with (⟨σx⟩, ⟨σy⟩, ⟨σz⟩) along the last axis.
+
+    Example:
+        >>> wanted = {"s": kt.observables.bloch_vector()}
+        >>> kt.exact(kt.Model(), kt.states.up(), [0], wanted).mean["s"]
+        array([[0., 0., 1.]])
+    """
     return _statistic("vector", [sx(site), sy(site), sz(site)])
 
 
-def density_matrix(*sites: Any) -> Statistic:
-    """The reduced density matrix of one or two spins, in the basis (↑, ↓) or (↑↑, ↑↓, ↓↑, ↓↓)."""
+def density_matrix(*sites: SiteLabel) -> Statistic:
+    """The reduced density matrix of one or two spins.
+
+    Args:
+        *sites: one number or index, or two different numbers.
+
+    Returns:
+        A statistic whose last two axes are ρ, in the basis (↑, ↓) or (↑↑, ↑↓, ↓↑, ↓↓).
+
+    Example:
+        >>> wanted = {"rho": kt.observables.density_matrix(0)}
+        >>> kt.exact(kt.Model(), kt.states.up(), [0], wanted).mean["rho"][0].real
+        array([[1., 0.],
+               [0., 0.]])
+    """
     return _statistic("density", _strings(sites))
 
 
 def concurrence(first: int = 0, second: int = 1) -> Statistic:
-    """Wootters' concurrence of two spins. Negative eigenvalues of ρρ̃ count as zero."""
+    """Wootters' concurrence of two spins: the paper's `eq:Concurrence-definition`.
+
+    Args:
+        first: the number of one spin.
+        second: that of another.
+
+    Returns:
+        A statistic: 0 without entanglement, 1 for a Bell state. Negative eigenvalues of ρρ̃ count
+        as zero.
+
+    Example:
+        >>> wanted = {"C": kt.observables.concurrence(0, 1)}
+        >>> kt.exact(kt.Model(), kt.states.bell("phi+"), [0], wanted).mean["C"].round(6)
+        array([1.])
+    """
     return _statistic("concurrence", _strings((first, second)))
 
 
 def g2(field: Operator) -> Statistic:
-    """g⁽²⁾(0) = ⟨E†E†EE⟩/⟨E†E⟩² of a lowering operator E, such as Σ c_n σ⁻_n or a."""
+    """g⁽²⁾(0) = ⟨E†E†EE⟩/⟨E†E⟩², with exact Weyl symbols in place of the paper's `eq:g2_koll`.
+
+    Args:
+        field: a lowering operator E, such as Σ c_n σ⁻_n or a.
+
+    Returns:
+        A statistic to pass among the observables.
+
+    Example:
+        >>> wanted = {"g2": kt.observables.g2(kt.sminus(0) + kt.sminus(1))}
+        >>> kt.exact(kt.Model(), kt.states.up(), [0], wanted).mean["g2"]  # 2 − 2/N
+        array([1.])
+    """
     field = as_operator(field, "field")
     square = field * field
     return _statistic("g2", [field.dag() * field, square.dag() * square])
@@ -104,19 +169,21 @@ def _fluctuating(
 def covariance(A: Operator, B: Operator) -> Statistic:
     """The symmetrised covariance ½⟨{A, B}⟩ − ⟨A⟩⟨B⟩.
 
-    A, B: operators. Each free index adds an axis, in alphabetical order.
-
-    Returns a statistic to pass among the observables. Its values are real if A and B are
-    Hermitian as written, and otherwise complex; for ½⟨{A†, A}⟩ − |⟨A⟩|², pass A.dag() and A.
-
     `simulate` estimates it by the Weyl symbol where the equations are exact, and by the plain
     covariance of the trajectories where spins interact; `result.estimators` says which. It warns
     where neither is right, as for interacting spins that decay.
 
-    >>> import keldyshtwa as kt
-    >>> both = {"zz": kt.observables.covariance(kt.sz(0), kt.sz(1))}
-    >>> kt.exact(kt.Model(H=kt.sz(0)), kt.states.bell("psi-"), [0], both).mean["zz"].round(6)
-    array([-1.])
+    Args:
+        A: an operator. Each free index of A and B adds an axis, in alphabetical order.
+        B: another. For ½⟨{A†, A}⟩ − |⟨A⟩|², pass `A.dag()` and `A`.
+
+    Returns:
+        A statistic, which is real if A and B are Hermitian as written, and otherwise complex.
+
+    Example:
+        >>> both = {"zz": kt.observables.covariance(kt.sz(0), kt.sz(1))}
+        >>> kt.exact(kt.Model(), kt.states.bell("psi-"), [0], both).mean["zz"].round(6)
+        array([-1.])
     """
     factors = _polynomial(A, "A"), _polynomial(B, "B")
     names = [each.name for each in {*factors[0].free, *factors[1].free}]
@@ -137,14 +204,16 @@ def covariance(A: Operator, B: Operator) -> Statistic:
 def variance(A: Operator) -> Statistic:
     """The variance ⟨A²⟩ − ⟨A⟩², which is `covariance(A, A)` and is estimated as that is.
 
-    A: an operator. Each free index adds an axis.
+    Args:
+        A: an operator. Each free index adds an axis.
 
-    Returns a statistic to pass among the observables.
+    Returns:
+        A statistic to pass among the observables.
 
-    >>> import keldyshtwa as kt
-    >>> spread = {"x": kt.observables.variance(kt.sx(0) + kt.sx(1))}
-    >>> kt.exact(kt.Model(H=kt.sz(0)), kt.states.up(), [0], spread).mean["x"].round(6)
-    array([2.])
+    Example:
+        >>> spread = {"x": kt.observables.variance(kt.sx(0) + kt.sx(1))}
+        >>> kt.exact(kt.Model(), kt.states.up(), [0], spread).mean["x"].round(6)
+        array([2.])
     """
     return covariance(A, A)
 
@@ -152,14 +221,16 @@ def variance(A: Operator) -> Statistic:
 def squeezing(spins: Index | Iterable[int]) -> Statistic:
     """Wineland's ξ² = N·min Var(S⊥)/|⟨S⟩|².
 
-    spins: an index, for all the spins under it, or a list of different sites.
+    Args:
+        spins: an index, for all the spins under it, or a list of different sites.
 
-    Returns a statistic to pass among the observables. It is estimated as `covariance` is.
+    Returns:
+        A statistic, which is below 1 for a squeezed state. It is estimated as `covariance` is.
 
-    >>> import keldyshtwa as kt
-    >>> xi = {"xi": kt.observables.squeezing([0, 1])}
-    >>> kt.exact(kt.Model(H=kt.sz(0)), kt.states.up(), [0], xi).mean["xi"].round(6)
-    array([1.])
+    Example:
+        >>> xi = {"xi": kt.observables.squeezing([0, 1])}
+        >>> kt.exact(kt.Model(), kt.states.up(), [0], xi).mean["xi"].round(6)
+        array([1.])
     """
     sites = list(spins) if isinstance(spins, Iterable) else []
     if not isinstance(spins, Index) and (not sites or len(set(sites)) < len(sites)):

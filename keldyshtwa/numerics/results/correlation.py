@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import fourier
 from .fourier import Spectrum, jackknife
@@ -28,13 +29,16 @@ def grouped_name(name: str) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Correlation(Result):
-    """What `correlate` and `exact_correlate` return. Its `times` are the delays, `taus`.
+    """What `correlate` and `exact_correlate` return: a `Result` whose `times` are the delays.
 
     ⟨A(t) B(t+τ) C(t)⟩ is real if A = C† and B is Hermitian; all else is complex.
+
+    Attributes:
+        t: the wait between the initial state and the earlier operators.
+        estimator: how the earlier operators were applied; None for an exact solution.
     """
 
     t: float = 0.0
-    """The wait between the initial state and the earlier operators."""
     estimator: str | None = None
     _exact: dict[str, Moments] = field(default_factory=dict)
     """What an exact solution has in place of `_moments`. It does not merge."""
@@ -44,6 +48,7 @@ class Correlation(Result):
 
     @property
     def taus(self) -> np.ndarray:
+        """The delays. `times` is the same array."""
         return self.times
 
     def _replicas(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,11 +72,18 @@ class Correlation(Result):
         )
         return value, measured, trace
 
-    def spectrum(self, name: str, omegas: Any = None) -> Spectrum:
+    def spectrum(self, name: str, omegas: ArrayLike | None = None) -> Spectrum:
         """S(ω) = 2 Re ∫₀^∞ [G(τ) − G(∞)] e^{−iωτ} dτ, as `qutip.spectrum` defines it.
 
-        The taus must begin at 0. By default, `omegas` spans all that their spacing resolves.
-        Warns if G has not decayed or is poorly resolved, or the state at t is not stationary.
+        The taus must begin at 0. Warns if G has not decayed or is poorly resolved, or the state at
+        t is not stationary.
+
+        Args:
+            name: that of the correlation G.
+            omegas: increasing frequencies. By default, all that the spacing of the taus resolves.
+
+        Returns:
+            A `Spectrum`, with the elastic line apart.
         """
         value, measured, trace = self._replicas(name)
         frequencies = fourier.read_omegas(omegas, self.taus)
@@ -96,6 +108,12 @@ class Correlation(Result):
         """⟨A(t) B(t+τ) C(t)⟩ / (⟨A(t) C(t)⟩ ⟨B(t+τ)⟩), with the error of the ratio.
 
         For (E†, E†E, E), this is g⁽²⁾(τ).
+
+        Args:
+            name: that of the correlation.
+
+        Returns:
+            A result that holds the ratio under the same name.
         """
         value, measured, trace = self._replicas(name)
         if any((np.abs(v) <= 3 * e).any() for v, e in map(jackknife, (measured, trace))):

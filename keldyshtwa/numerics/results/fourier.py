@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from keldyshtwa.numerics.inputs.request import read_times
 
 from .result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 # A deviation counts if it exceeds this many standard errors plus a share of the quantity's size.
 _ERRORS, _TAIL, _DRIFT, _JUMP = 4.0, 0.02, 0.005, 0.75
@@ -22,19 +26,34 @@ _MAX_VALUES = 200_000_000
 class Spectrum:
     """S(ω) = 2 Re ∫₀^∞ [G(τ) − G(∞)] e^{−iωτ} dτ, with the sign of `qutip.spectrum`.
 
-    `mean` and `stderr` have the shape (omegas, …). G(∞) is the product of the two means. Its real
-    part is `elastic`, and adds the line 2π · elastic · δ(ω).
+    Attributes:
+        name: that of the correlation G.
+        omegas: the frequencies.
+        mean: S(ω), of shape (omegas, …).
+        stderr: its standard error.
+        elastic: the real part of G(∞), the product of the two means. It adds the line 2π · elastic
+            · δ(ω).
+        elastic_stderr: its standard error.
     """
 
     name: str
     omegas: np.ndarray
     mean: np.ndarray
     stderr: np.ndarray
-    elastic: Any
-    elastic_stderr: Any
+    elastic: float | np.ndarray
+    elastic_stderr: float | np.ndarray
 
-    def plot(self, *, ax: Any = None, label: str | None = None, **style: Any) -> Any:
-        """Draw the inelastic part with a band of two standard errors, and return the axes."""
+    def plot(self, *, ax: Axes | None = None, label: str | None = None, **style: Any) -> Axes:
+        """Draw the inelastic part with a band of two standard errors.
+
+        Args:
+            ax: the Matplotlib axes to draw on. By default, those of a new figure.
+            label: a text for the legend.
+            **style: keywords of Matplotlib's `plot`, such as `color`.
+
+        Returns:
+            The axes.
+        """
         mean, stderr = {self.name: self.mean}, {self.name: self.stderr}
         curve = Result(times=self.omegas, mean=mean, stderr=stderr, method="")
         ax = curve.plot(ax=ax, label=label, **style)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from importlib import import_module
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -16,10 +16,15 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import digest
 from keldyshtwa.couplings.coupling import Coupling
 from keldyshtwa.numerics.inputs.estimators import FUNCTIONS, LINEAR, estimate
+from keldyshtwa.operators.arguments import Numbers
 
 from . import storage
 from .moments import Moments
 from .shortfall import WATCHED, shortfall
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 Array = Any
 
@@ -63,41 +68,57 @@ def _known(value: Any) -> Lazy:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """What `simulate` and `exact` return.
+    """Means and standard errors against time, as `simulate` and `exact` return them.
 
-    `mean[name]` has the shape (times, …), with one more axis for each free index of the
-    observable, in alphabetical order. A sweep puts its axes in front. The standard error of a
-    complex mean is that of its distance from the true value.
+    Attributes:
+        times: the times at which the observables were measured.
+        mean: by name, an array of shape (times, …), with one more axis for each free index of the
+            observable, in alphabetical order. A sweep puts its axes in front.
+        stderr: the standard errors, in the same shape. That of a complex mean is the error of its
+            distance from the true value.
+        method: the integrator.
+        dropped: the approximations of the derivation, in words.
+        params: the values of the parameters, by name.
+        sweep: the values of each swept parameter, in the order of their axes.
+        trajectories: how many were averaged.
+        seeds: the seed of the run; of each run, after `merge`.
+        dt: the longest step taken.
+        clipped: the fraction of steps, over all trajectories, in which a negative diffusion was
+            clipped.
+        diverged: under a JAX transformation, where no error can be raised, how many trajectories
+            diverged.
+        samples: with `keep`, each trajectory's values, of shape (times, trajectories, …).
+        bias: with `estimate_bias`, the error of `mean` that is due to the time step.
+        bias_stderr: the standard error of `bias`.
+        estimators: for each variance, covariance and squeezing of `simulate`, "symbol" for the mean
+            of the Weyl symbol, or "plain" for the plain covariance of the trajectories.
+        cautions: the warnings that the run gave about its numbers.
+        versions: those of the packages that made the result.
+
+    Example:
+        >>> atom = kt.Model(H=kt.sx(), jumps=[kt.sminus()])
+        >>> result = kt.simulate(atom, kt.states.down(), [0, 1], {"z": kt.sz()}, trajectories=100)
+        >>> result.mean["z"].shape, result.exact
+        ((2,), True)
     """
 
     times: np.ndarray
     mean: dict[str, Array]
     stderr: dict[str, Array]
     method: str
-    """The integrator."""
     dropped: tuple[str, ...] = ()
-    """The approximations of the derivation, in words."""
-    params: dict[str, Any] = field(default_factory=dict)
+    params: dict[str, Numbers] = field(default_factory=dict)
     sweep: dict[str, np.ndarray] = field(default_factory=dict)
     trajectories: Array = 0
     seeds: tuple[int, ...] = ()
-    """The seed of the run; of each run, after `merge`."""
     dt: Array = None
-    """The longest step taken."""
     clipped: Array = 0.0
-    """The fraction of steps, over all trajectories, in which a negative diffusion was clipped."""
     diverged: Array = 0
-    """Under a JAX transformation, where no error can be raised: how many trajectories diverged."""
     samples: dict[str, Array] = field(default_factory=dict)
-    """With `keep`, each trajectory's values, of shape (times, trajectories, …)."""
     bias: dict[str, Array] = field(default_factory=dict)
-    """With `estimate_bias`, the error of `mean` that is due to the time step."""
     bias_stderr: dict[str, Array] = field(default_factory=dict)
     estimators: dict[str, str] = field(default_factory=dict)
-    """For each variance, covariance and squeezing of `simulate`: "symbol", for the mean of the
-    Weyl symbol, or "plain", for the plain covariance of the trajectories."""
     cautions: tuple[str, ...] = ()
-    """The warnings that the run gave about its numbers."""
     versions: dict[str, str] = field(default_factory=lambda: dict(storage.versions()))
     _kinds: dict[str, str] = field(default_factory=dict)
     _moments: dict[str, Moments] = field(default_factory=dict)
@@ -125,17 +146,31 @@ class Result:
         self,
         names: str | Iterable[str] | None = None,
         *,
-        ax: Any = None,
+        ax: Axes | None = None,
         label: str | None = None,
         **style: Any,
-    ) -> Any:
-        """Draw the means with bands of two standard errors, and return the Matplotlib axes."""
+    ) -> Axes:
+        """Draw the means with bands of two standard errors.
+
+        Args:
+            names: the observable to draw, or several. By default, all.
+            ax: the Matplotlib axes to draw on. By default, those of a new figure.
+            label: a text for the legend, to tell this result from others on the same axes.
+            **style: keywords of Matplotlib's `plot`, such as `color`.
+
+        Returns:
+            The axes.
+        """
         from keldyshtwa.plot import curves
 
         return curves(self, names, ax, label, style)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to a file that `kt.load` opens. The usual ending is .npz."""
+        """Write the result to a file that `load` opens.
+
+        Args:
+            path: the file, which is replaced if it exists. The usual ending is .npz.
+        """
         content = {each.name: getattr(self, each.name) for each in fields(self)}
         lazy = {name: value.value for name, value in content.items() if isinstance(value, Lazy)}
         storage.write(path, self._kind, content | lazy)
@@ -213,7 +248,22 @@ def sample_values(kind: str, values: Array, xp: Any = np) -> Array:
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open a result that `Result.save` wrote."""
+    """Open a result that `Result.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The result, of the class that was saved.
+
+    Raises:
+        FileFormatError: if the file is damaged, of a newer format, or a checkpoint.
+
+    Example:
+        >>> kt.exact(kt.Model(H=kt.sz()), kt.states.up(), [0, 1], {"z": kt.sz()}).save("run.npz")
+        >>> kt.load("run.npz").mean["z"]
+        array([1., 1.])
+    """
     kind, content = storage.read(path)
     if kind in ("correlation", "thermal"):
         import_module(f".{kind}", __package__)
@@ -230,7 +280,21 @@ def load(path: str | os.PathLike[str]) -> Result:
 
 
 def merge(*results: Result | Iterable[Result]) -> Result:
-    """One result from independent runs that differ only in their seeds and sizes."""
+    """One result from independent runs that differ only in their seeds and sizes.
+
+    Args:
+        *results: results of `simulate` or of `correlate`, or lists of them. No seed may repeat.
+
+    Returns:
+        The result of all their trajectories together.
+
+    Example:
+        >>> atom = kt.Model(H=kt.sx(), jumps=[kt.sminus()])
+        >>> request = atom, kt.states.down(), [0, 1], {"z": kt.sz()}
+        >>> merged = kt.merge(kt.simulate(*request, trajectories=100, seed=k) for k in (1, 2))
+        >>> print(merged.trajectories, merged.seeds)
+        200 (1, 2)
+    """
     runs = [run for each in results for run in ([each] if isinstance(each, Result) else each)]
     if not runs or not all(isinstance(run, Result) and run._moments for run in runs):
         raise TypeError(

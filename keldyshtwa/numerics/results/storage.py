@@ -39,7 +39,16 @@ _RECORDS = {
 
 
 class FileFormatError(ValueError):
-    """A file is damaged, foreign, of a newer format, or the checkpoint of another run."""
+    """A file is damaged, foreign, of a newer format, or the checkpoint of another run.
+
+    Example:
+        >>> np.savez("foreign.npz", x=[1, 2])
+        >>> try:
+        ...     kt.load("foreign.npz")
+        ... except kt.FileFormatError as error:
+        ...     print(error)
+        foreign.npz ...
+    """
 
 
 @cache

@@ -12,28 +12,33 @@ from .result import Result
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ThermalResult(Result):
-    """What `thermal` and `exact_thermal` return. Arrays have one entry for each of `betas`.
+    """What `thermal` and `exact_thermal` return: a `Result` with one entry for each of `betas`.
 
-    `clipped` is the weighted share of the spins' steps, from 0 to β, in which a negative
-    diffusion was set to zero. The standard errors cover sampling, and never a truncation.
+    `clipped` is the weighted share of the spins' steps, from 0 to β, in which a negative diffusion
+    was set to zero. The standard errors cover sampling, and never a truncation.
+
+    Attributes:
+        log_z: log tr exp(−βH), over the spins that H mentions.
+        log_z_stderr: its standard error.
+        effective_samples: (Σw)²/Σw² of the weights as they stand at β; infinite for an exact
+            result. Resampling restores this number without restoring what was lost; see `spread`.
+        spread: the standard deviation of log Z between the independent populations.
+        reliable: False where the run warned that its sampling is not to be trusted.
+        stopped: as `clipped`, for the steps in which the drift was stopped at a pole.
+        populations: the number of independent populations.
+        best_configuration: for an H that is diagonal in σz, the lowest configuration met, as ±1 by
+            site.
+        best_energy: its energy.
     """
 
     log_z: np.ndarray
-    """log tr exp(−βH), over the spins that H mentions."""
     log_z_stderr: np.ndarray
     effective_samples: np.ndarray
-    """(Σw)²/Σw² of the weights as they stand at β; infinite for an exact result.
-
-    Resampling restores this number without restoring what was lost: see `spread`."""
     spread: np.ndarray
-    """The standard deviation of log Z between the independent populations."""
     reliable: np.ndarray
-    """False where the run warned that its sampling is not to be trusted."""
     stopped: np.ndarray
-    """As `clipped`, for the steps in which the drift was stopped at a pole."""
     populations: int = 0
     best_configuration: np.ndarray | None = None
-    """For an H that is diagonal in σz: the lowest configuration met, as ±1 by site."""
     best_energy: float | None = None
 
     _kind: ClassVar[str] = "thermal"

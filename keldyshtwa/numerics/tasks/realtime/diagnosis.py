@@ -19,7 +19,17 @@ from .program import Outcome
 
 
 class DivergenceError(ArithmeticError):
-    """Some trajectories became infinite or NaN."""
+    """A trajectory or an observable became infinite or NaN. None is ever left out of a mean.
+
+    Example:
+        >>> x = sp.Symbol("x", real=True)
+        >>> runaway = kt.SDE(fields=[x], drift=[x**2])  # x = 1/(1 − t)
+        >>> try:
+        ...     kt.simulate(runaway, {x: 1}, [0, 2], {"x": x}, trajectories=2, dt=0.01)
+        ... except kt.DivergenceError:
+        ...     print("diverged")
+        diverged
+    """
 
 
 def _batches(system: System, times: np.ndarray) -> list[np.ndarray]:

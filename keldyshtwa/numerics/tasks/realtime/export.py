@@ -10,7 +10,9 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import sympy as sp
+from numpy.typing import ArrayLike
 
+from keldyshtwa.numerics.inputs.initial import State as InitialState
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.request import Sites, prepare
 from keldyshtwa.numerics.lowering.blueprint import blueprint_of
@@ -33,27 +35,55 @@ Array = Any
 class DiffraxSystem:
     """dy = drift(t, y, args) dt + noise(t, y, args) dW, in the caller's JAX precision.
 
-    `y` is a vector in the order of `fields`. Spins are in Cartesian form, which is regular at the
-    poles. `noise` gives a matrix with `noise_size` columns; a negative diffusion makes it NaN.
+    Spins are in Cartesian form, which is regular at the poles.
+
+    Attributes:
+        fields: the entries of the vector `y`, in order.
+        convention: "ito" or "stratonovich".
+        noise_size: the number of Wiener processes.
+        drift: a function that gives a vector like `y`.
+        noise: one that gives a matrix with `noise_size` columns. A negative diffusion makes it NaN.
     """
 
     fields: tuple[sp.Expr, ...]
     convention: str
     noise_size: int
-    drift: Callable[[Array, Array, Any], Array]
-    noise: Callable[[Array, Array, Any], Array]
+    drift: Callable[[ArrayLike, jax.Array, object], jax.Array]
+    noise: Callable[[ArrayLike, jax.Array, object], jax.Array]
     _sample: Callable[[Any, int, int, str], Array]
 
     def terms(self, brownian: diffrax.AbstractPath) -> diffrax.MultiTerm:
-        """The terms for `diffrax.diffeqsolve`, for a Brownian path of shape (noise_size,)."""
+        """The equation as Diffrax takes it.
+
+        Args:
+            brownian: a Brownian path of shape (noise_size,).
+
+        Returns:
+            The terms for `diffrax.diffeqsolve`.
+        """
         return diffrax.MultiTerm(
             diffrax.ODETerm(self.drift), diffrax.ControlTerm(self.noise, brownian)
         )
 
     def sample(
-        self, state: Any, trajectories: int, *, seed: int = 0, sampling: str = "ring"
-    ) -> Array:
-        """Initial values of `y`, of shape (trajectories, fields)."""
+        self,
+        state: InitialState | Mapping[sp.Expr, ArrayLike],
+        trajectories: int,
+        *,
+        seed: int = 0,
+        sampling: str = "ring",
+    ) -> jax.Array:
+        """Draw initial values of `y`.
+
+        Args:
+            state: the initial state, as for `simulate`.
+            trajectories: how many to draw.
+            seed: that of the random numbers.
+            sampling: "ring" or "discrete", as for `simulate`.
+
+        Returns:
+            An array of shape (trajectories, fields).
+        """
         check_choice(sampling, "sampling", SAMPLINGS)
         return self._sample(state, trajectories, seed, sampling)
 
