@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from keldyshtwa.operators.products import commutator, operator_product
+
 from .algebra.polynomial import Polynomial
 from .operators.arguments import Cutoff, Params
 from .operators.model import Model
-from .operators.operator import Operator, boson, sx, sy, sz
-from .operators.products import SPIN, commutator, mode_name, operator_product
+from .operators.operator import Operator
 from .pathintegral.derivation import Derivation, derive
 from .phasespace.differential import apply, cartesian
 from .phasespace.spelling import explicit, expression, in_complex_form, terms_of
@@ -164,15 +165,12 @@ class ProductComparison(Printable):
     @cached_property
     def _observables(self) -> dict[str, Operator]:
         found: dict[str, Operator] = {}
-        for family in self.star.sde._space.families:
-            slots = [slot for slot in self.star.sde._space.slots if slot.family == family]
-            for site in list(dict.fromkeys(slot.label for slot in slots))[:_PRINTED_SITES]:
-                suffix = "" if len(slots) == 2 and site == 0 else f"_{site}"
-                if family == SPIN:
-                    found |= {pauli.__name__ + suffix: pauli(site) for pauli in (sx, sy, sz)}
-                else:
-                    mode = boson(name := mode_name(family), site)
-                    found |= {name + suffix: mode, f"n_{name}{suffix}": mode.dag() * mode}
+        space = self.star.sde._space
+        for family, kind in space.kinds.items():
+            labels = [label for each, label in space.sites if each == family]
+            for label in labels[:_PRINTED_SITES]:
+                suffix = "" if labels == [0] else f"_{label}"
+                found |= {name + suffix: Operator(p) for name, p in kind.observables(label).items()}
         return found
 
     @property

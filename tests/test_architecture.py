@@ -12,6 +12,7 @@ STAGES = [
     "algebra",
     "printing",
     "couplings",
+    "sites",
     "operators",
     "phasespace",
     "stochastic",
@@ -42,18 +43,19 @@ def test_imports_point_to_earlier_stages():
 
 
 def test_the_check_never_reaches_one_sided_symbols(monkeypatch):
-    from keldyshtwa.phasespace import charts, onesided
+    from keldyshtwa.phasespace import onesided
+    from keldyshtwa.sites import kind, spin
     from keldyshtwa.stochastic import correspondence
 
     def forbidden(*arguments):
         raise AssertionError("the correspondence route used a one-sided symbol")
 
     used = {parts[-1] for parts in imports(Path(correspondence.__file__))}
-    assert "charts" in used and not used & {"onesided", "keldysh", "weyl"}
+    assert "spin" in used and not used & {"onesided", "keldysh", "weyl"}
     for owner, name in (
-        (charts.Sphere, "one_sided"),
-        (charts.Sphere, "reduced"),
-        (charts.Plane, "one_sided"),
+        (spin.SpinHalf, "one_sided"),
+        (spin.SpinHalf, "reduced"),
+        (kind.Kind, "one_sided"),
         (onesided, "one_sided"),
     ):
         monkeypatch.setattr(owner, name, forbidden)

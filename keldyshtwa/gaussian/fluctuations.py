@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from keldyshtwa.operators.arguments import Params, Scalar
 from keldyshtwa.operators.operator import Operator
-from keldyshtwa.operators.products import SPIN
-from keldyshtwa.phasespace.space import identify
 from keldyshtwa.printing.formulas import text
+from keldyshtwa.sites.kind import identify
+from keldyshtwa.sites.spin import SPIN
 from keldyshtwa.stochastic.record import Record
 
 from .expansion import Expansion, has_kink

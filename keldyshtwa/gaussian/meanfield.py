@@ -23,10 +23,12 @@ from keldyshtwa.algebra.monomials import Site, Term, Variable, by_site
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.tables import expand, size_of, with_sizes
 from keldyshtwa.operators.channel import Dissipator
-from keldyshtwa.operators.products import PAULI, SPIN, operator_product
+from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.differential import apply, cartesian
-from keldyshtwa.phasespace.space import Space, field_symbol
+from keldyshtwa.phasespace.space import Space
 from keldyshtwa.phasespace.weyl import weyl
+from keldyshtwa.sites.kind import field_symbol
+from keldyshtwa.sites.spin import PAULI, SPIN
 
 
 class Jump(NamedTuple):

@@ -15,8 +15,11 @@ from keldyshtwa.algebra.symbols import Field
 from keldyshtwa.numerics.inputs.parameters import by_name, check_conditions, read_params
 from keldyshtwa.numerics.inputs.values import Values, parameters_in
 from keldyshtwa.operators.arguments import Params
-from keldyshtwa.operators.products import SPIN, is_mode
-from keldyshtwa.phasespace.space import Space, companion, identify
+from keldyshtwa.operators.products import is_mode
+from keldyshtwa.phasespace.space import Space
+from keldyshtwa.sites.kind import identify
+from keldyshtwa.sites.own import companion
+from keldyshtwa.sites.spin import SPIN
 from keldyshtwa.stochastic.record import Record
 
 Point = dict[sp.Expr, sp.Expr]

@@ -10,9 +10,10 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import is_complex, leaves
 from keldyshtwa.operators.operator import Operator, boson, sx, sy, sz
-from keldyshtwa.operators.products import SPIN, is_mode, mode_name
-from keldyshtwa.phasespace.space import field_symbol, identify
+from keldyshtwa.operators.products import is_mode, mode_name
 from keldyshtwa.printing.formulas import text
+from keldyshtwa.sites.kind import field_symbol, identify
+from keldyshtwa.sites.spin import SPIN
 
 from .motion import Motion, Point, number
 from .rounding import Evaluation

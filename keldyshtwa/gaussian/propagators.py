@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from keldyshtwa.algebra.symbols import Tagged
 from keldyshtwa.algebra.zero import vanishes
 from keldyshtwa.operators.arguments import Params
-from keldyshtwa.phasespace.space import field_symbol, identify
 from keldyshtwa.printing.document import Block, Printable
+from keldyshtwa.sites.kind import field_symbol, identify
 from keldyshtwa.stochastic.record import Record, Recorded
 
 from .deadline import Value, within

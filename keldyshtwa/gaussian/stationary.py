@@ -12,9 +12,9 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import is_complex, leaves
 from keldyshtwa.algebra.zero import vanishes
-from keldyshtwa.operators.products import SPIN
-from keldyshtwa.phasespace.space import identify
 from keldyshtwa.printing.formulas import text
+from keldyshtwa.sites.kind import identify
+from keldyshtwa.sites.spin import SPIN
 
 from .deadline import within
 from .matrices import exactly, in_floats

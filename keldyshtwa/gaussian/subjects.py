@@ -14,14 +14,15 @@ from keldyshtwa.algebra.tables import expand
 from keldyshtwa.numerics.inputs.parameters import by_name
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
-from keldyshtwa.operators.products import SPIN
 from keldyshtwa.pathintegral.action import Action
 from keldyshtwa.pathintegral.decoupled import DecoupledAction
 from keldyshtwa.pathintegral.derivation import Derivation, derive
 from keldyshtwa.pathintegral.stepweight import StepWeight
 from keldyshtwa.phasespace.keldysh import kinetic_matrix
 from keldyshtwa.phasespace.rules import assign
-from keldyshtwa.phasespace.space import FLAT, Space, field_symbol
+from keldyshtwa.phasespace.space import FLAT, Space
+from keldyshtwa.sites.kind import field_symbol
+from keldyshtwa.sites.spin import SPIN
 from keldyshtwa.stochastic.record import Record
 from keldyshtwa.stochastic.sde import SDE
 

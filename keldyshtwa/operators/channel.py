@@ -19,10 +19,10 @@ from keldyshtwa.algebra.symbols import Index, index, t
 from keldyshtwa.algebra.tables import expand, size_of, with_sizes
 from keldyshtwa.couplings.coupling import Coupling
 from keldyshtwa.printing.formulas import labelled
+from keldyshtwa.sites.kind import kind_of
 
 from .arguments import Rate
 from .operator import Operator, OperatorLike, as_operator
-from .products import SPIN
 from .rates import RateMatrix, rate_array
 from .recipe import Recipe
 
@@ -59,21 +59,22 @@ class Dissipator:
         )
 
     @property
-    def has_spins(self) -> bool:
-        return any(family == SPIN for family, _ in self.jump.sites)
+    def on_flat_charts(self) -> bool:
+        """Whether the commutators of all its sites are numbers, as those of modes are."""
+        return all(kind_of(family).flat for family, _ in self.jump.sites)
 
     @property
     def spreads_linearly(self) -> bool:
         """Whether the channel is linear in modes and joins several: its noise is then exact."""
         linear = all(sum(power for _, power in term.monomial) <= 1 for term in self.jump.terms)
-        return linear and not self.has_spins and (self.matrix is not None or not self.single_site)
+        return linear and self.on_flat_charts and (self.matrix is not None or not self.single_site)
 
     @property
     def dephases_modes(self) -> bool:
         """Whether the jump is Hermitian and quadratic in modes, as a†a is. The channel is then a
         Hamiltonian with a white noise for its coefficient."""
         degrees = (sum(power for _, power in term.monomial) for term in self.jump.terms)
-        quadratic = max(degrees, default=0) == 2 and not self.has_spins
+        quadratic = max(degrees, default=0) == 2 and self.on_flat_charts
         return quadratic and self.jump == self.jump.conjugate()
 
     @property

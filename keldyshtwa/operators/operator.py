@@ -15,9 +15,11 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index, index
 from keldyshtwa.algebra.tables import expand, read_sizes
 from keldyshtwa.printing.document import Equation, Layout
+from keldyshtwa.sites.mode import mode_family
+from keldyshtwa.sites.spin import SPIN
 
 from .arguments import Scalar, SiteLabel, Sizes
-from .products import SPIN, mode_family, operator_product
+from .products import operator_product
 from .recipe import UNKNOWN, Recipe
 from .spelling import operator_terms
 

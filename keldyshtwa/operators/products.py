@@ -1,79 +1,32 @@
 """The operator product.
 
-An operator is held as a commutative polynomial in symmetrically ordered variables: x, y, z
-for the Pauli operators of a spin, and re, im for (a + a†)/2 and (a − a†)/2i of a mode.
+An operator is held as a commutative polynomial in the symmetrically ordered generators of its
+sites. Their kinds multiply two monomials of one site.
 """
 
 from __future__ import annotations
 
 from functools import cache
-from math import comb, factorial
 
-import sympy as sp
-
-from keldyshtwa.algebra.monomials import Local, Variable
+from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, unpaired
-
-SPIN = "spin"
-PAULI = {
-    "x": sp.ImmutableMatrix([[0, 1], [1, 0]]),
-    "y": sp.ImmutableMatrix([[0, -sp.I], [sp.I, 0]]),
-    "z": sp.ImmutableMatrix([[1, 0], [0, -1]]),
-}
-
-
-def mode_family(name: str) -> str:
-    return f"mode {name}"
+from keldyshtwa.algebra.sitewise import map_sites, paired, unpaired
+from keldyshtwa.sites.kind import kind_of
+from keldyshtwa.sites.mode import mode_family  # noqa: F401
+from keldyshtwa.sites.spin import PAULI, SPIN  # noqa: F401
 
 
 def is_mode(family: str) -> bool:
-    return family.startswith("mode ")
+    return kind_of(family).has_amplitude
 
 
 def mode_name(family: str) -> str:
-    return family.removeprefix("mode ")
-
-
-def pauli_matrix(local: Local) -> sp.Matrix:
-    matrix = sp.eye(2)
-    for name, power in local:
-        matrix = matrix * PAULI[name] ** power
-    return matrix
-
-
-def pauli_polynomial(matrix: sp.Matrix) -> Polynomial:
-    """A 2×2 matrix of numbers in the basis 1, σx, σy, σz."""
-    return Polynomial.constant(matrix.trace() / 2) + Polynomial.sum(
-        Polynomial.variable(SPIN, 0, name) * ((pauli * matrix).trace() / 2)
-        for name, pauli in PAULI.items()
-    )
-
-
-def _moyal(family: str, first: Polynomial, second: Polynomial) -> Polynomial:
-    """The product of symmetrically ordered operators, for [re, im] = i/2."""
-
-    def derivative(polynomial: Polynomial, by_re: int, by_im: int) -> Polynomial:
-        for name in ["re"] * by_re + ["im"] * by_im:
-            polynomial = polynomial.derivative(Variable(family, 0, name))
-        return polynomial
-
-    degree = max(sum(power for _, power in term.monomial) for term in first.terms)
-    return Polynomial.sum(
-        derivative(first, n - k, k)
-        * derivative(second, k, n - k)
-        * ((sp.I / 4) ** n * (-1) ** k * comb(n, k) / factorial(n))
-        for n in range(degree + 1)
-        for k in range(n + 1)
-    )
+    return kind_of(family).name
 
 
 @cache
 def _local_product(family: str, local: Local) -> Polynomial:
-    first, second = unpaired(local)
-    if family == SPIN:
-        return pauli_polynomial(pauli_matrix(first) * pauli_matrix(second))
-    return _moyal(family, at_origin(family, first), at_origin(family, second))
+    return kind_of(family).product(*unpaired(local))
 
 
 def operator_product(first: Polynomial, second: Polynomial) -> Polynomial:

@@ -7,35 +7,21 @@ from functools import cache
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import leaves, sympy_number
-from keldyshtwa.algebra.monomials import Local, Variable, by_site
+from keldyshtwa.algebra.monomials import Local, by_site
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.sitewise import at_origin, map_sites, substitute
+from keldyshtwa.algebra.sitewise import map_sites, substitute
 from keldyshtwa.algebra.symbols import Field
 from keldyshtwa.printing.sums import written
-
-from .products import SPIN, is_mode, mode_name
+from keldyshtwa.sites.kind import kind_of
 
 
 def _ladder(family: str, name: str) -> Polynomial | None:
-    up, down = (Polynomial.variable(family, 0, sign) for sign in "+-")
-    if family == SPIN:
-        return {"x": up + down, "y": (down - up) * sp.I}.get(name)
-    return {"re": (up + down) / 2, "im": (up - down) * (sp.I / 2)}.get(name)
+    return kind_of(family).in_ladders(name)
 
 
 @cache
 def _normal_order(family: str, local: Local) -> Polynomial:
-    """exp(½ ∂_a ∂_a†) turns symmetric order into normal order."""
-    step = at_origin(family, local)
-    if not is_mode(family):
-        return step
-    step, parts = substitute(step, _ladder), []
-    while step:
-        parts.append(step)
-        for sign in "+-":
-            step = step.derivative(Variable(family, 0, sign))
-        step = step / (2 * len(parts))
-    return Polynomial.sum(parts)
+    return kind_of(family).ordered(local)
 
 
 def normally_ordered(polynomial: Polynomial) -> Polynomial:
@@ -44,7 +30,7 @@ def normally_ordered(polynomial: Polynomial) -> Polynomial:
 
 
 def _letter(family: str, label: object, name: str) -> sp.Expr:
-    stem = f"sigma^{name}" if family == SPIN else mode_name(family) + "dag" * (name == "+")
+    stem = kind_of(family).letter(name)
     tag = (family, name, "operator", label if isinstance(label, int) else None)
     return Field(f"{stem}_{label}", tag, commutative=False)
 

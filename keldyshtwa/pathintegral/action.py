@@ -11,13 +11,13 @@ import sympy as sp
 from keldyshtwa.algebra.coefficients import as_read
 from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.operators.arguments import Symbols
-from keldyshtwa.operators.products import is_mode
 from keldyshtwa.phasespace.differential import on_single_sites
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
-from keldyshtwa.phasespace.space import FLAT, Dot, Slot, field_symbol, over_sites
+from keldyshtwa.phasespace.space import Dot, over_sites
 from keldyshtwa.phasespace.spelling import explicit, in_complex_form, terms_of
 from keldyshtwa.printing.document import Block, Equation, Equations, Group, Printable
 from keldyshtwa.printing.formulas import spelled
+from keldyshtwa.sites.kind import field_symbol
 from keldyshtwa.stochastic.reading import check_local_in_time, read_symbols
 from keldyshtwa.stochastic.record import BETWEEN_SITES, Record, Recorded
 from keldyshtwa.stochastic.sde import SDE
@@ -188,7 +188,7 @@ class Action(Printable, Recorded):
             The action in classical and quantum fields, chosen so that X₊ − X₋ = q·∂X on one site.
         """
         content = replace(self._content, written=None)
-        if content.kinetic or FLAT in content.space.families:
+        if content.kinetic or not content.space.has_operators:
             return Action._of(content)
         kinetic = tuple((family, kinetic_matrix(family)) for family in content.space.families)
 
@@ -260,7 +260,7 @@ class Action(Printable, Recorded):
             `Equations` to print, whose `.sides["S"]` is the Lagrangian.
         """
         content = self.rotate()._content
-        if not any(map(is_mode, content.space.families)):
+        if not content.space.has_amplitudes:
             raise ValueError("The complex form is that of bosonic modes, and this action has none.")
         terms = _kinetic_terms(content, complex_modes=True)
         terms += terms_of(in_complex_form(content.total) * -sp.I, content.space, "quantum")
@@ -268,7 +268,7 @@ class Action(Printable, Recorded):
 
     def _equations(self) -> list[Block]:
         terms = {name: part for name, part in self._terms(whole=False).items() if part}
-        if self._content.space.own_fields:
+        if not self._content.space.has_operators:
             return [Equation(sp.Symbol("S"), Group(sum(terms.values(), []), INTEGRAL))]
         total = Equation(sp.Symbol("S"), [_LABELS[name] for name in terms])
         return [total, *(Equation(_LABELS[name], Group(terms[name], INTEGRAL)) for name in terms)]
@@ -280,17 +280,14 @@ class Action(Printable, Recorded):
 def _kinetic_terms(content: Content, complex_modes: bool = False) -> list[sp.Expr]:
     """q·Mẋ, site by site."""
     space, matrices, found = content.space, dict(content.kinetic), []
-    sites: dict[tuple, list[Slot]] = {}
-    for slot in space.slots:
-        sites.setdefault(slot[:2], []).append(slot)
-    for (family, label), slots in sites.items():
+    for family, label in space.sites:
+        kind, slots = space.kinds[family], space.slots_of((family, label))
         matrix = matrices.get(family, sp.eye(len(slots)))
         fields = [space.symbol(slot) for slot in slots]
         responses = sp.Matrix([space.symbol(slot, content.role) for slot in slots])
         rates = sp.Matrix([Dot(field) for field in fields])
-        if family != FLAT:
-            matrix = matrix.xreplace({field_symbol(family, k, 0): fields[k] for k in range(2)})
-        if complex_modes and is_mode(family):
+        matrix = matrix.xreplace({kind.symbol(k, 0): field for k, field in enumerate(fields)})
+        if complex_modes and kind.has_amplitude:
             alpha, quantum = (field_symbol(family, "alpha", label, r) for r in ("field", "quantum"))
             basis = sp.Matrix([[1, 1], [-sp.I, sp.I]]) / 2
             responses = basis * sp.Matrix([quantum, sp.conjugate(quantum)])
@@ -302,7 +299,7 @@ def _kinetic_terms(content: Content, complex_modes: bool = False) -> list[sp.Exp
 
 def msrjd(sde: SDE) -> Action:
     """S = ∫dt [x̃·(ẋ − A) + (i/2) x̃·Dx̃]."""
-    sources = () if sde._space.own_fields else sde._sources
+    sources = sde._sources if sde._space.has_operators else ()
     space = replace(sde._space, own_responses=())
     return Action._of(
         Content(space, dissipative=sde._generator, sources=sources, record=sde._record)

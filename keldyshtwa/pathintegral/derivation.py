@@ -8,11 +8,10 @@ from dataclasses import dataclass, field
 import sympy as sp
 
 from keldyshtwa.operators.model import Model
-from keldyshtwa.operators.products import is_mode
 from keldyshtwa.phasespace.keldysh import to_responses
-from keldyshtwa.phasespace.space import derivative
 from keldyshtwa.phasespace.spelling import terms_of
 from keldyshtwa.printing.document import Block, Equation, Heading, Layout, Printable
+from keldyshtwa.sites.kind import derivative
 from keldyshtwa.stochastic.record import Record, Recorded
 from keldyshtwa.stochastic.sde import SDE
 
@@ -75,7 +74,7 @@ class Derivation(Printable, Recorded):
         return found
 
     def _blocks(self) -> list[Block]:
-        ell, modes = self.step_weight, any(map(is_mode, self.sde._space.families))
+        ell, modes = self.step_weight, self.sde._space.has_amplitudes
         blocks: list[Block] = [Heading("Model"), *self.model._blocks()] if self.model else []
         weight = [Heading("Step weight"), *ell._equations(), *ell._record.blocks()]
         if self.action.branches:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import combinations_with_replacement
 from math import factorial, prod
 
@@ -16,8 +15,9 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.zero import vanishes
 from keldyshtwa.operators.model import conditions_of
-from keldyshtwa.phasespace.space import FLAT, Dot, Space, companion, derivative
+from keldyshtwa.phasespace.space import Dot, Space
 from keldyshtwa.printing.formulas import text
+from keldyshtwa.sites.own import companion
 from keldyshtwa.stochastic.record import Record
 
 from .content import Content
@@ -75,9 +75,11 @@ def _taylor(expr: sp.Expr, variables: Symbols, order: int) -> dict[tuple[sp.Symb
     return found
 
 
-def _polynomial(terms: dict[tuple[sp.Symbol, ...], sp.Expr], responses: Symbols) -> Polynomial:
+def _polynomial(terms: dict[tuple[sp.Symbol, ...], sp.Expr], space: Space) -> Polynomial:
     """The step weight i·L of Lagrangian terms, with q = i∂."""
-    quantum = {q: derivative(FLAT, k) * sp.I for k, q in enumerate(responses)}
+    quantum = {
+        space.symbol(s, "quantum"): Polynomial.variable(*s.variable) * sp.I for s in space.slots
+    }
     return Polynomial.sum(
         prod((quantum[q] for q in chosen), start=Polynomial.constant(sp.I * value))
         for chosen, value in terms.items()
@@ -147,13 +149,13 @@ def read_lagrangian(lagrangian: sp.Expr, fields: Symbols, responses: Symbols) ->
             if sum(powers) > 2:
                 terms[sum(((q,) * p for q, p in zip(responses, powers, strict=True)), ())] = value
         remainder = sp.S.Zero
-    weight = _polynomial(terms, responses)
+    space = Space(own_fields=tuple(fields), own_responses=tuple(responses))
+    weight = _polynomial(terms, space)
     conditions = (c for c in conditions_of(weight) if not c.has(*fields))
-    content = Content(Space(own_fields=tuple(fields), own_responses=tuple(responses)))
-    return replace(
-        content,
+    return Content(
+        space,
         dissipative=weight,
-        kinetic=((FLAT, sp.ImmutableMatrix(kinetic)),),
+        kinetic=((space.families[0], sp.ImmutableMatrix(kinetic)),),
         record=Record(notes=tuple(notes), conditions=frozenset(conditions)),
         remainder=remainder.xreplace(jets.spelled),
     )

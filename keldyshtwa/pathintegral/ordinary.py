@@ -10,12 +10,12 @@ from keldyshtwa.algebra.coefficients import leaves
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import derivation
 from keldyshtwa.operators.channel import Dissipator
-from keldyshtwa.phasespace.charts import chart
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_responses
 from keldyshtwa.phasespace.rules import Assignment
-from keldyshtwa.phasespace.space import Dot, Space, derivative, field_symbol, identify, over_sites
+from keldyshtwa.phasespace.space import Dot, Space, over_sites
 from keldyshtwa.phasespace.spelling import expression
 from keldyshtwa.phasespace.weyl import weyl
+from keldyshtwa.sites.kind import derivative, field_symbol, identify, kind_of
 
 from .content import Written
 
@@ -25,7 +25,8 @@ def _half_shift(family: str, name: str) -> Polynomial | None:
     """½ q·∂ of a variable, with q = i∂."""
     if name[0] == DERIVATIVE:
         return None
-    slopes = ((chart(family).slope(name, k), derivative(family, k)) for k in range(2))
+    kind = kind_of(family)
+    slopes = ((kind.slope(name, k), derivative(family, k)) for k in range(kind.dimension))
     return Polynomial.sum(slope * by for slope, by in slopes if slope) * (sp.I / 2)
 
 

@@ -9,15 +9,12 @@ import sympy as sp
 from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, unpaired
-from keldyshtwa.operators.products import SPIN
-
-from .charts import SPHERE, chart
-from .space import derivative
+from keldyshtwa.sites.kind import kind_of
 
 
 def _act(family: str, local: Local, composed: bool) -> Polynomial:
     operator, target = (at_origin(family, part) for part in unpaired(local))
-    return chart(family).apply(operator, target, compose=composed)
+    return kind_of(family).apply(operator, target, compose=composed)
 
 
 def _compose(family: str, local: Local) -> Polynomial:
@@ -39,13 +36,7 @@ def apply(operator: Polynomial, function: Polynomial) -> Polynomial:
 
 @cache
 def _lift(family: str, local: Local) -> Polynomial:
-    operator = at_origin(family, local)
-    if family != SPIN or not any(name[0] == DERIVATIVE for name, _ in local):
-        return operator
-    return Polynomial.sum(
-        SPHERE.apply(operator, coordinate, compose=False) * derivative(SPIN, name)
-        for name, coordinate in SPHERE.coordinates.items()
-    )
+    return kind_of(family).lift(local)
 
 
 def lift(operator: Polynomial) -> Polynomial:
@@ -63,7 +54,7 @@ def is_gauge(operator: Polynomial) -> bool:
 
 
 def _cartesian(family: str, local: Local) -> Polynomial:
-    return SPHERE.cartesian(local) if family == SPIN else at_origin(family, local)
+    return kind_of(family).cartesian(local)
 
 
 def cartesian(polynomial: Polynomial) -> Polynomial:

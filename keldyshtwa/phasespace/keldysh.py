@@ -8,11 +8,11 @@ import sympy as sp
 
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import VariableMap, substitute
+from keldyshtwa.sites.kind import derivative, kind_of
+from keldyshtwa.sites.parsing import parse
 
-from .charts import chart
 from .onesided import flow
-from .parsing import parse
-from .space import Slot, Space, derivative
+from .space import Slot, Space
 from .spelling import expression
 
 
@@ -25,13 +25,13 @@ def kinetic_matrix(family: str) -> sp.ImmutableMatrix:
 
     On the sphere these are the paper's `eq:S0-clq` and `eq:clq-def`.
     """
-    space, own = Space(frozenset({(family, 0)})), chart(family)
+    space, own = Space(frozenset({(family, 0)})), kind_of(family)
     rows = []
-    for slot in range(2):
+    for slot in range(own.dimension):
         tangent = {name: own.differentiate(x, slot) for name, x in own.coordinates.items()}
         projected = Polynomial.sum(flow(own.variable(name)) * v for name, v in tangent.items())
         quantum = projected * Polynomial.sum(v * v for v in tangent.values()) ** -1
-        parts = (quantum.derivative(Slot(family, 0, k).variable) for k in range(2))
+        parts = (quantum.derivative(Slot(family, 0, k).variable) for k in range(own.dimension))
         rows.append([expression(part, space) for part in parts])
     inverse = sp.Matrix(rows).inv().T
     return sp.ImmutableMatrix(inverse.applyfunc(lambda entry: expression(parse(entry), space)))

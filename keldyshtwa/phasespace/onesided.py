@@ -11,16 +11,14 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import (
     LocalMap,
     VariableMap,
-    at_origin,
     derivation,
     map_sites,
     paired,
     substitute,
     unpaired,
 )
-from keldyshtwa.operators.products import SPIN, pauli_matrix, pauli_polynomial
+from keldyshtwa.sites.kind import kind_of
 
-from .charts import chart
 from .differential import compose
 from .weyl import weyl
 
@@ -29,14 +27,14 @@ from .weyl import weyl
 def _rule(side: str, rules: str) -> VariableMap:
     @cache
     def replace(family: str, name: str) -> Polynomial:
-        return chart(family).one_sided(name, side, rules)
+        return kind_of(family).one_sided(name, side, rules)
 
     return replace
 
 
 @cache
 def _turn(family: str, name: str) -> Polynomial:
-    left, right = (chart(family).one_sided(name, side, "phi") for side in ("left", "right"))
+    left, right = (kind_of(family).one_sided(name, side, "phi") for side in ("left", "right"))
     return (left - right) * -sp.I
 
 
@@ -59,12 +57,10 @@ def one_sided(operator: Polynomial, side: str, rules: str) -> Polynomial:
 @cache
 def _sandwich(rules: str) -> LocalMap:
     def local_map(family: str, local: Local) -> Polynomial:
-        first, second = (
-            pauli_polynomial(pauli_matrix(part)) if family == SPIN else at_origin(family, part)
-            for part in unpaired(local)
-        )
+        kind = kind_of(family)
+        first, second = map(kind.standard, unpaired(local))
         outer, inner = one_sided(second, "right", rules), one_sided(first, "left", rules)
-        return chart(family).reduced(chart(family).apply(outer, inner, compose=True), rules)
+        return kind.reduced(kind.apply(outer, inner, compose=True), rules)
 
     return local_map
 

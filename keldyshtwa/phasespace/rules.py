@@ -9,12 +9,12 @@ from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.tables import group
 from keldyshtwa.operators.channel import Dissipator
 from keldyshtwa.operators.model import Model
-from keldyshtwa.operators.products import SPIN
 from keldyshtwa.printing.formulas import text
+from keldyshtwa.sites.kind import kind_of
 
-from .charts import DIRECT_RULES
 from .space import Space
 
+DIRECT_RULES = ("phi", "theta", "covariant")
 RULES = ("auto", *DIRECT_RULES, "collective")
 
 # Above these numbers of terms, one kind of term is derived once and contracted with a table.
@@ -52,7 +52,7 @@ def _check_thermal(model: Model, rules: str) -> None:
         raise ValueError(
             "model: a thermal state needs an H that does not depend on kt.t. Fix a time."
         )
-    if any(family != SPIN for family, _ in hamiltonian.sites):
+    if any(kind_of(family).matrices is None for family, _ in hamiltonian.sites):
         raise ValueError(
             "model: imaginary time starts from the unit matrix, so it is for spins only."
         )
@@ -84,7 +84,7 @@ def assign(model: Model, rules: str, time: str = "real") -> Assignment:
         if jump is not channel.jump:
             channel = replace(channel, jump=jump, adjoint=jump.conjugate())
         one_site = len(channel.jump.sites) == 1 and not Space.of([jump]).ranges
-        if rules in DIRECT_RULES or not channel.has_spins:
+        if rules in DIRECT_RULES or channel.on_flat_charts:
             pieces.append(Piece(name, channel, rules if rules in DIRECT_RULES else "phi"))
         elif rules == "collective" or not channel.single_site:
             pieces.append(Piece(name, channel, "collective"))

@@ -8,18 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import sympy as sp
 
 from keldyshtwa.algebra.monomials import Label, Site, Variable
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
-from keldyshtwa.algebra.symbols import Field, Index, index
-from keldyshtwa.operators.products import SPIN, mode_name
+from keldyshtwa.algebra.symbols import Index, index
+from keldyshtwa.sites.kind import Kind, derivative, field_symbol, identify, in_order, kind_of  # noqa: F401
+from keldyshtwa.sites.own import OWN, OwnFields, companion
 
-FLAT = "flat"
-"""The family of a user's own fields. It has one site, and the fields stay in the coefficients."""
+FLAT = OWN
 
 
 class Dot(sp.Function):
@@ -60,47 +60,6 @@ def dot(expr: sp.Expr, order: int = 1) -> sp.Expr:
     if order not in (1, 2):
         raise ValueError(f"order: expected 1 or 2, got {order!r}.")
     return Dot(expr) if order == 1 else Dot(Dot(expr))
-
-
-def derivative(family: str, slot: int | str, label: Label = 0) -> Polynomial:
-    return Polynomial.variable(family, label, f"{DERIVATIVE}{slot}")
-
-
-_ROLES = {
-    "field": "{}",
-    "response": "{}tilde",
-    "quantum": "{}_q",
-    "forward": "{}^+",
-    "backward": "{}^-",
-}
-
-
-@cache
-def field_symbol(family: str, slot: int | str, label: Label, role: str = "field") -> sp.Expr:
-    """Slots 0 and 1 are (θ, φ) or (Re α, Im α); "x", "y", "z" and "alpha" name other charts."""
-    stem = slot if isinstance(slot, str) else (("theta", "phi") if family == SPIN else "xy")[slot]
-    name = _ROLES[role].format(stem) + ("" if family == SPIN else f"_{mode_name(family)}")
-    facts: dict[str, Any] = {"complex": True} if slot == "alpha" else {"real": True}
-    if isinstance(label, int):
-        return Field(f"{name}_{label}", (family, slot, role, label), **facts)
-    return sp.IndexedBase(Field(name, (family, slot, role, None), **facts))[label]
-
-
-def identify(expr: sp.Expr) -> tuple[str, int | str, str, Label] | None:
-    """(family, slot, role, label) if `expr` is one of the package's field symbols."""
-    if isinstance(expr, Field) and expr.tag[0] != FLAT:
-        return expr.tag
-    if isinstance(expr, sp.Indexed) and isinstance(expr.base.label, Field):
-        [label] = expr.indices
-        family, slot, role, _ = expr.base.label.tag
-        return (family, slot, role, int(label) if label.is_Integer else label)
-    return None
-
-
-def companion(field: sp.Symbol, suffix: str) -> Field:
-    """A new field named after one of the user's, such as its response or its velocity."""
-    stem, bar, tail = field.name.partition("_")
-    return Field(stem + suffix + bar + tail, (FLAT, field.name, suffix, None), real=True)
 
 
 def with_velocities(expr: sp.Expr) -> sp.Expr:
@@ -160,30 +119,52 @@ class Space:
         return Space(self.numbered | sites) if self.ranges else self
 
     @cached_property
+    def kinds(self) -> dict[str, Kind]:
+        """By family, in the order in which they are listed."""
+        if self.own_fields:
+            return {OWN: OwnFields(OWN, self.own_fields, self.own_responses)}
+        families = {family for family, _ in self.numbered | self.ranges}
+        return {family: kind_of(family) for family in sorted(families, key=in_order)}
+
+    @property
     def families(self) -> tuple[str, ...]:
-        names = {family for family, _ in self.numbered | self.ranges}
-        return (FLAT,) if self.own_fields else tuple(sorted(names, key=lambda f: (f != SPIN, f)))
+        return tuple(self.kinds)
+
+    @property
+    def has_operators(self) -> bool:
+        """Whether its functions are symbols of operators, which have a normal form."""
+        return all(kind.generators for kind in self.kinds.values())
+
+    @property
+    def has_amplitudes(self) -> bool:
+        return any(kind.has_amplitude for kind in self.kinds.values())
+
+    @property
+    def flat(self) -> bool:
+        return all(kind.flat for kind in self.kinds.values())
 
     @cached_property
-    def slots(self) -> tuple[Slot, ...]:
-        if self.own_fields:
-            return tuple(Slot(FLAT, 0, k) for k in range(len(self.own_fields)))
-        found = []
+    def sites(self) -> tuple[Site, ...]:
+        """In an indexed family the label is the index n, which stands for any site."""
+        found: list[Site] = []
         for family in self.families:
             labels: list[Label] = sorted(label for f, label in self.numbered if f == family)
             if (size := dict(self.ranges).get(family)) is not None:
                 beyond = [label for label in labels if size.is_Integer and label >= size]
                 labels = [index("n", size), *beyond]
-            found += [Slot(family, label, k) for label in labels for k in range(2)]
+            found += [(family, label) for label in labels or [0]]
         return tuple(found)
 
+    def slots_of(self, site: Site) -> list[Slot]:
+        return [Slot(*site, k) for k in range(self.kinds[site[0]].dimension)]
+
+    @cached_property
+    def slots(self) -> tuple[Slot, ...]:
+        return tuple(slot for site in self.sites for slot in self.slots_of(site))
+
     def symbol(self, slot: Slot, role: str = "field") -> sp.Expr:
-        if slot.family != FLAT:
-            return field_symbol(slot.family, slot.number, slot.label, role)
-        field = self.own_fields[slot.number]
-        if role == "quantum" and self.own_responses:
-            return self.own_responses[slot.number]
-        return field if role == "field" else companion(field, "tilde")
+        kind = self.kinds.get(slot.family) or kind_of(slot.family)
+        return kind.symbol(slot.number, slot.label, role)
 
     def symbols(self, role: str = "field") -> tuple[sp.Expr, ...]:
         return tuple(self.symbol(slot, role) for slot in self.slots)

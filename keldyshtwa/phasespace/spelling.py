@@ -12,42 +12,24 @@ from keldyshtwa.algebra.monomials import Label, Local, by_site
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import substitute
 from keldyshtwa.algebra.tables import expand
-from keldyshtwa.operators.products import SPIN, is_mode
 from keldyshtwa.printing.sums import written
+from keldyshtwa.sites.kind import kind_of
 
-from .space import FLAT, Slot, Space, field_symbol
+from .space import Slot, Space
 
 _TIDY_UP_TO = 300
-
-
-def _polar(label: Label, cos: int, sin: int) -> sp.Expr:
-    theta = field_symbol(SPIN, 0, label)
-    if sin >= 0:
-        return sp.cos(theta) ** cos * sp.sin(theta) ** sin
-    return sp.cot(theta) ** cos * sp.csc(theta) ** (-sin - cos)
 
 
 def _site(
     space: Space, role: str, family: str, label: Label, local: Local
 ) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
     """One site's responses, its other factors, and its angle in e^{i·angle}."""
-    powers = dict(local)
-    responses, rest, angle = sp.S.One, sp.S.One, sp.S.Zero
-    if family == SPIN:
-        angle = powers.pop("phase", 0) * field_symbol(SPIN, 1, label)
-        rest = _polar(label, powers.pop("cos", 0), powers.pop("sin", 0))
-    for name, power in powers.items():
-        if name[0] == DERIVATIVE:
+    plain = {name: power for name, power in local if name[0] != DERIVATIVE}
+    rest, responses, angle = kind_of(family).spelled(plain, label, role)
+    for name, power in local:
+        if name not in plain:
             responses *= space.symbol(Slot(family, label, int(name[1:])), role) ** power
             rest *= (-sp.I) ** power
-        elif "alpha" in name:
-            alpha = field_symbol(family, "alpha", label, role if name[0] == "q" else "field")
-            factor = (sp.conjugate(alpha) if name.endswith("*") else alpha) ** power
-            responses, rest = (
-                (responses * factor, rest) if name[0] == "q" else (responses, rest * factor)
-            )
-        else:
-            rest *= field_symbol(family, {"re": 0, "im": 1}.get(name, name), label) ** power
     return responses, rest, angle
 
 
@@ -124,7 +106,7 @@ def _spell(space: Space, role: str, polynomial: Polynomial) -> list[sp.Expr]:
         for (responses, shape), whole in shared.items()
         for coupling in (sp.Add.make_args(whole) if shape == responses == 1 else [whole])
     ]
-    if space.own_fields:
+    if not space.has_operators:
         joined: dict = defaultdict(int)
         for responses, term in found:
             joined[responses] += term / responses
@@ -153,14 +135,7 @@ def expression(polynomial: Polynomial, space: Space, role: str = "response") -> 
 
 @cache
 def _complex_chart(family: str, name: str) -> Polynomial | None:
-    if family == FLAT or not is_mode(family):
-        return None
-    stem = "qalpha" if name[0] == DERIVATIVE else "alpha"
-    plain, barred = (Polynomial.variable(family, 0, stem + mark) for mark in ("", "*"))
-    part = (
-        (plain + barred) / 2 if name in ("re", DERIVATIVE + "0") else (plain - barred) / (2 * sp.I)
-    )
-    return part * -sp.I if name[0] == DERIVATIVE else part
+    return kind_of(family).in_amplitudes(name)
 
 
 def in_complex_form(polynomial: Polynomial) -> Polynomial:

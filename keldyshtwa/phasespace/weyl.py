@@ -8,49 +8,32 @@ import sympy as sp
 
 from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import Polynomial, order
-from keldyshtwa.algebra.sitewise import at_origin, map_sites, substitute
+from keldyshtwa.algebra.sitewise import map_sites, substitute
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.arguments import Scalar
 from keldyshtwa.operators.operator import Operator, OperatorLike, as_operator
-from keldyshtwa.operators.products import SPIN, operator_product, pauli_polynomial
+from keldyshtwa.operators.products import operator_product
+from keldyshtwa.sites.kind import field_symbol, kind_of
+from keldyshtwa.sites.mode import mode_family
+from keldyshtwa.sites.parsing import parse
+from keldyshtwa.sites.spin import SPIN
 
-from .charts import chart, phase_point_operator
-from .parsing import parse
-from .space import FLAT, Space, field_symbol
+from .space import Space
 from .spelling import expression
 
 
 def _coordinate(family: str, name: str) -> Polynomial | None:
-    return None if family == FLAT else chart(family).coordinates.get(name)
+    return kind_of(family).coordinates.get(name)
 
 
 def weyl(operator: Polynomial) -> Polynomial:
-    """tr(AΔ), the paper's `eq:Weyl`. Each Pauli operator is replaced by its symbol."""
+    """tr(AΔ), the paper's `eq:Weyl`. Each generator is replaced by its symbol."""
     return substitute(operator, _coordinate)
 
 
 @cache
 def _quantised(family: str, local: Local) -> Polynomial:
-    """∫dΩ f(Ω) Δ(Ω), the paper's `eq:A`. It keeps the spherical harmonics l = 0 and 1 of f."""
-    if family != SPIN:
-        return at_origin(family, local)
-    powers = dict(local)
-    cos, sin, phase = (powers.get(name, 0) for name in ("cos", "sin", "phase"))
-    if sin < abs(phase):
-        raise ValueError("star: an argument is singular at the poles, so it is no Weyl symbol.")
-
-    def average(entry: sp.Expr) -> sp.Expr:
-        total = sp.S.Zero
-        for number, term in parse(entry):
-            extra = {variable.name: power for variable, power in term.monomial}
-            a, b = cos + extra.get("cos", 0), sin + extra.get("sin", 0) + 1
-            if a % 2 == 0 and phase + extra.get("phase", 0) == 0:
-                halves = sp.Rational(a + 1, 2), sp.Rational(b + 1, 2)
-                beta = sp.gamma(halves[0]) * sp.gamma(halves[1]) / sp.gamma(sum(halves))
-                total += sp.Rational(number) * term.atom * beta
-        return total
-
-    return pauli_polynomial(phase_point_operator().applyfunc(average))
+    return kind_of(family).quantised(local)
 
 
 def symbol(operator: OperatorLike) -> sp.Expr:
@@ -115,5 +98,5 @@ def fields(site: int | Index = 0, *, mode: str | None = None) -> tuple[sp.Expr, 
         >>> kt.symbol(kt.boson("a")) == re + sp.I * im
         True
     """
-    family = SPIN if mode is None else f"mode {mode}"
+    family = SPIN if mode is None else mode_family(mode)
     return field_symbol(family, 0, site), field_symbol(family, 1, site)

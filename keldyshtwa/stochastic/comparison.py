@@ -88,14 +88,15 @@ class Comparison(Printable):
         return [self._verdict(), *self._differences()]
 
 
-def _in_own_fields(sde: SDE, fields: tuple[sp.Expr, ...]) -> Polynomial:
-    """The generator with the given order of fields, all of them taken as plain symbols."""
+def _in_own_fields(sde: SDE, space: Space) -> Polynomial:
+    """The generator with the order of fields of `space`, all of them taken as plain symbols."""
+    fields = space.symbols()
     if set(sde.fields) != set(fields):
         raise ValueError(
             f"compare: the SDEs have different fields, {fields} and {sde.fields}. Write both "
             "with the same symbols."
         )
-    by = [Polynomial.variable("flat", 0, f"∂{fields.index(field)}") for field in sde.fields]
+    by = [Polynomial.variable(*space.slots[fields.index(x)].variable) for x in sde.fields]
     pairs = [(a, b) for a in range(len(by)) for b in range(len(by))]
     first = Polynomial.sum(d * entry for d, entry in zip(by, sde.drift, strict=True))
     return first + Polynomial.sum(by[a] * by[b] * sde.diffusion[a, b] for a, b in pairs) / 2
@@ -126,8 +127,8 @@ def compare(first: SDE, second: SDE) -> Comparison:
                 f"{argument}: expected an SDE, got {type(value).__name__}. Use kt.derive(...).sde."
             )
     space = first._space | second._space
-    if space.own_fields:
-        one, other = (_in_own_fields(sde, space.own_fields) for sde in (first, second))
+    if not space.has_operators:
+        one, other = (_in_own_fields(sde, space) for sde in (first, second))
         return Comparison(space, (one - other).simplified())
     difference = explicit((first._generator - second._generator).simplified(), space)
     mixed = bool(first._space.ranges) != bool(second._space.ranges)

@@ -18,12 +18,12 @@ from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.algebra.sitewise import ONE, LocalMap, at_origin, map_sites, paired, unpaired
 from keldyshtwa.operators.channel import Dissipator
 from keldyshtwa.operators.model import Model
-from keldyshtwa.operators.products import PAULI, SPIN, operator_product, pauli_matrix
-from keldyshtwa.phasespace.charts import phase_point_operator
+from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.differential import compose, on_single_sites
-from keldyshtwa.phasespace.parsing import parse
 from keldyshtwa.phasespace.rules import assign
-from keldyshtwa.phasespace.space import derivative
+from keldyshtwa.sites.kind import derivative, kind_of
+from keldyshtwa.sites.parsing import parse
+from keldyshtwa.sites.spin import PAULI, SpinHalf, pauli_matrix
 
 from .kernel import Kernel, Source
 from .record import BETWEEN_SITES, Record
@@ -33,8 +33,8 @@ from .sde import SDE, checked
 _POLAR_SHARE = {"phi": 0, "theta": 1, "covariant": sp.S.Half}
 
 
-def _on_sphere(first: Local, second: Local, rules: str) -> Polynomial:
-    delta = phase_point_operator()
+def _on_sphere(kind: SpinHalf, first: Local, second: Local, rules: str) -> Polynomial:
+    delta = kind.phase_point_operator
     image = pauli_matrix(first) * delta * pauli_matrix(second)
     weight = parse(image.trace())
     x, y, z = spin = [parse((pauli * delta).trace()) for pauli in PAULI.values()]
@@ -42,19 +42,19 @@ def _on_sphere(first: Local, second: Local, rules: str) -> Polynomial:
     vx, vy, vz = (moment - weight * s for moment, s in zip(moved, spin, strict=True))
     # Staying on the sphere fixes the trace of the diffusion: d|s|² = (2 s·v + tr D) dt = 0.
     trace = (x * vx + y * vy + z * vz) * -2
-    csc = Polynomial.variable(SPIN, 0, "sin", -1)
+    csc = kind.variable("sin", -1)
     polar = trace * _POLAR_SHARE[rules] / 3
     azimuthal = (trace / 3 - polar) * csc**2
     along_theta = -(vz + z * polar / 2) * csc / sp.sqrt(3)
     along_phi = (x * vy - y * vx) * csc**2 / 3
-    by_theta, by_phi = derivative(SPIN, 0), derivative(SPIN, 1)
+    by_theta, by_phi = derivative(kind.family, 0), derivative(kind.family, 1)
     drift = along_theta * by_theta + along_phi * by_phi
     return weight + drift + (polar * by_theta**2 + azimuthal * by_phi**2) / 2
 
 
 def _on_plane(family: str, first: Local, second: Local) -> Polynomial:
     left, right = at_origin(family, first), at_origin(family, second)
-    x, p = (Polynomial.variable(family, 0, name) for name in ("re", "im"))
+    x, p = (Polynomial.variable(family, 0, name) for name in kind_of(family).generators)
     degree = sum(power for _, power in first + second)
 
     @cache
@@ -79,8 +79,10 @@ def _on_plane(family: str, first: Local, second: Local) -> Polynomial:
 @cache
 def _local_map(rules: str) -> LocalMap:
     def local_map(family: str, local: Local) -> Polynomial:
-        if family == SPIN:
-            return _on_sphere(*unpaired(local), rules)
+        if isinstance(kind := kind_of(family), SpinHalf):
+            return _on_sphere(kind, *unpaired(local), rules)
+        if not (kind.flat and kind.dimension == 2):
+            raise ValueError(f"model: there are no correspondence rules for a {kind.word}.")
         return _on_plane(family, *unpaired(local))
 
     return local_map

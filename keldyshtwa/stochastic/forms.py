@@ -10,17 +10,16 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import real_diff
-from keldyshtwa.algebra.monomials import Variable
+from keldyshtwa.algebra.monomials import Site, Variable
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.symbols import t
-from keldyshtwa.operators.products import PAULI, SPIN, is_mode
-from keldyshtwa.phasespace.charts import SPHERE
 from keldyshtwa.phasespace.differential import cartesian, lift
-from keldyshtwa.phasespace.parsing import NotPolynomial, parse
-from keldyshtwa.phasespace.space import Slot, Space, field_symbol
+from keldyshtwa.phasespace.space import Slot, Space
 from keldyshtwa.phasespace.spelling import expression, in_complex_form
 from keldyshtwa.printing.document import Block, Equation, Group, Printable
 from keldyshtwa.printing.formulas import labelled, spelled
+from keldyshtwa.sites.kind import field_symbol, kind_of
+from keldyshtwa.sites.parsing import NotPolynomial, parse
 
 from .kernel import channel_index
 from .modes import Mode, modes_of
@@ -135,49 +134,39 @@ def stratonovich(sde: SDE) -> Form:
     return Form("Stratonovich", fields, drift, noise, sde.diffusion, tuple(blocks))
 
 
-def _angles_replaced(expr: sp.Expr, labels: set) -> sp.Expr:
+def _angles_replaced(expr: sp.Expr, sites: set[Site]) -> sp.Expr:
     values: dict[sp.Expr, sp.Expr] = {}
-    for label in labels:
-        theta, phi, x, y, z = (field_symbol(SPIN, slot, label) for slot in (0, 1, *PAULI))
-        radius = sp.sqrt(x**2 + y**2)
-        values |= {sp.cos(theta): z / sp.sqrt(3), sp.sin(theta): radius / sp.sqrt(3)}
-        values |= {sp.cot(theta): z / radius, sp.csc(theta): sp.sqrt(3) / radius}
-        values |= {sp.cos(phi): x / radius, sp.sin(phi): y / radius}
+    for family, label in sites:
+        values |= kind_of(family).cartesian_functions(label)
     return sp.expand_trig(expr.rewrite(sp.exp, sp.cos)).xreplace(values)
 
 
 def cartesian_form(sde: SDE) -> Form:
     space = sde._space
-    if SPIN not in space.families:
+    if space.flat:
         raise ValueError("The Cartesian form is that of spins, and this SDE has none.")
     lifted, slots = lift(sde._generator).of_order(1), space.slots
     fields, drift, rows = [], [], []
-    for position, slot in enumerate(slots):
-        if slot.family != SPIN:
-            fields.append(space.symbol(slot))
-            drift.append(lifted.derivative(slot.variable))
-            rows.append([int(other == slot) for other in slots])
-        elif slot.number == 0:
-            for name, coordinate in SPHERE.coordinates.items():
-                fields.append(field_symbol(SPIN, name, slot.label))
-                drift.append(lifted.derivative(Variable(SPIN, slot.label, DERIVATIVE + name)))
-                moved = {
-                    field_symbol(SPIN, k, 0): field_symbol(SPIN, k, slot.label) for k in (0, 1)
-                }
-                slopes = [expression(SPHERE.differentiate(coordinate, k), space) for k in (0, 1)]
-                row = [0] * len(slots)
-                row[position : position + 2] = [slope.xreplace(moved) for slope in slopes]
-                rows.append(row)
+    for family, label in space.sites:
+        kind, own = space.kinds[family], space.slots_of((family, label))
+        moved = {kind.symbol(slot.number, 0): space.symbol(slot) for slot in own}
+        for name, coordinate in kind.coordinates.items():
+            fields.append(kind.symbol(kind.slot_of(name), label))
+            drift.append(
+                lifted.derivative(Variable(family, label, f"{DERIVATIVE}{kind.slot_of(name)}"))
+            )
+            slopes = {s: expression(kind.differentiate(coordinate, s.number), space) for s in own}
+            rows.append([slopes[slot].xreplace(moved) if slot in own else 0 for slot in slots])
     column = sp.ImmutableMatrix([expression(cartesian(each), space) for each in drift])
-    jacobian, labels = sp.Matrix(rows), {slot.label for slot in slots if slot.family == SPIN}
     partner = {slot.label: slot.renamed("m").label for slot in slots}
-    labels |= {partner[label] for label in labels}
+    jacobian = sp.Matrix(rows)
+    sites = {*space.sites, *((family, partner[label]) for family, label in space.sites)}
     other = jacobian.xreplace({n: m for n, m in partner.items() if n != m})
 
     def in_xyz(entry: sp.Expr) -> sp.Expr:
         with suppress(NotPolynomial):
             entry = expression(cartesian(parse(entry)), space)
-        return _angles_replaced(entry, labels)
+        return _angles_replaced(entry, sites)
 
     def converted(matrix: sp.Matrix) -> sp.ImmutableMatrix:
         return sp.ImmutableMatrix(matrix.applyfunc(in_xyz))
@@ -192,7 +181,7 @@ def cartesian_form(sde: SDE) -> Form:
 
 def complex_form(sde: SDE) -> Form:
     space = sde._space
-    firsts = [slot for slot in space.slots if is_mode(slot.family) and slot.number == 0]
+    firsts = [Slot(*site, 0) for site in space.sites if space.kinds[site[0]].has_amplitude]
     if not firsts:
         raise ValueError("The complex form is that of bosonic modes, and this SDE has none.")
 

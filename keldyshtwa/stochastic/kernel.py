@@ -135,8 +135,7 @@ class Kernel:
         """The rest, in independent blocks. For indexed fields this needs a local rest."""
         form = explicit(self.rest, self.space)
         if self.space.ranges:
-            sites = dict.fromkeys(slot[:2] for slot in self.space.slots)
-            groups = [([Slot(*site, k) for k in range(2)], form) for site in sites]
+            groups = [(self.space.slots_of(site), form) for site in self.space.sites]
         else:
             groups = list(_connected(form, self.space))
         found = []

@@ -38,7 +38,7 @@ class Mode:
 
 def _short(expr: sp.Expr, space: Space) -> sp.Expr:
     # SymPy factors with fractions near the floats, which would change the numbers.
-    small = space.own_fields and sp.count_ops(expr) < 200 and not expr.has(sp.Float)
+    small = not space.has_operators and sp.count_ops(expr) < 200 and not expr.has(sp.Float)
     return min(expr, sp.factor(expr), key=sp.count_ops) if small else expr
 
 

@@ -12,9 +12,9 @@ import sympy as sp
 from keldyshtwa.algebra.evaluation import evaluate
 from keldyshtwa.algebra.monomials import Variable
 from keldyshtwa.algebra.symbols import Index, t
-from keldyshtwa.operators.products import SPIN
-from keldyshtwa.phasespace.space import Space, field_symbol
+from keldyshtwa.phasespace.space import Space
 from keldyshtwa.printing.formulas import text
+from keldyshtwa.sites.kind import kind_of
 
 from .kernel import Block, Kernel
 
@@ -43,12 +43,12 @@ class Probe:
         self.fields: dict[sp.Expr, np.ndarray] = {}
         self.parameters: dict[sp.Expr, np.ndarray] = {}
 
-    def field(self, symbol: sp.Expr, polar: bool = False) -> np.ndarray:
+    def field(self, symbol: sp.Expr, bounds: tuple[float, float] | None = None) -> np.ndarray:
         if symbol not in self.fields:
             scale = np.geomspace(1e-3, 30, _POINTS)
             values = self.draw.normal(size=_POINTS) * scale
-            if polar:
-                values = self.draw.uniform(0.05, 3.1, _POINTS)
+            if bounds:
+                values = self.draw.uniform(*bounds, _POINTS)
             positive = symbol.is_nonnegative or symbol == t
             self.fields[symbol] = (np.abs(values) if positive else values)[None]
         return self.fields[symbol]
@@ -65,14 +65,9 @@ class Probe:
 
     def variable(self, variable: Variable) -> np.ndarray:
         family, label, name = variable
-        slot = int(name in ("phase", "im"))
-        value = self.field(field_symbol(family, slot, label), polar=family == SPIN)
-        angle: dict[str, Any] = {
-            "cos": np.cos,
-            "sin": np.sin,
-            "phase": lambda phi: np.exp(1j * phi),
-        }
-        return angle[name](value) if family == SPIN else value
+        kind = kind_of(family)
+        factor, _, angle = kind.spelled({name: 1}, label, "field")
+        return evaluate(factor * sp.exp(sp.I * angle), lambda x: self.field(x, kind.bounds), np)
 
     def matrices(self, block: Block) -> np.ndarray | None:
         """Shape (trials, points, n, n), or None if the block has no numerical value yet."""

@@ -10,8 +10,9 @@ from sympy.core.function import AppliedUndef
 from sympy.integrals.transforms import IntegralTransform
 
 from keldyshtwa.algebra.symbols import t
-from keldyshtwa.phasespace.parsing import NotPolynomial
-from keldyshtwa.phasespace.space import Space, identify
+from keldyshtwa.phasespace.space import Space
+from keldyshtwa.sites.kind import identify
+from keldyshtwa.sites.parsing import NotPolynomial
 
 Built = TypeVar("Built")
 

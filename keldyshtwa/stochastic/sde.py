@@ -17,12 +17,13 @@ from keldyshtwa.operators.arguments import Entries, Params, Sizes, Symbols
 from keldyshtwa.operators.model import conditions_of
 from keldyshtwa.operators.operator import Operator, OperatorLike
 from keldyshtwa.phasespace.differential import apply
-from keldyshtwa.phasespace.parsing import parse
-from keldyshtwa.phasespace.space import Dot, Space, derivative, identify, with_velocities
+from keldyshtwa.phasespace.space import Dot, Space, with_velocities
 from keldyshtwa.phasespace.spelling import explicit, expression, terms_of
 from keldyshtwa.phasespace.weyl import weyl
 from keldyshtwa.printing.document import Block, Equation, Group, Printable
 from keldyshtwa.printing.formulas import spelled, text
+from keldyshtwa.sites.kind import derivative, identify
+from keldyshtwa.sites.parsing import parse
 
 from . import forms
 from .kernel import Kernel, Source, plain_source
@@ -91,14 +92,14 @@ class SDE(Printable, Recorded):
                 raise ValueError(f"{argument}: kt.dot has no place in an SDE. Write a kt.Action.")
 
         def build(space: Space) -> tuple[Space, Polynomial, tuple[Source, ...]]:
-            read = Polynomial.constant if space.own_fields else parse
+            read = parse if space.has_operators else Polynomial.constant
             by = [derivative(slot.family, slot.number, slot.label) for slot in space.slots]
 
             def along(vector: sp.Matrix) -> Polynomial:
                 return Polynomial.sum(read(a) * d for a, d in zip(vector, by, strict=True))
 
             second = Polynomial.sum(along(square.col(k)) * by[k] for k in range(size)) / 2
-            columns = range(factor.cols if space.own_fields else 0)
+            columns = range(0 if space.has_operators else factor.cols)
             return (
                 space,
                 along(column) + second,
@@ -210,7 +211,7 @@ class SDE(Printable, Recorded):
 
     def _acting(self, operator: Polynomial, observable: Any) -> sp.Expr:
         space = self._space
-        if space.own_fields:
+        if not space.has_operators:
             if isinstance(observable, Operator):
                 raise TypeError(f"observable: expected a SymPy expression in {self.fields}.")
             observable, total = with_velocities(sp.sympify(observable)), sp.S.Zero
@@ -326,8 +327,8 @@ class SDE(Printable, Recorded):
 
 def recognised(sde: SDE) -> SDE:
     """An action typed in the package's own fields gives an SDE on their phase space."""
-    own = sde._space.own_fields
-    if not own or not all(map(identify, own)) or sde.dropped:
+    own = sde.fields
+    if sde._space.has_operators or not all(map(identify, own)) or sde.dropped:
         return sde
     read = SDE(fields=own, drift=sde.drift, diffusion=sde.diffusion, clip=sde._record.clip)
     return SDE._of(read._space, read._generator, (), sde._record)

@@ -27,7 +27,7 @@ MUTATIONS = {
         "column, row = orders.pop()",
     ),
     "sigma y is flipped": (
-        "operators/products.py",
+        "sites/spin.py",
         "[[0, -sp.I], [sp.I, 0]]",
         "[[0, sp.I], [-sp.I, 0]]",
     ),

@@ -17,8 +17,8 @@ from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.differential import in_xyz
-from keldyshtwa.phasespace.parsing import NotPolynomial, parse
 from keldyshtwa.phasespace.space import FLAT, Space, identify, with_velocities
+from keldyshtwa.sites.parsing import NotPolynomial, parse
 
 from .initial import Prepared, State
 from .statistics import Fluctuation, Statistic

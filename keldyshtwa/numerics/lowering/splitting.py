@@ -20,12 +20,19 @@ from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.charts import SPHERE
 from keldyshtwa.phasespace.differential import in_xyz, lift
 from keldyshtwa.phasespace.space import FLAT, derivative
+from keldyshtwa.sites.kind import Kind
 from keldyshtwa.stochastic.kernel import Kernel, Source, differentiated
 
 from .rotations import AXES, decompose
 from .smoothing import PROBE, WEAK, ProbedRoot
 
 NOISE = "noise"
+
+
+class Noise(Kind):
+    """The complex noise of a channel enters formulas as if it were a site, with no fields."""
+
+    word = NOISE
 
 
 def is_noise(family: str) -> bool:

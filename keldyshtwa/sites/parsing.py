@@ -10,9 +10,8 @@ import sympy as sp
 from keldyshtwa.algebra.calculus import carried_out, has_site_sum, sums_over_sites
 from keldyshtwa.algebra.coefficients import leaves
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.operators.products import SPIN
 
-from .space import derivative, identify
+from .kind import derivative, identify, kind_of
 
 
 class NotPolynomial(ValueError):
@@ -31,20 +30,19 @@ def has_fields(expr: sp.Expr) -> bool:
 
 
 def _rotation(angle: sp.Expr) -> Polynomial:
-    """exp(i·angle), for whole multiples of the angles of the sphere."""
+    """exp(i·angle), for whole multiples of fields that are angles."""
     result = Polynomial.constant(1)
     for term in sp.Add.make_args(sp.expand_mul(angle)):
         count, field = term.as_coeff_Mul()
         found = identify(field)
         if not has_fields(term):
             result = result * sp.exp(sp.I * term)
-        elif not (found and found[0] == SPIN and found[2] == "field" and count.is_Integer):
+            continue
+        if not (found and found[2] == "field" and count.is_Integer):
             raise _refuse(angle)
-        elif found[1] == 1:
-            result = result * Polynomial.variable(SPIN, found[3], "phase", int(count))
-        else:
-            cos, sin = (Polynomial.variable(SPIN, found[3], name) for name in ("cos", "sin"))
-            result = result * (cos + sin * sp.I * sp.sign(count)) ** abs(int(count))
+        if (turned := kind_of(found[0]).rotation(found[1], found[3], int(count))) is None:
+            raise _refuse(angle)
+        result = result * turned
     return result
 
 
@@ -52,22 +50,20 @@ def _inverse(expr: sp.Expr) -> Polynomial:
     if isinstance(expr, sp.tan):
         return parse(sp.cos(expr.args[0]) / sp.sin(expr.args[0]))
     base = parse(expr)
-    names = {variable.name for term in base.terms for variable, _ in term.monomial}
-    if len(base) != 1 or not names <= {"sin", "phase"} or next(iter(base.terms)).bound:
+    variables = (variable for term in base.terms for variable, _ in term.monomial)
+    invertible = all(each.name in kind_of(each.family).invertible for each in variables)
+    if len(base) != 1 or not invertible or next(iter(base.terms)).bound:
         raise _refuse(1 / expr)
     return base**-1
 
 
 def _variable(expr: sp.Expr) -> Polynomial:
     family, slot, role, label = identify(expr)  # type: ignore[misc]
-    if role in ("response", "quantum") and slot in (0, 1):
+    if role in ("response", "quantum") and isinstance(slot, int):
         return derivative(family, slot, label) * sp.I
-    if role != "field" or (family == SPIN and slot in (0, 1)):
+    if role != "field" or (found := kind_of(family).read(slot, label)) is None:
         raise _refuse(expr)
-    if family == SPIN:
-        return Polynomial.variable(SPIN, label, str(slot))
-    real, imaginary = (Polynomial.variable(family, label, name) for name in ("re", "im"))
-    return real + imaginary * sp.I if slot == "alpha" else (real, imaginary)[int(slot)]
+    return found
 
 
 def parse(expr: sp.Expr) -> Polynomial:
