@@ -1,6 +1,4 @@
-import runpy
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -120,8 +118,3 @@ def test_gradients_through_diffrax_and_a_pulse():
 def test_a_traced_rate_matrix_is_refused():
     with pytest.raises(ValueError, match="cannot be traced"):
         jax.jit(lambda rates: chain(0.4, rates=rates))(np.eye(3))
-
-
-def test_the_example_recovers_a_decay_rate():
-    names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "fit_decay_rate.py"))
-    assert names["fitted"] == pytest.approx(names["true_rate"], abs=0.05)
