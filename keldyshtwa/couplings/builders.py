@@ -218,8 +218,8 @@ def free_space(
         polarization: the direction of the dipoles. It may be complex, and is normalised.
 
     Returns:
-        The dense matrices (Γ, J): the rate of a `Channel` with the jump σ⁻, and the couplings of H
-        = Σ_{m≠n} J_mn σ⁺_m σ⁻_n.
+        The dense matrices (Γ, J). Γ is the rate of a `Channel` with the jump σ⁻, and
+        H = Σ_{m≠n} J_mn σ⁺_m σ⁻_n.
 
     Example:
         >>> Gamma, J = kt.couplings.free_space([0, 0.5])
@@ -257,8 +257,8 @@ def waveguide(
         chirality: from −1 to 1. The share (1 + chirality)/2 goes towards larger positions.
 
     Returns:
-        The couplings (Γ, J): the rate of a `Channel` with the jump σ⁻, and those of H = Σ_{m≠n}
-        J_mn σ⁺_m σ⁻_n. A product with a vector costs O(N).
+        The couplings (Γ, J). Γ is the rate of a `Channel` with the jump σ⁻, and
+        H = Σ_{m≠n} J_mn σ⁺_m σ⁻_n. A product with a vector costs O(N).
 
     Example:
         >>> Gamma, J = kt.couplings.waveguide([0, 0.25])

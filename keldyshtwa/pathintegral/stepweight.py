@@ -269,7 +269,7 @@ def sandwich(first: OperatorLike, second: OperatorLike, *, rules: str = "phi") -
         rules: "phi", "theta", "covariant" or "collective", as for `step_weight`.
 
     Returns:
-        A `StepWeight`: the composition of two differential operators, and not the product of
+        A `StepWeight`, the composition of two differential operators, and not the product of
         `left(X)` and `right(Y)`.
 
     Example:

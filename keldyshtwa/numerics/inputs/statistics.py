@@ -111,7 +111,7 @@ def concurrence(first: int = 0, second: int = 1) -> Statistic:
         second: that of another.
 
     Returns:
-        A statistic: 0 without entanglement, 1 for a Bell state. Negative eigenvalues of ρρ̃ count
+        A statistic, 0 without entanglement, 1 for a Bell state. Negative eigenvalues of ρρ̃ count
         as zero.
 
     Example:

@@ -70,6 +70,8 @@ def _known(value: Any) -> Lazy:
 class Result:
     """Means and standard errors against time, as `simulate` and `exact` return them.
 
+    The arrays are NumPy's, or JAX's under a JAX transformation.
+
     Attributes:
         times: the times at which the observables were measured.
         mean: by name, an array of shape (times, …), with one more axis for each free index of the
@@ -103,20 +105,20 @@ class Result:
     """
 
     times: np.ndarray
-    mean: dict[str, Array]
-    stderr: dict[str, Array]
+    mean: dict[str, np.ndarray]
+    stderr: dict[str, np.ndarray]
     method: str
     dropped: tuple[str, ...] = ()
     params: dict[str, Numbers] = field(default_factory=dict)
     sweep: dict[str, np.ndarray] = field(default_factory=dict)
-    trajectories: Array = 0
+    trajectories: int | np.ndarray = 0
     seeds: tuple[int, ...] = ()
-    dt: Array = None
-    clipped: Array = 0.0
-    diverged: Array = 0
-    samples: dict[str, Array] = field(default_factory=dict)
-    bias: dict[str, Array] = field(default_factory=dict)
-    bias_stderr: dict[str, Array] = field(default_factory=dict)
+    dt: float | np.ndarray | None = None
+    clipped: float | np.ndarray = 0.0
+    diverged: int | np.ndarray = 0
+    samples: dict[str, np.ndarray] = field(default_factory=dict)
+    bias: dict[str, np.ndarray] = field(default_factory=dict)
+    bias_stderr: dict[str, np.ndarray] = field(default_factory=dict)
     estimators: dict[str, str] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=lambda: dict(storage.versions()))

@@ -3,6 +3,8 @@
 P is a sum of products of one-site images cΔa. Each image enters it as a variable of its own,
 whose values are worked out site by site. So P is hardly longer than the product CA, and the
 formula evaluator sums it in O(N).
+
+This is the action of the earlier operators in the paper's `eq:two-time-solution`.
 """
 
 from __future__ import annotations

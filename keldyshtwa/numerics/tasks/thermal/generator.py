@@ -1,4 +1,7 @@
-"""An imaginary-time generator as formulas: its weight, its drift and its diffusion."""
+"""An imaginary-time generator as formulas: its weight, its drift and its diffusion.
+
+These are the three terms of the paper's `eq:iTWA-PDE`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""One population of weighted trajectories, from infinite temperature to the last β."""
+"""One population of weighted trajectories, from infinite temperature to the last β.
+
+Its weighted means are the paper's `eq:iTWA-expectation-values`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The truncated imaginary-time SDE, stepped on the sphere."""
+"""The truncated imaginary-time SDE, stepped on the sphere.
+
+It is the paper's `eq:iTWA-SDE`.
+"""
 
 from __future__ import annotations
 
