@@ -73,6 +73,11 @@ def test_every_public_name_has_a_docstring():
     assert [name for name, value in PUBLIC.items() if not value.__doc__] == []
 
 
+def test_the_reference_page_leaves_no_name_out():
+    for excluded in re.findall(r":exclude-members: (.*)", REFERENCE):
+        assert not set(excluded.split(", ")) & set(PUBLIC)
+
+
 def test_every_argument_is_documented_and_no_other():
     wrong = {}
     for name, value in CALLABLE.items():
