@@ -14,15 +14,16 @@ from .algebra.evaluation import sampled
 from .algebra.symbols import indices, t
 from .gaussian.fluctuations import Fluctuations, fluctuations
 from .operators.channel import Channel
+from .operators.letters import boson, fields, sminus, splus, sx, sy, sz
 from .operators.model import Model
-from .operators.operator import Operator, Sum, boson, sminus, splus, sx, sy, sz
+from .operators.operator import Operator, Sum
 from .pathintegral.action import Action
 from .pathintegral.decoupled import DecoupledAction
 from .pathintegral.derivation import Derivation, derive
 from .pathintegral.lindblad import step_weight
 from .pathintegral.stepweight import StepWeight, left, right, sandwich
 from .phasespace.space import dot
-from .phasespace.weyl import fields, star, symbol
+from .phasespace.weyl import star, symbol
 from .stochastic.comparison import Comparison, compare
 from .stochastic.correspondence import correspondence_sde
 from .stochastic.positivity import NegativeDiffusionError

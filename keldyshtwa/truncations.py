@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from keldyshtwa.operators.products import commutator, operator_product
-
 from .algebra.polynomial import Polynomial
 from .operators.arguments import Cutoff, Params
 from .operators.model import Model
 from .operators.operator import Operator
+from .operators.products import commutator, operator_product
 from .pathintegral.derivation import Derivation, derive
 from .phasespace.differential import apply, cartesian
 from .phasespace.spelling import explicit, expression, in_complex_form, terms_of

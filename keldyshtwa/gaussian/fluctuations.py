@@ -13,12 +13,10 @@ from numpy.typing import ArrayLike
 from keldyshtwa.operators.arguments import Params, Scalar
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.printing.formulas import text
-from keldyshtwa.sites.kind import identify
-from keldyshtwa.sites.spin import SPIN
 from keldyshtwa.stochastic.record import Record
 
 from .expansion import Expansion, has_kink
-from .motion import Motion, Point
+from .motion import Motion, Point, curved_slot
 from .points import shown, symbols_in
 from .propagators import Fluctuations
 from .stationary import is_proved, stationary_point
@@ -91,7 +89,7 @@ def _notes(numbers: Expansion, noise_is_known: bool) -> Iterator[str]:
 def _cautions(motion: Motion, numbers: Expansion | None, proved: bool) -> Iterator[str]:
     if not proved:
         yield _UNPROVED
-    if not motion.spins and any((identify(x) or ())[:1] == (SPIN,) for x in motion.fields):
+    if not motion.spins and any(curved_slot(x) is not None for x in motion.fields):
         yield _IN_ANGLES
     elif numbers and numbers.angles and (caution := numbers.too_wide(numbers.spread())):
         yield caution

@@ -27,8 +27,7 @@ from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.differential import apply, cartesian
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.phasespace.weyl import weyl
-from keldyshtwa.sites.kind import field_symbol
-from keldyshtwa.sites.spin import PAULI, SPIN
+from keldyshtwa.sites.kind import field_symbol, kind_of
 
 
 class Jump(NamedTuple):
@@ -50,14 +49,14 @@ class MeanField(NamedTuple):
 def variables_of(space: Space) -> list[Variable]:
     return [
         Variable(family, label, name)
-        for family, label, _ in space.slots[::2]
-        for name in (PAULI if family == SPIN else ("re", "im"))
+        for family, label in space.sites
+        for name in kind_of(family).generators
     ]
 
 
 def symbol_of(variable: Variable, role: str = "field") -> sp.Expr:
     family, label, name = variable
-    return field_symbol(family, {"re": 0, "im": 1}.get(name, name), label, role)
+    return field_symbol(family, kind_of(family).slot_of(name), label, role)
 
 
 def _formula(operator: Polynomial) -> sp.Expr:
@@ -103,7 +102,7 @@ def product_state(variables: Sequence[Variable]) -> sp.ImmutableMatrix:
     def entry(a: int, b: int) -> sp.Expr:
         if variables[a][:2] != variables[b][:2]:
             return sp.S.Zero
-        if variables[a].family != SPIN:
+        if kind_of(variables[a].family).flat:
             return sp.Rational(int(a == b), 4)
         return _real(_times(operators[a], operators[b]) - operators[a] * operators[b])
 
@@ -164,7 +163,7 @@ def from_model(
     which is the leading order in 1/S.
     """
     jumps = [jump for jump in jumps if jump.weighted]
-    spins: set[Site] = {each[:2] for each in variables if each.family == SPIN}
+    spins: set[Site] = {each[:2] for each in variables if not kind_of(each.family).flat}
     damped = spins & {site for jump in jumps for site in jump.weighted.sites}
     pools = _pools(damped, [*(jump.weighted for jump in jumps), hamiltonian])
     pooled = {site for pool in pools for site in pool}
@@ -221,7 +220,8 @@ def from_generator(variables: Sequence[Variable], generator: Polynomial) -> Mean
         found = cartesian(apply(near, weyl(operator)).simplified())
         for term in found.terms:
             for (family, _), local in by_site(term.monomial).items():
-                if family == SPIN and local not in [((name, 1),) for name in PAULI]:
+                kind = kind_of(family)
+                if not kind.flat and local not in [((name, 1),) for name in kind.generators]:
                     raise NoMasterEquation
         return found
 
@@ -233,7 +233,10 @@ def from_generator(variables: Sequence[Variable], generator: Polynomial) -> Mean
         return _real(rate(_times(operators[a], operators[b])) - separate)
 
     noise = _symmetric(len(variables), diffusion)
-    spins = {v[:2]: range(k, k + 3) for k, v in enumerate(variables) if v[::2] == (SPIN, "x")}
+    spins: dict[Site, list[int]] = defaultdict(list)
+    for k, variable in enumerate(variables):
+        if not kind_of(variable.family).flat:
+            spins[variable[:2]].append(k)
     rigid = {
         site
         for site, own in spins.items()

@@ -15,14 +15,18 @@ from keldyshtwa.algebra.symbols import Field
 from keldyshtwa.numerics.inputs.parameters import by_name, check_conditions, read_params
 from keldyshtwa.numerics.inputs.values import Values, parameters_in
 from keldyshtwa.operators.arguments import Params
-from keldyshtwa.operators.products import is_mode
 from keldyshtwa.phasespace.space import Space
-from keldyshtwa.sites.kind import identify
+from keldyshtwa.sites.kind import identify, kind_of
 from keldyshtwa.sites.own import companion
-from keldyshtwa.sites.spin import SPIN
 from keldyshtwa.stochastic.record import Record
 
 Point = dict[sp.Expr, sp.Expr]
+
+
+def curved_slot(field: sp.Expr) -> int | str | None:
+    """The slot of a field that belongs to a curved chart, as the angles of a spin do."""
+    found = identify(field)
+    return found[1] if found and not kind_of(found[0]).flat else None
 
 
 @dataclass(frozen=True)
@@ -81,13 +85,15 @@ class Motion:
         """The position of x in each Bloch vector (x, y, z)."""
         if self.independent is None:
             return ()
-        return tuple(k for k, x in enumerate(self.fields) if (identify(x) or ())[:2] == (SPIN, "x"))
+        return tuple(k for k, x in enumerate(self.fields) if curved_slot(x) == "x")
 
     @cached_property
     def modes(self) -> tuple[int, ...]:
         """The position of Re α in each mode's pair."""
-        named = [] if self.space.own_fields else map(identify, self.fields)
-        return tuple(k for k, x in enumerate(named) if x and is_mode(x[0]) and x[1] == 0)
+        named = map(identify, self.fields) if self.space.has_operators else []
+        return tuple(
+            k for k, x in enumerate(named) if x and kind_of(x[0]).has_amplitude and x[1] == 0
+        )
 
     @property
     def velocities(self) -> dict[int, int]:

@@ -9,22 +9,19 @@ import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import is_complex, leaves
-from keldyshtwa.operators.operator import Operator, boson, sx, sy, sz
-from keldyshtwa.operators.products import is_mode, mode_name
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.operators.operator import Operator
 from keldyshtwa.printing.formulas import text
-from keldyshtwa.sites.kind import field_symbol, identify
-from keldyshtwa.sites.spin import SPIN
+from keldyshtwa.sites.kind import field_symbol, identify, kind_of
 
-from .motion import Motion, Point, number
+from .motion import Motion, Point, curved_slot, number
 from .rounding import Evaluation
-
-_PAULI = {"x": sx, "y": sy, "z": sz}
 
 
 def angles_of(component: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     """θ and φ of the spin that a component belongs to."""
-    *_, label = identify(component) or (0,)
-    return field_symbol(SPIN, 0, label), field_symbol(SPIN, 1, label)
+    family, _, _, label = identify(component) or ("", 0, "", 0)
+    return field_symbol(family, 0, label), field_symbol(family, 1, label)
 
 
 class WithAngles(Point):
@@ -32,9 +29,9 @@ class WithAngles(Point):
 
     def __missing__(self, key: sp.Expr) -> sp.Expr:
         family, slot, role, label = identify(key) or ("", 0, "", 0)
-        if (family, role) != (SPIN, "field") or slot not in (0, 1):
+        if role != "field" or curved_slot(key) not in (0, 1):
             raise KeyError(key)
-        x, y, z = (self[field_symbol(SPIN, name, label)] for name in _PAULI)
+        x, y, z = (self[field_symbol(family, name, label)] for name in kind_of(family).generators)
         along, across = (x, y) if slot else (z, sp.sqrt(x**2 + y**2))
         return sp.S.Zero if along.is_zero and across.is_zero else sp.atan2(across, along)
 
@@ -56,11 +53,14 @@ def _meaning(key: Any, motion: Motion) -> tuple[str, tuple[int | str, ...], Any]
         if len(sites := list(key._polynomial.sites)) != 1:
             return None
         [(family, label)] = sites
-        if is_mode(family):
-            return (family, (0, 1), label) if key == boson(mode_name(family), label) else None
-        return next(((SPIN, (n,), label) for n, make in _PAULI.items() if key == make(label)), None)
+        kind = kind_of(family)
+        named: dict[tuple[int | str, ...], Polynomial | None]
+        named = {(0, 1): kind.read("alpha", label)} if kind.has_amplitude else {}
+        named = named or {(kind.slot_of(n),): kind.variable(n, 1, label) for n in kind.generators}
+        meant = (slots for slots, each in named.items() if each and key == Operator(each))
+        return next(((family, slots, label) for slots in meant), None)
     if isinstance(key, str):
-        modes = (f for f in motion.space.families if is_mode(f) and mode_name(f) == key)
+        modes = (f for f, k in motion.space.kinds.items() if k.has_amplitude and k.name == key)
         return next(((family, (0, 1), None) for family in modes), None)
     found = identify(key)
     return (found[0], (found[1],), found[3]) if found and found[2] == "field" else None

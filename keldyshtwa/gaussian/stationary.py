@@ -13,12 +13,10 @@ import sympy as sp
 from keldyshtwa.algebra.coefficients import is_complex, leaves
 from keldyshtwa.algebra.zero import vanishes
 from keldyshtwa.printing.formulas import text
-from keldyshtwa.sites.kind import identify
-from keldyshtwa.sites.spin import SPIN
 
 from .deadline import within
 from .matrices import exactly, in_floats
-from .motion import Motion, Point, number
+from .motion import Motion, Point, curved_slot, number
 from .points import angles_of, direction, read_point, shown
 from .rounding import EPS, Evaluation, has_full_rank
 from .search import TYPED, Equations, lengths, settled
@@ -276,7 +274,7 @@ def stationary_point(motion: Motion, point: Any, guess: Any) -> Point:
         fixed = _solved(motion, fixed, bool(point))
     found = {x: fixed[x] for x in motion.fields}
     for x, value in zip(found, _values(motion, found, {}), strict=True):
-        if (identify(x) or ())[:2] == (SPIN, 0) and abs(np.sin(value)) < 1e-6:
+        if curved_slot(x) == 0 and abs(np.sin(value)) < 1e-6:
             raise ValueError(
                 f"point: {text(x)} is at a pole, where the angles are singular. Pass the "
                 "kt.Model, which is expanded in Bloch vectors."

@@ -20,9 +20,8 @@ from keldyshtwa.pathintegral.derivation import Derivation, derive
 from keldyshtwa.pathintegral.stepweight import StepWeight
 from keldyshtwa.phasespace.keldysh import kinetic_matrix
 from keldyshtwa.phasespace.rules import assign
-from keldyshtwa.phasespace.space import FLAT, Space
-from keldyshtwa.sites.kind import field_symbol
-from keldyshtwa.sites.spin import SPIN
+from keldyshtwa.phasespace.space import Space
+from keldyshtwa.sites.kind import field_symbol, kind_of
 from keldyshtwa.stochastic.record import Record
 from keldyshtwa.stochastic.sde import SDE
 
@@ -83,13 +82,14 @@ def _put_in(
 
 
 def _kinetic(matrices: Mapping[str, sp.ImmutableMatrix], space: Space) -> sp.ImmutableMatrix:
-    if FLAT in matrices or space.own_fields or not matrices:
-        return sp.ImmutableMatrix(matrices.get(FLAT, sp.eye(len(space.slots))))
+    of_fields = [matrix for family, matrix in matrices.items() if not kind_of(family).generators]
+    if of_fields or not space.has_operators or not matrices:
+        return sp.ImmutableMatrix(of_fields[0] if of_fields else sp.eye(len(space.slots)))
     blocks = [
         matrices[family].xreplace(
             {field_symbol(family, k, 0): field_symbol(family, k, label) for k in range(2)}
         )
-        for family, label, _ in space.slots[::2]
+        for family, label in space.sites
     ]
     return sp.ImmutableMatrix(sp.diag(*blocks))
 
@@ -118,7 +118,7 @@ def _mean_field(
 def _of_spins(space: Space, found: MeanField, parameters: Parameters) -> Motion:
     """None of the truncations that lead to the SDE is made, so the record starts afresh."""
     variables, record = variables_of(space), Record(conditions=parameters.record.conditions)
-    size, count = len(variables), sum(each.family == SPIN for each in variables)
+    size, count = len(variables), sum(not kind_of(each.family).flat for each in variables)
     modes = (kinetic_matrix(each.family) for each in variables[count::2])
     positions = {variables[k][:2]: k for k in range(0, count, 3)}
     for pool in found.pools:
@@ -128,7 +128,7 @@ def _of_spins(space: Space, found: MeanField, parameters: Parameters) -> Motion:
     return Motion(
         space,
         tuple(map(symbol_of, variables)),
-        tuple(symbol_of(v, "response" if v.family == SPIN else "quantum") for v in variables),
+        tuple(symbol_of(v, "quantum" if kind_of(v.family).flat else "response") for v in variables),
         sp.ImmutableMatrix(sp.diag(sp.eye(count), *modes)),
         found.drift,
         found.diffusion,
@@ -150,7 +150,7 @@ def motion_of(subject: Subject, params: Params | None, in_point: Iterable[sp.Exp
     sizes = _sizes(space, generator, given)
     names = names_of(parameters_of([*record.conditions, *in_point, *sizes], ()), given)
     parameters = Parameters(given, names, record)
-    if SPIN in space.families:
+    if not space.flat:
         sites = space.written_out(sizes)
         try:
             return _of_spins(sites, *_mean_field(sites, record, generator, sizes, parameters))

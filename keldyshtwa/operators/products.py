@@ -12,16 +12,6 @@ from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import map_sites, paired, unpaired
 from keldyshtwa.sites.kind import kind_of
-from keldyshtwa.sites.mode import mode_family  # noqa: F401
-from keldyshtwa.sites.spin import PAULI, SPIN  # noqa: F401
-
-
-def is_mode(family: str) -> bool:
-    return kind_of(family).has_amplitude
-
-
-def mode_name(family: str) -> str:
-    return kind_of(family).name
 
 
 @cache

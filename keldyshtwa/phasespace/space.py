@@ -16,10 +16,8 @@ import sympy as sp
 from keldyshtwa.algebra.monomials import Label, Site, Variable
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.symbols import Index, index
-from keldyshtwa.sites.kind import Kind, derivative, field_symbol, identify, in_order, kind_of  # noqa: F401
+from keldyshtwa.sites.kind import Kind, in_order, kind_of
 from keldyshtwa.sites.own import OWN, OwnFields, companion
-
-FLAT = OWN
 
 
 class Dot(sp.Function):
@@ -168,6 +166,9 @@ class Space:
 
     def symbols(self, role: str = "field") -> tuple[sp.Expr, ...]:
         return tuple(self.symbol(slot, role) for slot in self.slots)
+
+
+NO_FIELDS = Space()
 
 
 def over_sites(expr: sp.Expr, slot: Slot) -> sp.Expr:

@@ -9,14 +9,11 @@ import sympy as sp
 from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.algebra.sitewise import map_sites, substitute
-from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.arguments import Scalar
 from keldyshtwa.operators.operator import Operator, OperatorLike, as_operator
 from keldyshtwa.operators.products import operator_product
-from keldyshtwa.sites.kind import field_symbol, kind_of
-from keldyshtwa.sites.mode import mode_family
+from keldyshtwa.sites.kind import kind_of
 from keldyshtwa.sites.parsing import parse
-from keldyshtwa.sites.spin import SPIN
 
 from .space import Space
 from .spelling import expression
@@ -81,22 +78,3 @@ def star(first: Scalar, second: Scalar, *more: Scalar) -> sp.Expr:
             raise ValueError("star: an argument holds response fields, so it is no Weyl symbol.")
         result = operator_product(result, map_sites(polynomial, _quantised))
     return expression(weyl(result), Space.of([result]))
-
-
-def fields(site: int | Index = 0, *, mode: str | None = None) -> tuple[sp.Expr, sp.Expr]:
-    """The coordinates of one site in phase space.
-
-    Args:
-        site: a number, or an index from `indices`.
-        mode: the name of a mode. Without it, the site is a spin.
-
-    Returns:
-        The SymPy symbols (θ, φ) of a spin, or (Re α, Im α) of a mode.
-
-    Example:
-        >>> re, im = kt.fields(mode="a")
-        >>> kt.symbol(kt.boson("a")) == re + sp.I * im
-        True
-    """
-    family = SPIN if mode is None else mode_family(mode)
-    return field_symbol(family, 0, site), field_symbol(family, 1, site)

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.monomials import Label, Local
@@ -62,6 +63,8 @@ class Kind:
     """Whether the two fields are the parts of one complex field, in the slot "alpha"."""
     invertible: frozenset[str] = frozenset()
     """The variables that may have negative powers."""
+    ground_state = ""
+    """The function of `kt.states` that a message suggests."""
     bounds: tuple[float, float] | None = None
     """An interval in which every field is regular, if not all values will do."""
 
@@ -92,6 +95,33 @@ class Kind:
     def observables(self, label: Label) -> dict[str, Polynomial]:
         """The operators whose equations of motion are shown by default."""
         return {self.letter(name): self.variable(name, 1, label) for name in self.generators}
+
+    # Explicit matrices. A state is a row of numbers, whose meaning is the kind's own.
+
+    @property
+    def levels(self) -> int | None:
+        """None if they have no end, and need a cutoff."""
+        return None if self.matrices is None else next(iter(self.matrices.values())).rows
+
+    def entries(self, name: str, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """The level to which a variable of `ordered` takes each level, and the factor it gives."""
+        if self.matrices is None:
+            raise ValueError(f"model: a {self.word} has no explicit matrices. Use kt.simulate.")
+        matrix = np.array(self.matrices[name], dtype=complex)
+        assert (np.count_nonzero(matrix, axis=0) <= 1).all()
+        moved = np.abs(matrix).argmax(axis=0)
+        return moved, matrix[moved, np.arange(size)]
+
+    def is_pure(self, rows: np.ndarray) -> bool:
+        return False
+
+    def density(self, row: np.ndarray, size: int, pure: bool) -> np.ndarray:
+        """A state as a density matrix, or if it is to be `pure`, as a vector."""
+        raise ValueError(f"state: that of a {self.word} has no explicit matrix. Use kt.simulate.")
+
+    def mean_level(self, row: np.ndarray) -> float:
+        """Of a state, for a kind that needs a cutoff."""
+        return 0.0
 
     # The chart.
 
@@ -155,6 +185,11 @@ class Kind:
     def cartesian_functions(self, label: Label) -> dict[sp.Expr, sp.Expr]:
         """Functions of the fields, in the symbols of the generators."""
         return {}
+
+    def second_harmonics(self) -> tuple[list[Polynomial], Polynomial]:
+        """On a curved chart: the products of two coordinates that are the symbol of no operator,
+        and a differential operator that removes those alone."""
+        raise NotImplementedError
 
     # Fields as SymPy symbols.
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from math import comb, factorial
 
+import numpy as np
+import scipy.sparse.linalg
 import sympy as sp
 
 from keldyshtwa.algebra.monomials import Label, Local, Variable
@@ -19,12 +21,16 @@ def mode_family(name: str) -> str:
 
 
 class BosonicMode(Kind):
-    """The generators are (a + a†)/2 and (a − a†)/2i."""
+    """The generators are (a + a†)/2 and (a − a†)/2i.
+
+    A state is Gaussian, with the row (Re α, Im α, n, r, phase).
+    """
 
     word = "mode"
     generators = ("re", "im")
     field_names = ("x", "y")
     has_amplitude = True
+    ground_state = "vacuum()"
 
     def product(self, first: Local, second: Local) -> Polynomial:
         """The Moyal product, for [re, im] = i/2."""
@@ -47,6 +53,34 @@ class BosonicMode(Kind):
         real, imaginary = (self.variable(name, 1, label) for name in self.generators)
         number = real**2 + imaginary**2 - sp.S.Half
         return {self.name: real + imaginary * sp.I, f"n_{self.name}": number}
+
+    def entries(self, name: str, size: int) -> tuple[np.ndarray, np.ndarray]:
+        levels = np.arange(size)
+        moved = np.clip(levels + (1 if name == "+" else -1), 0, size - 1)
+        return moved, np.sqrt(np.maximum(moved, levels)) * (moved != levels)
+
+    def is_pure(self, rows: np.ndarray) -> bool:
+        return not rows[:, 2].any()
+
+    def density(self, row: np.ndarray, size: int, pure: bool) -> np.ndarray:
+        """A displaced, squeezed thermal state, built in a larger space and then cut off."""
+        alpha, n, z = row[0] + 1j * row[1], row[2], row[3] * np.exp(1j * row[4])
+        room = 2 * size + 20
+        a = scipy.sparse.diags_array(np.sqrt(np.arange(1.0, room)), offsets=1).tocsr()
+        columns = np.eye(room, room if n else 1, dtype=complex)
+        columns *= (n / (n + 1)) ** (np.arange(columns.shape[1]) / 2)
+        for generator in (
+            (np.conj(z) * a @ a - z * a.T @ a.T) / 2,
+            alpha * a.T - np.conj(alpha) * a,
+        ):
+            if generator.count_nonzero():
+                columns = scipy.sparse.linalg.expm_multiply(generator, columns)
+        columns = columns[:size] / np.linalg.norm(columns[:size])
+        return columns[:, 0] if pure else columns @ columns.conj().T
+
+    def mean_level(self, row: np.ndarray) -> float:
+        x, y, n, r, _ = row
+        return float(x**2 + y**2 + (n + 0.5) * np.cosh(2 * r) - 0.5)
 
     def read(self, slot: int | str, label: Label) -> Polynomial | None:
         return self.observables(label)[self.name] if slot == "alpha" else super().read(slot, label)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
+import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.monomials import Label, Local
@@ -45,6 +46,7 @@ class SpinHalf(Kind):
     matrices = PAULI
     flat = False
     invertible = frozenset({"sin", "phase"})
+    ground_state = "down()"
     bounds = (0.05, 3.1)
 
     def _in_paulis(self, matrix: sp.Matrix) -> Polynomial:
@@ -62,6 +64,16 @@ class SpinHalf(Kind):
     def observables(self, label: Label) -> dict[str, Polynomial]:
         suffix = f"_{self.name}" if self.name else ""
         return {f"s{name}{suffix}": self.variable(name, 1, label) for name in PAULI}
+
+    def is_pure(self, rows: np.ndarray) -> bool:
+        """A row is a Bloch vector. This holds to the rounding of its length."""
+        return bool((np.linalg.norm(rows, axis=1) >= 1 - 1e-15).all())
+
+    def density(self, row: np.ndarray, size: int, pure: bool) -> np.ndarray:
+        paulis = np.array([np.array(each, dtype=complex) for each in PAULI.values()])
+        rho = (np.eye(2) + np.tensordot(row, paulis, 1)) / 2
+        column = rho[:, int(row[2] < 0)]
+        return column / np.linalg.norm(column) if pure else rho
 
     @cached_property
     def phase_point_operator(self) -> sp.ImmutableMatrix:
@@ -167,6 +179,12 @@ class SpinHalf(Kind):
             sp.cos(phi): x / radius,
             sp.sin(phi): y / radius,
         }
+
+    def second_harmonics(self) -> tuple[list[Polynomial], Polynomial]:
+        """s_a s_b − δ_ab are the spherical harmonics l = 2, which ∇² + 6 removes."""
+        x, y, z = self.coordinates.values()
+        ladder = x + y * sp.I
+        return [z * z - 1, z * ladder, ladder * ladder], self.laplacian + 6
 
     def rotation(self, slot: int | str, label: Label, turns: int) -> Polynomial | None:
         if slot == 1:

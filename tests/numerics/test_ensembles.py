@@ -6,7 +6,7 @@ import sympy as sp
 
 import keldyshtwa as kt
 from keldyshtwa import sminus, sx, sz
-from keldyshtwa.numerics.stepping.randomness import Randomness, seed_words
+from keldyshtwa.numerics.geometry.randomness import Randomness, seed_words
 from keldyshtwa.numerics.tasks.simulation import simulate as simulation
 from tests.oracles import ATOM, XYZ, Delta, Gamma, Omega, assert_close
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import keldyshtwa as kt
+from keldyshtwa.numerics.geometry.roots import root_times
 from keldyshtwa.numerics.inputs.estimators import estimate
 from keldyshtwa.numerics.lapack import one_by_one
-from keldyshtwa.numerics.lowering.roots import root_times
 
 THREE_MODES = """
 import os

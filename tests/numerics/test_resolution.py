@@ -8,7 +8,7 @@ import sympy as sp
 
 import keldyshtwa as kt
 from keldyshtwa import sminus, sx, sz
-from keldyshtwa.numerics.lowering.roots import root_times
+from keldyshtwa.numerics.geometry.roots import root_times
 
 w = sp.Symbol("w", real=True)
 ALONG_X = kt.states.bloch([1, 0, 0])

@@ -11,7 +11,7 @@ from scipy.special import gammaln, logsumexp
 
 import keldyshtwa as kt
 from keldyshtwa import splus, sx, sy, sz
-from keldyshtwa.numerics.stepping.randomness import Randomness, seed_words
+from keldyshtwa.numerics.geometry.randomness import Randomness, seed_words
 from keldyshtwa.numerics.tasks.realtime.problem import read_values
 from keldyshtwa.numerics.tasks.thermal.completion import Completion
 from keldyshtwa.numerics.tasks.thermal.generator import Generator

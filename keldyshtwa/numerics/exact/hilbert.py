@@ -18,8 +18,8 @@ from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
 from keldyshtwa.numerics.inputs.request import Sites, parameters_of, read_count
 from keldyshtwa.numerics.inputs.values import Values, parameters_in
 from keldyshtwa.operators.model import Model
-from keldyshtwa.operators.products import PAULI, SPIN, mode_name
 from keldyshtwa.phasespace.space import Space
+from keldyshtwa.sites.kind import kind_of
 
 from .varying import Varying, Word, signal_values
 
@@ -64,13 +64,13 @@ class Hilbert:
     ) -> Hilbert:
         levels = {}
         for family in sites.counts:
-            given = cutoff.get(mode_name(family)) if isinstance(cutoff, Mapping) else cutoff
-            if family != SPIN and given is None:
+            kind = kind_of(family)
+            given = cutoff.get(kind.name) if isinstance(cutoff, Mapping) else cutoff
+            if not kind.levels and given is None:
                 raise ValueError(
-                    f"cutoff: the mode {mode_name(family)} needs a number of Fock states, as "
-                    "cutoff=20."
+                    f"cutoff: the {family} needs a number of Fock states, as cutoff=20."
                 )
-            levels[family] = 2 if family == SPIN else read_count(given, "cutoff", 2, limit)
+            levels[family] = kind.levels or read_count(given, "cutoff", 2, limit)
         bits = sum(np.log2(levels[f]) * len(used) for f, used in sites.used.items())
         if bits > np.log2(limit) + 1e-9:
             raise TooLargeError(
@@ -78,7 +78,7 @@ class Hilbert:
                 f"matrices is {limit:,}. Use fewer sites or a lower cutoff, or use kt.simulate."
             )
         found = {(family, int(k)) for family, used in sites.used.items() for k in used} | set(extra)
-        order = sorted(found, key=lambda site: (site[0] == SPIN, site))
+        order = sorted(found, key=lambda site: (bool(kind_of(site[0]).levels), site))
         return Hilbert(tuple(order), tuple(levels[family] for family, _ in order), values)
 
     @cached_property
@@ -92,7 +92,7 @@ class Hilbert:
             position = self.sites.index(site)
             size, stride = self.dimensions[position], prod(self.dimensions[position + 1 :])
             levels = rows // stride % size
-            moved, factors = _local_entries(local, size)
+            moved, factors = _local_entries(site[0], local, size)
             rows, entries = rows + (moved[levels] - levels) * stride, entries * factors[levels]
         return rows, entries
 
@@ -123,17 +123,12 @@ class Hilbert:
 
 
 @cache
-def _local_entries(local: Local, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _local_entries(family: str, local: Local, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The level to which some letters take each level of a site, and the factor they give."""
     levels, factors = np.arange(size), np.ones(size, complex)
     for name in reversed([name for name, power in local for _ in range(power)]):
-        if name in PAULI:
-            moved = levels if name == "z" else 1 - levels
-            factors = factors * np.array(PAULI[name], dtype=complex)[moved, levels]
-        else:
-            moved = np.clip(levels + (1 if name == "+" else -1), 0, size - 1)
-            factors = factors * np.sqrt(np.maximum(moved, levels)) * (moved != levels)
-        levels = moved
+        moved, entries = kind_of(family).entries(name, size)
+        levels, factors = moved[levels], factors * entries[levels]
     return levels, factors
 
 

@@ -17,7 +17,6 @@ from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.numerics.results.result import Lazy, Result
 from keldyshtwa.operators.arguments import Cutoff, Params
 from keldyshtwa.operators.model import Model
-from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.space import Space
 
 from .cells import telling_edges
@@ -33,12 +32,12 @@ _LOOKS = 64
 
 def _taking_part(state: Prepared, sites: Sites) -> tuple[Prepared, list[tuple[str, int]]]:
     """The state with a pure one on the sites that play no part, and the partners of Bell pairs."""
-    pairs = [pair for pair in state.pairs if np.isin(pair[:2], sites.used[SPIN]).any()]
+    pairs = [pair for pair in state.pairs if np.isin(pair.sites, sites.used[pair.family]).any()]
     values = {}
     for family, rows in state.values.items():
         used = np.isin(np.arange(len(rows)), sites.used[family]) | (len(rows) == 1)
         values[family] = np.where(used[:, None], rows, np.eye(rows.shape[1])[0])
-    return Prepared(values, tuple(pairs)), [(SPIN, k) for pair in pairs for k in pair[:2]]
+    return Prepared(values, tuple(pairs)), [(pair.family, k) for pair in pairs for k in pair.sites]
 
 
 @dataclass(frozen=True, eq=False)

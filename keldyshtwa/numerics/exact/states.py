@@ -7,14 +7,12 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-import scipy.sparse.linalg
 
-from keldyshtwa.numerics.inputs.initial import Prepared, bell_vector
-from keldyshtwa.operators.products import PAULI, SPIN, mode_name
+from keldyshtwa.numerics.inputs.initial import Prepared
+from keldyshtwa.sites.kind import kind_of
 
 from .hilbert import Hilbert, Matrix
 
-_PAULIS = np.array([np.array(p, dtype=complex) for p in PAULI.values()]).transpose(1, 2, 0)
 _TOP_POPULATION = 1e-4
 
 
@@ -57,45 +55,26 @@ class Density:
 
 
 def is_pure(state: Prepared) -> bool:
-    """To the rounding of a Bloch vector's length. The rows of a Bell pair say nothing."""
-    paired = [site for pair in state.pairs for site in pair[:2]]
-    spins = np.delete(state.values.get(SPIN, np.empty((0, 3))), paired, axis=0)
-    thermal = any(rows[:, 2].any() for family, rows in state.values.items() if family != SPIN)
-    return not thermal and bool((np.linalg.norm(spins, axis=1) >= 1 - 1e-15).all())
+    """The rows of an entangled pair say nothing."""
 
+    def unpaired(family: str) -> np.ndarray:
+        paired = [site for pair in state.pairs if pair.family == family for site in pair.sites]
+        return np.delete(state.values[family], paired, axis=0)
 
-def _gaussian(row: np.ndarray, size: int, pure: bool) -> np.ndarray:
-    """A displaced, squeezed thermal state, built in a larger space and then cut off."""
-    alpha, n, z = row[0] + 1j * row[1], row[2], row[3] * np.exp(1j * row[4])
-    room = 2 * size + 20
-    a = scipy.sparse.diags_array(np.sqrt(np.arange(1.0, room)), offsets=1).tocsr()
-    columns = np.eye(room, room if n else 1, dtype=complex)
-    columns *= (n / (n + 1)) ** (np.arange(columns.shape[1]) / 2)
-    for generator in ((np.conj(z) * a @ a - z * a.T @ a.T) / 2, alpha * a.T - np.conj(alpha) * a):
-        if generator.count_nonzero():
-            columns = scipy.sparse.linalg.expm_multiply(generator, columns)
-    columns = columns[:size] / np.linalg.norm(columns[:size])
-    return columns[:, 0] if pure else columns @ columns.conj().T
-
-
-def _spin(row: np.ndarray, pure: bool) -> np.ndarray:
-    rho = (np.eye(2) + _PAULIS @ row) / 2
-    column = rho[:, int(row[2] < 0)]
-    return column / np.linalg.norm(column) if pure else rho
+    return all(kind_of(family).is_pure(unpaired(family)) for family in state.values)
 
 
 def initial(space: Hilbert, state: Prepared, pure: bool) -> Density:
     factors, order = [], []
-    for first, second, name in state.pairs:
-        if (SPIN, first) in space.sites:
-            vector = bell_vector(name)
-            factors.append(vector if pure else np.outer(vector, vector))
-            order += [space.sites.index((SPIN, first)), space.sites.index((SPIN, second))]
+    for family, sites, vector in state.pairs:
+        if (family, sites[0]) in space.sites:
+            factors.append(np.array(vector) if pure else np.outer(vector, vector))
+            order += [space.sites.index((family, site)) for site in sites]
     for position, (family, site) in enumerate(space.sites):
         if position not in order:
             row = state.values[family][min(site, len(state.values[family]) - 1)]
             size = space.dimensions[position]
-            factors.append(_spin(row, pure) if family == SPIN else _gaussian(row, size, pure))
+            factors.append(kind_of(family).density(row, size, pure))
             order.append(position)
     back, sides = np.argsort(order), 1 if pure else 2
     tensor = reduce(np.multiply.outer if pure else np.kron, factors, np.ones((), complex))
@@ -109,19 +88,19 @@ class CutoffWatch:
 
     def __init__(self, space: Hilbert, state: Prepared) -> None:
         self._space = space
-        self.highest = {family: 0.0 for family, _ in space.sites if family != SPIN}
+        self.highest = {family: 0.0 for family, _ in space.sites if not kind_of(family).levels}
         for (family, site), size in zip(space.sites, space.dimensions, strict=True):
-            if family != SPIN:
+            if family in self.highest:
                 # What lies far beyond the cutoff may leave no trace below it.
-                x, y, n, r, _ = state.values[family][min(site, len(state.values[family]) - 1)]
-                if x**2 + y**2 + (n + 0.5) * np.cosh(2 * r) - 0.5 > size:
+                row = state.values[family][min(site, len(state.values[family]) - 1)]
+                if kind_of(family).mean_level(row) > size:
                     self.highest[family] = 1.0
 
     def note(self, occupations: np.ndarray) -> None:
         space = self._space
         shaped = occupations.reshape(space.dimensions)
         for axis, (family, _) in enumerate(space.sites):
-            if family != SPIN:
+            if family in self.highest:
                 top = np.moveaxis(shaped, axis, 0)[max(space.dimensions[axis] - 2, 1) :].sum()
                 self.highest[family] = max(self.highest[family], top)
 
@@ -129,7 +108,7 @@ class CutoffWatch:
         for family, highest in self.highest.items():
             if highest > _TOP_POPULATION:
                 warnings.warn(
-                    f"cutoff is too low for the mode {mode_name(family)}: its two highest Fock "
+                    f"cutoff is too low for the {family}: its two highest Fock "
                     f"states hold up to {highest:.2g} of the population. Raise it.",
                     stacklevel=3,
                 )

@@ -13,8 +13,8 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.tables import expand
 from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.operators.products import SPIN
 from keldyshtwa.operators.spelling import normally_ordered
+from keldyshtwa.sites.kind import kind_of
 
 Word = tuple[tuple[Site, Local], ...]
 """Pauli operators and normally ordered ladder operators, site by site."""
@@ -55,7 +55,7 @@ class Varying:
         """Modes are normally ordered, so that they can be cut off."""
         if any(term.bound for term in polynomial.terms):
             polynomial = expand(polynomial, values.sizes(polynomial.indices))
-        if any(family != SPIN for family, _ in polynomial.sites):
+        if any(not kind_of(family).levels for family, _ in polynomial.sites):
             polynomial = normally_ordered(polynomial)
         factors = {}
         for atom in polynomial.atoms:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import ONE
 from keldyshtwa.algebra.symbols import Field, Index, index
 from keldyshtwa.operators.operator import Operator
-from keldyshtwa.operators.products import PAULI, SPIN
+from keldyshtwa.phasespace.space import NO_FIELDS, Space
+from keldyshtwa.sites.kind import kind_of
 
 from .request import Observable, read_observables, read_times
 from .values import is_traced
@@ -42,15 +44,15 @@ class Correlator:
         return axes_of(*self.polynomials)
 
 
-def _factor(name: str, value: Any, own_fields: tuple[sp.Symbol, ...]) -> Polynomial:
+def _factor(name: str, value: Any, space: Space) -> Polynomial:
     scalar = as_scalar(value)
-    if own_fields and scalar is None:
+    if not space.has_operators and scalar is None:
         raise TypeError(
-            f"correlations: {name} must hold SymPy expressions in the fields {own_fields}; got "
-            f"{type(value).__name__}."
+            f"correlations: {name} must hold SymPy expressions in the fields {space.symbols()}; "
+            f"got {type(value).__name__}."
         )
-    if own_fields:
-        return read_observables({name: value}, own_fields)[name].components[0]
+    if not space.has_operators:
+        return read_observables({name: value}, space)[name].components[0]
     if isinstance(value, Operator):
         return value._polynomial
     if scalar is None or scalar.has(Field):
@@ -61,28 +63,26 @@ def _factor(name: str, value: Any, own_fields: tuple[sp.Symbol, ...]) -> Polynom
     return Polynomial.constant(scalar)
 
 
-def _correlator(name: str, factors: Any, own_fields: tuple[sp.Symbol, ...]) -> Correlator:
+def _correlator(name: str, factors: Any, space: Space) -> Correlator:
     if not isinstance(factors, tuple | list) or len(factors) not in (2, 3):
         raise TypeError(
             f"correlations: {name} must be (A, B) for <A(t+tau) B(t)>, or (A, B, C) for "
             f"<A(t) B(t+tau) C(t)>; got {factors!r}."
         )
-    right, measured, left = [ONE, *(_factor(name, each, own_fields) for each in factors)][-3:]
+    right, measured, left = [ONE, *(_factor(name, each, space) for each in factors)][-3:]
     names = [each.name for each in axes_of(right, measured, left)]
     if len(set(names)) < len(names):
         raise ValueError(
             f"correlations: {name} has free indices of one name and different ranges. Rename one."
         )
     pairs = [(measured, measured), (left, right)]
-    if own_fields:
+    if not space.has_operators:
         pairs = [(each, each) for each in (right, measured, left)]
     real = not any((one - other.conjugate()).simplified() for one, other in pairs)
     return Correlator(right, measured, left, "real" if real else "complex")
 
 
-def read_correlations(
-    correlations: Any, own_fields: tuple[sp.Symbol, ...] = ()
-) -> dict[str, Correlator]:
+def read_correlations(correlations: Any, space: Space = NO_FIELDS) -> dict[str, Correlator]:
     if (
         not isinstance(correlations, Mapping)
         or not correlations
@@ -92,7 +92,7 @@ def read_correlations(
             "correlations: expected a dict from names to two or three operators, as "
             f"{{'g1': (kt.splus(), kt.sminus())}}; got {correlations!r}."
         )
-    return {name: _correlator(name, each, own_fields) for name, each in correlations.items()}
+    return {name: _correlator(name, each, space) for name, each in correlations.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,23 +131,22 @@ class Schedule:
         return int(self.wait > 0)
 
 
-def mean_fields(
-    sites: Mapping[str, Iterable[int]], own_fields: tuple[sp.Symbol, ...] = ()
-) -> Observable:
+def mean_fields(sites: Mapping[str, Iterable[int]], space: Space = NO_FIELDS) -> Observable:
     """Quantities whose change shows that a state is not stationary: the Bloch vector, and the
     first and second moments of modes, each averaged over the given sites."""
-    if own_fields:
-        moments = (Polynomial.constant(field**power) for field in own_fields for power in (1, 2))
+    if not space.has_operators:
+        moments = (
+            Polynomial.constant(field**power) for field in space.symbols() for power in (1, 2)
+        )
         return Observable("vector", tuple(moments))
     found = []
     for family, given in sites.items():
         labels = [int(label) for label in given]
         every = index("site", sp.Integer(max(len(labels), 1)))
-        if family == SPIN:
-            local = [Polynomial.variable(SPIN, every, name) for name in PAULI]
-        else:
-            re, im = (Polynomial.variable(family, every, name) for name in ("re", "im"))
-            local = [re, im, re * re, re * im, im * im]
+        kind = kind_of(family)
+        local = [kind.variable(name, 1, every) for name in kind.generators]
+        if kind.flat:
+            local += [a * b for a, b in combinations_with_replacement(local, 2)]
         for each in local if labels else ():
             if max(labels) < len(labels):
                 found.append(each.summed([every]) / len(labels))

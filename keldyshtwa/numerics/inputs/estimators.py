@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from keldyshtwa.numerics.lapack import one_by_one
-from keldyshtwa.operators.products import PAULI
+from keldyshtwa.sites.spin import PAULI
 
 Array = Any
 _PAULIS = np.array([np.eye(2), *(np.array(p, dtype=complex) for p in PAULI.values())])

@@ -1,33 +1,24 @@
-"""Initial states: product states of spins, Bell pairs and Gaussian states of modes."""
+"""Initial states: products of states of single sites, and of entangled pairs."""
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from keldyshtwa.algebra.symbols import Index, digest
-from keldyshtwa.operators.operator import Operator, boson
-from keldyshtwa.operators.products import PAULI, SPIN, is_mode, mode_family, mode_name
+from keldyshtwa.algebra.symbols import digest
+from keldyshtwa.sites.kind import kind_of
 
-Spins: TypeAlias = int | Iterable[int] | Index | None
-"""The spins that a state describes."""
-
-PerSite: TypeAlias = complex | Sequence[complex] | np.ndarray
-"""One number for all sites, or one for each."""
-
-_BELL = {"phi+": (1, 0, 0, 1), "phi-": (1, 0, 0, -1), "psi+": (0, 1, 1, 0), "psi-": (0, 1, -1, 0)}
+BELL = {"phi+": (1, 0, 0, 1), "phi-": (1, 0, 0, -1), "psi+": (0, 1, 1, 0), "psi-": (0, 1, -1, 0)}
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
     """The state of some sites. `sites` None: all that no other part names; `family` None: any mode.
 
-    The rows of `values` are Bloch vectors, or (Re α, Im α, n, r, phase) of a Gaussian state.
+    The kind of site says what the rows of `values` mean.
     """
 
     family: str | None
@@ -37,12 +28,20 @@ class Part:
     whole: bool = False
 
 
+class Pair(NamedTuple):
+    """Two sites of a family, and the vector of their state."""
+
+    family: str
+    sites: tuple[int, ...]
+    vector: tuple[float, ...]
+
+
 @dataclass(frozen=True)
 class Prepared:
     """A state on a definite set of sites: one row of values per site, or one row for all."""
 
     values: dict[str, np.ndarray]
-    pairs: tuple[tuple[int, int, str], ...]
+    pairs: tuple[Pair, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,11 +90,13 @@ class State:
         """`used` gives each family's sites that need a state; the others get any."""
         values = {}
         for family, count in counts.items():
+            kind = kind_of(family)
             own = [part for part in self._parts if part.family == family]
-            general = [part for part in self._parts if part.family is None and family != SPIN]
+            general = [part for part in self._parts if part.family is None and kind.has_amplitude]
             default = next((part for part in own + general if part.sites is None), None)
             named = [part for part in own if part.sites is not None]
-            rows = np.full((count if named else 1, 3 if family == SPIN else 5), np.nan)
+            width = max((part.values.shape[-1] for part in own + general), default=1)
+            rows = np.full((count if named else 1, width), np.nan)
             if default is not None:
                 rows[:] = default.values
             for part in named:
@@ -103,289 +104,14 @@ class State:
             lacking = np.isnan(np.broadcast_to(rows[:, 0], count)[used[family]])
             if lacking.any():
                 site = np.arange(count)[used[family]][lacking][0]
-                what, way = (
-                    (f"spin {site}", "down()")
-                    if family == SPIN
-                    else (f"mode {mode_name(family)} (site {site})", "vacuum()")
-                )
                 raise ValueError(
-                    f"state: {self} says nothing of {what}. Add it, as in state * kt.states.{way}."
+                    f"state: {self} says nothing of {kind.describe(site)}. Add it, as in "
+                    f"state * kt.states.{kind.ground_state}."
                 )
             values[family] = np.nan_to_num(rows)
-        pairs = tuple((*p.sites, p.bell) for p in self._parts if p.bell and p.sites)
-        return Prepared(values, pairs)  # type: ignore[arg-type]
-
-
-def bell_vector(name: str) -> np.ndarray:
-    return np.array(_BELL[name]) / np.sqrt(2)
-
-
-def bell_signs(name: str) -> np.ndarray:
-    """⟨σa σa⟩ for a = x, y, z: in a Bell state, the second spin mirrors the first."""
-    vector, paulis = bell_vector(name), [np.array(p, dtype=complex) for p in PAULI.values()]
-    return np.rint([(vector @ np.kron(p, p) @ vector).real for p in paulis])
-
-
-def _sites(sites: Any) -> tuple[int, ...] | None:
-    if sites is None or isinstance(sites, Index):
-        return None
-    listed = [sites] if isinstance(sites, numbers.Integral) else list(sites)
-    if not all(isinstance(k, numbers.Integral) and int(k) >= 0 for k in listed) or len(
-        set(listed)
-    ) < len(listed):
-        raise ValueError(
-            f"sites: expected a site number or a list of different ones, got {sites!r}."
+        pairs = (
+            Pair(part.family, part.sites, tuple(np.array(BELL[part.bell]) / np.sqrt(2)))
+            for part in self._parts
+            if part.bell and part.sites and part.family and part.family in counts
         )
-    return tuple(map(int, listed))
-
-
-def _numbers(value: object, argument: str, kind: type = float) -> np.ndarray:
-    try:
-        array = np.array(value, dtype=complex)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{argument}: a state takes plain numbers, not symbols or values traced by JAX; got "
-            f"{type(value).__name__}. Make one state for each value, or prepare it with a pulse "
-            "whose amplitude is in params."
-        ) from error
-    if kind is float and array.imag.any():
-        raise TypeError(f"{argument}: expected real numbers, got complex ones.")
-    return array.real if kind is float else array
-
-
-def _spins(rows: np.ndarray, sites: Any, text: str) -> State:
-    chosen = _sites(sites)
-    whole = rows.ndim == 2 and chosen is None
-    chosen = tuple(range(len(rows))) if whole else chosen
-    if rows.ndim == 2 and chosen is not None and len(rows) != len(chosen):
-        raise ValueError(f"vector, sites: got {len(rows)} Bloch vectors for {len(chosen)} sites.")
-    return State((Part(SPIN, chosen, rows, whole=whole),), text)
-
-
-def up(sites: Spins = None) -> State:
-    """Spins that are excited.
-
-    Args:
-        sites: a site number or a list of them. Without it, or with an index: every spin that no
-            other factor names.
-
-    Returns:
-        The state with σz = +1 on those sites.
-
-    Example:
-        >>> kt.exact(kt.Model(), kt.states.up(), [0], {"z": kt.sz()}).mean["z"]
-        array([1.])
-    """
-    return _spins(np.array([0.0, 0, 1]), sites, f"up({'' if sites is None else sites})")
-
-
-def down(sites: Spins = None) -> State:
-    """Spins in their ground state.
-
-    Args:
-        sites: a site number or a list of them. Without it, or with an index: every spin that no
-            other factor names.
-
-    Returns:
-        The state with σz = −1 on those sites.
-
-    Example:
-        >>> kt.exact(kt.Model(), kt.states.down(), [0], {"z": kt.sz()}).mean["z"]
-        array([-1.])
-    """
-    return _spins(np.array([0.0, 0, -1]), sites, f"down({'' if sites is None else sites})")
-
-
-def mixed(sites: Spins = None) -> State:
-    """Spins at infinite temperature.
-
-    Args:
-        sites: a site number or a list of them. Without it, or with an index: every spin that no
-            other factor names.
-
-    Returns:
-        The fully mixed state on those sites.
-
-    Example:
-        >>> kt.exact(kt.Model(), kt.states.mixed(), [0], {"z": kt.sz()}).mean["z"]
-        array([0.])
-    """
-    return _spins(np.zeros(3), sites, f"mixed({'' if sites is None else sites})")
-
-
-def bloch(vector: ArrayLike, sites: Spins = None) -> State:
-    """Spins with given Bloch vectors, pure or mixed.
-
-    Args:
-        vector: (⟨σx⟩, ⟨σy⟩, ⟨σz⟩), of length at most 1. Its shape is (3,) for all sites alike, or
-            (N, 3) for one vector each.
-        sites: a site number or a list of them. Without it, or with an index: every spin that no
-            other factor names.
-
-    Returns:
-        The product state with these vectors.
-
-    Example:
-        >>> state = kt.states.bloch([0.6, 0, 0.8])
-        >>> kt.exact(kt.Model(), state, [0], {"x": kt.sx()}).mean["x"]
-        array([0.6])
-    """
-    rows = _numbers(vector, "vector")
-    if (
-        rows.ndim not in (1, 2)
-        or rows.shape[-1] != 3
-        or not rows.size
-        or not np.isfinite(rows).all()
-    ):
-        raise ValueError(
-            f"vector: expected finite numbers of shape (3,) or (N, 3), got shape {rows.shape}."
-        )
-    lengths = np.linalg.norm(rows, axis=-1, keepdims=True)
-    if lengths.max() > 1 + 1e-6:
-        raise ValueError(
-            f"vector: a Bloch vector cannot be longer than 1, got length {lengths.max():.6g}. "
-            "Normalise it; its components are ⟨σx⟩, ⟨σy⟩, ⟨σz⟩."
-        )
-    shown = rows.tolist() if rows.ndim == 1 else f"<{len(rows)} vectors>"
-    return _spins(
-        rows / np.maximum(lengths, 1),
-        sites,
-        f"bloch({shown}{'' if sites is None else f', {sites}'})",
-    )
-
-
-def bell(name: str, *, sites: Sequence[int] = (0, 1)) -> State:
-    """Two spins in a Bell state, as in the paper's `eq:Bell-states`.
-
-    Args:
-        name: "phi+" or "phi-" for (↑↑ ± ↓↓)/√2, "psi+" or "psi-" for (↑↓ ± ↓↑)/√2.
-        sites: the numbers of the two spins.
-
-    Returns:
-        The state of that pair.
-
-    Example:
-        >>> singlet = kt.states.bell("psi-")
-        >>> kt.exact(kt.Model(), singlet, [0], {"xx": kt.sx(0) * kt.sx(1)}).mean["xx"]
-        array([-1.])
-    """
-    if name not in _BELL:
-        raise ValueError(f"name: expected one of {tuple(_BELL)}, got {name!r}.")
-    if len(pair := _sites(sites) or ()) != 2:
-        raise ValueError(f"sites: a Bell state needs two different sites, got {sites!r}.")
-    return State((Part(SPIN, pair, np.zeros(3), name),), f"bell({name!r}, sites={pair})")
-
-
-def _gaussian(
-    mode: Any, text: str, alpha: Any = 0, n: Any = 0, r: Any = 0, phase: Any = 0
-) -> State:
-    family, sites = None, None
-    if isinstance(mode, str):
-        family = mode_family(mode)
-    elif mode is not None:
-        found = list(mode._polynomial.sites) if isinstance(mode, Operator) else []
-        if (
-            len(found) != 1
-            or not is_mode(found[0][0])
-            or mode != boson(mode_name(found[0][0]), found[0][1])
-        ):
-            raise ValueError(
-                f"mode: expected an operator from kt.boson or a mode's name, got {mode!r}."
-            )
-        family, sites = found[0][0], _sites(found[0][1])
-    alpha = _numbers(alpha, "alpha", complex)
-    rest = _numbers(n, "occupation"), _numbers(r, "r"), _numbers(phase, "phase")
-    rows = np.stack(np.broadcast_arrays(alpha.real, alpha.imag, *rest), axis=-1)
-    if not np.isfinite(rows).all() or (rows[..., 2] < 0).any() or rows.ndim > 2:
-        raise ValueError(
-            f"{text}: expected finite numbers or lists of them, and no negative occupation."
-        )
-    if rows.ndim == 2 and (family is None or sites is not None):
-        raise ValueError(
-            f"mode: one value per site needs an indexed mode, as kt.boson('a', i); got {mode!r}."
-        )
-    sites = tuple(range(len(rows))) if rows.ndim == 2 else sites
-    return State((Part(family, sites, rows, whole=rows.ndim == 2),), text)
-
-
-def vacuum(mode: Operator | str | None = None) -> State:
-    """Modes without excitations.
-
-    Args:
-        mode: an operator from `boson`, or a name for all modes of that name. Without it: every mode
-            that no other factor names.
-
-    Returns:
-        The state |0⟩.
-
-    Example:
-        >>> a = kt.boson("a")
-        >>> kt.exact(kt.Model(), kt.states.vacuum(a), [0], {"n": a.dag() * a}, cutoff=4).mean["n"]
-        array([0.])
-    """
-    return _gaussian(mode, f"vacuum({'' if mode is None else mode})")
-
-
-def coherent(alpha: PerSite, mode: Operator | str | None = None) -> State:
-    """Modes in a coherent state.
-
-    Args:
-        alpha: the complex amplitude ⟨a⟩. For an indexed mode, it may hold one value per site.
-        mode: an operator from `boson`, or a name for all modes of that name. Without it: every mode
-            that no other factor names.
-
-    Returns:
-        The state |α⟩.
-
-    Example:
-        >>> a = kt.boson("a")
-        >>> state = kt.states.coherent(2j, a)
-        >>> kt.exact(kt.Model(), state, [0], {"n": a.dag() * a}, cutoff=30).mean["n"].round(6)
-        array([4.])
-    """
-    return _gaussian(mode, f"coherent({alpha}, {mode})", alpha=alpha)
-
-
-def thermal(occupation: PerSite, mode: Operator | str | None = None) -> State:
-    """Modes in a thermal state.
-
-    Args:
-        occupation: ⟨a†a⟩. For an indexed mode, it may hold one value per site.
-        mode: an operator from `boson`, or a name for all modes of that name. Without it: every mode
-            that no other factor names.
-
-    Returns:
-        The Gaussian state with this occupation and ⟨a⟩ = 0.
-
-    Example:
-        >>> a = kt.boson("a")
-        >>> state = kt.states.thermal(0.5, a)
-        >>> kt.exact(kt.Model(), state, [0], {"n": a.dag() * a}, cutoff=30).mean["n"].round(6)
-        array([0.5])
-    """
-    return _gaussian(mode, f"thermal({occupation}, {mode})", n=occupation)
-
-
-def squeezed(
-    r: PerSite, mode: Operator | str | None = None, *, phase: PerSite = 0.0, alpha: PerSite = 0.0
-) -> State:
-    """Modes in a squeezed state. For an indexed mode, each number may be one per site.
-
-    Args:
-        r: the squeezing parameter. One quadrature's variance shrinks by exp(−2r).
-        mode: an operator from `boson`, or a name for all modes of that name. Without it: every mode
-            that no other factor names.
-        phase: twice the angle of that quadrature. For 0, Re α is squeezed.
-        alpha: the displacement ⟨a⟩.
-
-    Returns:
-        The state D(α) exp[(z̄a² − za†²)/2]|0⟩, with z = r·exp(i·phase).
-
-    Example:
-        >>> a = kt.boson("a")
-        >>> state, square = kt.states.squeezed(0.5, a), (a + a.dag()) ** 2
-        >>> kt.exact(kt.Model(), state, [0], {"x2": square}, cutoff=30).mean["x2"].round(3)  # 1/e
-        array([0.368])
-    """
-    text = f"squeezed({r}, {mode}, phase={phase}, alpha={alpha})"
-    return _gaussian(mode, text, alpha=alpha, r=r, phase=phase)
+        return Prepared(values, tuple(pairs))

@@ -15,9 +15,9 @@ from keldyshtwa.algebra.coefficients import as_scalar
 from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.operator import Operator
-from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.differential import in_xyz
-from keldyshtwa.phasespace.space import FLAT, Space, identify, with_velocities
+from keldyshtwa.phasespace.space import NO_FIELDS, Space, with_velocities
+from keldyshtwa.sites.kind import identify
 from keldyshtwa.sites.parsing import NotPolynomial, parse
 
 from .initial import Prepared, State
@@ -94,9 +94,7 @@ def _of_expression(expr: sp.Expr) -> Observable:
     return Observable(None, (polynomial,), linear=False)
 
 
-def read_observables(
-    observables: Any, own_fields: tuple[sp.Symbol, ...] = ()
-) -> dict[str, Observable]:
+def read_observables(observables: Any, space: Space = NO_FIELDS) -> dict[str, Observable]:
     if (
         not isinstance(observables, Mapping)
         or not observables
@@ -108,9 +106,9 @@ def read_observables(
         )
     found = {}
     for name, value in observables.items():
-        if isinstance(value, Operator | Statistic) and own_fields:
+        if isinstance(value, Operator | Statistic) and not space.has_operators:
             raise TypeError(
-                f"observables: {name} must be a SymPy expression in the fields {own_fields}."
+                f"observables: {name} must be a SymPy expression in the fields {space.symbols()}."
             )
         if isinstance(value, Statistic):
             found[name] = Observable(value._kind, value._components, True, value._fluctuation)
@@ -121,7 +119,7 @@ def read_observables(
                 f"observables: {name} must be an operator, a SymPy expression in the fields, or "
                 f"come from kt.observables; got {type(value).__name__}."
             )
-        elif own_fields:
+        elif not space.has_operators:
             found[name] = Observable(
                 None, (Polynomial.constant(with_velocities(expr)),), linear=False
             )
@@ -145,8 +143,9 @@ class Sites:
 
     @staticmethod
     def of(space: Space, polynomials: Iterable[Polynomial], state: Any, values: Values) -> Sites:
-        if space.own_fields:
-            return Sites({FLAT: 1}, {FLAT: slice(None)})
+        if not space.has_operators:
+            families = space.families
+            return Sites(dict.fromkeys(families, 1), dict.fromkeys(families, slice(None)))
         polynomials = list(polynomials)
         sites = {site for polynomial in polynomials for site in polynomial.sites}
         in_atoms = (
@@ -207,14 +206,13 @@ def _check_ranges(polynomial: Polynomial, values: Values) -> None:
 
 
 def prepare(state: Any, space: Space, sites: Sites) -> Prepared:
-    if not space.own_fields:
+    if space.has_operators:
         if not isinstance(state, State):
             raise TypeError(
                 f"state: expected one from kt.states, as kt.states.down(); got a "
                 f"{type(state).__name__}. For a Bloch vector, write kt.states.bloch(vector)."
             )
-        prepared = state._prepare(sites.counts, sites.used)
-        return Prepared(prepared.values, prepared.pairs if SPIN in sites.counts else ())
+        return state._prepare(sites.counts, sites.used)
     names = [str(field) for field in space.own_fields]
     if not isinstance(state, Mapping):
         raise TypeError(f"state: expected a dict with the initial values of {', '.join(names)}.")
@@ -229,4 +227,4 @@ def prepare(state: Any, space: Space, sites: Sites) -> Prepared:
     ]
     if any(value.shape or not (is_traced(value) or np.isfinite(value)) for value in start):
         raise ValueError(f"state: each initial value must be one finite real number, got {state}.")
-    return Prepared({FLAT: start}, ())  # type: ignore[dict-item]
+    return Prepared(dict.fromkeys(space.families, start), ())  # type: ignore[arg-type]

@@ -14,8 +14,10 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, unpaired
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.arguments import Scalar, SiteLabel
-from keldyshtwa.operators.operator import Operator, Sum, as_operator, sx, sy, sz
-from keldyshtwa.operators.products import SPIN, commutator, operator_product
+from keldyshtwa.operators.letters import sx, sy, sz
+from keldyshtwa.operators.operator import Operator, Sum, as_operator
+from keldyshtwa.operators.products import commutator, operator_product
+from keldyshtwa.sites.kind import kind_of
 
 Product = Callable[[Polynomial, Polynomial], Polynomial]
 
@@ -143,7 +145,7 @@ def g2(field: Operator) -> Statistic:
 
 def _plain_on_site(family: str, local: Local) -> Polynomial:
     first, second = (at_origin(family, part) for part in unpaired(local))
-    if family != SPIN:
+    if kind_of(family).flat:
         return operator_product(first, second)
     return first * second + commutator(first, second) / 2
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
-from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.space import Space
+from keldyshtwa.sites.spin import SPIN
 
 from .request import Observable, Sites, read_observables, read_times
 from .values import Values

@@ -15,24 +15,16 @@ from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import substitute
 from keldyshtwa.algebra.symbols import Field, Index, index
 from keldyshtwa.algebra.tables import group
-from keldyshtwa.operators.products import SPIN
-from keldyshtwa.phasespace.charts import SPHERE
+from keldyshtwa.numerics.kinds.kind import numerical
 from keldyshtwa.phasespace.differential import in_xyz
-from keldyshtwa.phasespace.space import FLAT, derivative
+from keldyshtwa.sites.kind import kind_of
 
 from .formula import UNIT, Output
-from .rotations import AXES
 from .splitting import NOISE, Motions, is_noise
 
 Counts = tuple[tuple[str, int], ...]
 Entries = Iterator[tuple[tuple[Any, ...], Polynomial]]
 AXIS_NAMES = ("_row", "_column")
-
-
-def components(family: str, own_fields: tuple[sp.Symbol, ...]) -> tuple[str, ...]:
-    if family == FLAT:
-        return tuple(map(str, range(len(own_fields))))
-    return tuple(AXES) if family == SPIN else ("re", "im")
 
 
 def markers_of(term: Term) -> list[Variable]:
@@ -61,10 +53,8 @@ def without_markers(
 
 
 def in_frame(family: str, name: str) -> Polynomial | None:
-    """Distances along e_θ and e_φ take the place of the angles."""
-    if family != SPIN or name[0] != DERIVATIVE:
-        return None
-    return derivative(SPIN, name[1:]) * SPHERE.variable("sin", int(name[1:])) * sp.sqrt(3)
+    """On a curved chart, distances take the place of the fields."""
+    return numerical(family).in_frame(name)
 
 
 @dataclass(frozen=True)
@@ -95,8 +85,7 @@ class Blueprint:
     def _vector(self, role: str, polynomial: Polynomial) -> Entries:
         for number, term in self._grouped(polynomial):
             [marker] = markers_of(term)
-            slot = marker.name[1:]
-            name = slot if marker.family in (SPIN, FLAT) else ("re", "im")[int(slot)]
+            name = numerical(marker.family).component(marker.name[1:])
             key: tuple[Any, ...] = role, marker.family, name
             if role == "affine":
                 key += (next((v.name for v, _ in term.monomial if v != marker), None),)
@@ -105,7 +94,7 @@ class Blueprint:
 
     def _diffusion(self) -> Entries:
         kernel = self.motions.kernel
-        form = kernel.rest.select(lambda t: not self.split or markers_of(t)[0].family != SPIN)
+        form = kernel.rest.select(lambda t: not self.split or kind_of(markers_of(t)[0].family).flat)
         for number, term in self._grouped(in_xyz(substitute(form, in_frame))):
             for pair in (markers_of(term), markers_of(term)[::-1]):
                 key = tuple(item for m in pair for item in (m.family, int(m.name[1:])))
@@ -150,14 +139,14 @@ class Blueprint:
             v for out in outputs.values() for t in out.polynomial.terms for v, _ in t.monomial
         )
         read = {(v.family, v.name) for v in variables if v.name != UNIT and not is_noise(v.family)}
-        only_spins = all(family == SPIN for family, _ in moved)
-        return only_spins and (not read or (len(moved) == 1 and read <= moved))
+        turned = not any(kind_of(family).flat for family, _ in moved)
+        return turned and (not read or (len(moved) == 1 and read <= moved))
 
     @cached_property
     def bounded(self) -> bool:
         """Whether the rates of the motion are known without following it: spins, or
         a linear SDE."""
-        if self.own_fields:
+        if not self.motions.kernel.space.has_operators:
             atoms = self.motions.generator.atoms
             drift = self.motions.generator.of_order(1).atoms
             fields = self.own_fields
@@ -169,7 +158,8 @@ class Blueprint:
         terms = (term for output in self.outputs.values() for term in output.polynomial.terms)
         degrees = ([(v.family, p) for v, p in t.monomial if v.name != UNIT] for t in terms)
         return all(
-            sum(p for _, p in found) <= 1 or all(f == SPIN or is_noise(f) for f, _ in found)
+            sum(p for _, p in found) <= 1
+            or all(is_noise(f) or not kind_of(f).flat for f, _ in found)
             for found in degrees
         )
 

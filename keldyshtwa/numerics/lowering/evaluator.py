@@ -18,8 +18,9 @@ from keldyshtwa.algebra.evaluation import evaluate
 from keldyshtwa.algebra.symbols import Index, t
 from keldyshtwa.couplings.kernels import apply_all, scatter
 from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.operators.products import SPIN
-from keldyshtwa.phasespace.space import FLAT, identify
+from keldyshtwa.numerics.kinds.kind import numerical
+from keldyshtwa.numerics.kinds.own import own_value
+from keldyshtwa.sites.kind import identify
 
 from .factors import Factor, Traits, bind, raw_name
 from .formula import Formula, Node, Output, Planner
@@ -124,35 +125,18 @@ class Evaluator:
         return self._known[item]
 
     def _variable(self, family: str, name: str, power: int, where: tuple[int, int]) -> Array:
-        fields = self.state[family]
-        if name == "sin":
-            across = fields["x"] ** 2 + fields["y"] ** 2
-            value = self.xp.sqrt(across / (across + fields["z"] ** 2) + 1e-12)
-        else:
-            value = fields[name]
+        value = numerical(family).variable(self.state[family], name, self.xp)
         return value[slice(*where)] ** power if power != 1 else value[slice(*where)]
-
-    def _angle(self, slot: int) -> Array:
-        x, y, z = (self.state[SPIN][name] for name in "xyz")
-        if slot == 1:
-            return self.xp.arctan2(y, x)
-        return self.xp.clip(self.xp.arctan2(self.xp.hypot(x, y), z), 1e-6, np.pi - 1e-6)
 
     def _field(self, leaf: sp.Expr, grid: Mapping[Index, Array]) -> Array | None:
         if leaf == t:
             return self.time
         if leaf in self.registry.own_fields:
-            return self.state[FLAT][str(self.registry.own_fields.index(leaf))]
+            return own_value(self.state, self.registry.own_fields.index(leaf))
         if not (found := identify(leaf)):
             return None
         family, slot, _, label = found
-        fields = self.state[family]
-        if slot == "alpha":
-            value = fields["re"] + 1j * fields["im"]
-        elif family == SPIN:
-            value = fields[slot] if isinstance(slot, str) else self._angle(slot)
-        else:
-            value = fields[("re", "im")[int(slot)]]
+        value = numerical(family).field(self.state[family], slot, self.xp)
         return value[label : label + 1] if isinstance(label, int) else value[grid[label][:, 0]]
 
     def moving(self, number: int) -> tuple[Array, list[np.ndarray]]:

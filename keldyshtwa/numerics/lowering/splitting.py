@@ -14,19 +14,17 @@ import sympy as sp
 from keldyshtwa.algebra.coefficients import Number
 from keldyshtwa.algebra.monomials import Label, Local, Term, Variable, by_site, renamed
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
-from keldyshtwa.algebra.sitewise import at_origin, map_sites, moved
+from keldyshtwa.algebra.sitewise import at_origin, moved
 from keldyshtwa.algebra.symbols import index
-from keldyshtwa.operators.products import SPIN
-from keldyshtwa.phasespace.charts import SPHERE
+from keldyshtwa.numerics.geometry.smoothing import PROBE, WEAK, ProbedRoot
+from keldyshtwa.numerics.kinds.kind import curved
 from keldyshtwa.phasespace.differential import in_xyz, lift
-from keldyshtwa.phasespace.space import FLAT, derivative
-from keldyshtwa.sites.kind import Kind
+from keldyshtwa.sites.kind import Kind, derivative, kind_of
 from keldyshtwa.stochastic.kernel import Kernel, Source, differentiated
 
-from .rotations import AXES, decompose
-from .smoothing import PROBE, WEAK, ProbedRoot
-
 NOISE = "noise"
+Kicks = tuple[tuple[str, str], ...]
+"""The families whose own diffusion is carried out by kicks, each with their direction."""
 
 
 class Noise(Kind):
@@ -62,7 +60,7 @@ class Split:
 
     affine: Polynomial
     coupled: Polynomial
-    kick: str | None
+    kick: Kicks
     literal: bool = False
 
 
@@ -76,16 +74,16 @@ def _closed(polynomial: Polynomial, bound: tuple, label: Label) -> Polynomial:
 
 
 @cache
-def _along(axis: int, local: Local) -> Polynomial:
-    return at_origin(SPIN, local) * derivative(SPIN, AXES[axis])
+def _along(family: str, axis: int, local: Local) -> Polynomial:
+    return at_origin(family, local) * derivative(family, kind_of(family).generators[axis])
 
 
-def _split(velocity: Polynomial, kick: str | None) -> Split | None:
-    fields: dict[tuple[Term, Label], dict[tuple[int, Local], Number]] = {}
+def _split(velocity: Polynomial, kick: Kicks) -> Split | None:
+    fields: dict[tuple[Term, str, Label], dict[tuple[int, Local], Number]] = {}
     affine: list[Polynomial] = []
     coupled: list[Polynomial] = []
     for number, term, marker in opened(velocity):
-        if marker.family != SPIN:
+        if (kind := kind_of(marker.family)).flat:
             whole = Polynomial(
                 [(number, term._replace(bound=(), monomial=term.monomial | {(marker, 1)}))]
             )
@@ -94,40 +92,31 @@ def _split(velocity: Polynomial, kick: str | None) -> Split | None:
             )
             continue
         others = frozenset(item for item in term.monomial if item[0][:2] != marker[:2])
-        key = AXES.index(marker.name[1:]), by_site(term.monomial).get(marker[:2], ())
-        field = fields.setdefault((term._replace(monomial=others), marker.label), {})
+        key = kind.generators.index(marker.name[1:]), by_site(term.monomial).get(marker[:2], ())
+        field = fields.setdefault((term._replace(monomial=others), *marker[:2]), {})
         field[key] = field.get(key, 0) + number
-    for (term, label), field in fields.items():
-        parts = decompose(field, not term.monomial)
+    for (term, family, label), field in fields.items():
+        parts = curved([family])[family].decompose(field, not term.monomial)
         if parts is None:
             return None
-        for kind, axis, local, weight in parts:
+        for part, axis, local, weight in parts:
             outside = Polynomial([(weight, term._replace(bound=()))])
-            motion = outside * moved(_along(axis, local), label)
-            (affine if kind == "affine" else coupled).append(_closed(motion, term.bound, label))
+            motion = outside * moved(_along(family, axis, local), label)
+            (affine if part == "affine" else coupled).append(_closed(motion, term.bound, label))
     return Split(Polynomial.sum(affine), Polynomial.sum(coupled), kick)
 
 
-def _kick(rest: Polynomial) -> str | None:
-    """Along which direction the spins' own diffusion lies; "other" if it is none of these."""
+def _kicks(kernel: Kernel) -> Kicks | None:
+    """None if the diffusion of some curved family is not that of a kick."""
 
-    def with_squares(*slots: int) -> Polynomial:
-        squares = {(SPIN, f"{DERIVATIVE}{slot}", 2) for slot in slots}
-        return rest.select(lambda t: any((v.family, v.name, p) in squares for v, p in t.monomial))
+    def of(family: str) -> Polynomial:
+        return kernel.rest.select(lambda term: any(f == family for f, _ in differentiated(term)))
 
-    rest = rest.select(lambda term: any(family == SPIN for family, _ in differentiated(term)))
-    polar, azimuthal = with_squares(0), with_squares(1)
-    if len(polar) + len(azimuthal) < len(rest):
-        return "other"
-    if not (polar and azimuthal):
-        return "theta" if polar else "phi" if azimuthal else None
-    return "other" if (map_sites(polar, _turned) - azimuthal).simplified() else "isotropic"
-
-
-def _turned(family: str, local: Local) -> Polynomial:
-    plain = at_origin(family, tuple(item for item in local if item[0][0] != DERIVATIVE))
-    moves = any(name[0] == DERIVATIVE for name, _ in local)
-    return plain * (derivative(SPIN, 1) * SPHERE.variable("sin", -1)) ** 2 if moves else plain
+    kinds = curved(kernel.space.families)
+    found = {family: kind.kick_direction(of(family)) for family, kind in kinds.items()}
+    if "other" in found.values() or (kinds and not kernel.local):
+        return None
+    return tuple((family, direction) for family, direction in found.items() if direction)
 
 
 def _probed(atom: sp.Expr) -> sp.Expr:
@@ -190,13 +179,7 @@ class Motions:
     @cached_property
     def split(self) -> Split | None:
         """None if the split step does not apply."""
-        kick = _kick(self.kernel.rest)
-        space = self.kernel.space
-        if (
-            space.own_fields
-            or kick == "other"
-            or (SPIN in space.families and not self.kernel.local)
-        ):
+        if not self.kernel.space.has_operators or (kick := _kicks(self.kernel)) is None:
             return None
         sources = self.kernel.sources
         quiet = self.generator - Polynomial.sum(source.covariance for source in sources)
@@ -219,8 +202,9 @@ class Motions:
         def own(term: Term) -> bool:
             markers = [v for v, _ in term.monomial if v.name[0] == DERIVATIVE]
             rest = term._replace(monomial=term.monomial - {(markers[0], 1)})
+            generators = set(kind_of(markers[0].family).generators)
             names = {variable.name for variable, _ in rest.monomial}
-            return markers[0].family != FLAT and _is_affine(rest, markers[0]) and "sin" not in names
+            return bool(generators) and _is_affine(rest, markers[0]) and names <= generators
 
         return self.drift.select(own)
 

@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keldyshtwa.couplings.kernels import apply_all
+from keldyshtwa.numerics.geometry.roots import root_times
+from keldyshtwa.numerics.geometry.smoothing import Smoothing, polar_cap, probed_root_times
 from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.operators.products import SPIN
-from keldyshtwa.phasespace.space import FLAT
+from keldyshtwa.numerics.kinds.kind import CurvedKind, curved, numerical
 
-from .blueprint import Blueprint, components
+from .blueprint import Blueprint
 from .evaluator import Evaluator, Registry, State
 from .formula import Formula
-from .roots import root_times
-from .smoothing import Smoothing, polar_cap, probed_root_times, tangent
 
 Array = Any
 Draws = Callable[[str, int], Array]
@@ -70,6 +69,15 @@ class System:
         return dict(self.blueprint.counts)
 
     @cached_property
+    def curved(self) -> dict[str, CurvedKind]:
+        """The families that are moved by rotations and kicks, as spins are."""
+        return curved(self.counts)
+
+    @property
+    def all_curved(self) -> bool:
+        return len(self.curved) == len(self.counts)
+
+    @cached_property
     def formulas(self) -> dict[tuple[Any, ...], Formula]:
         planned = {
             key: self.registry.planner.plan(out) for key, out in self.blueprint.outputs.items()
@@ -99,7 +107,7 @@ class System:
     @property
     def may_be_explicit(self) -> bool:
         """Spins alone under collective noise, where a short run can do with an explicit step."""
-        return list(self.counts) == [SPIN] and self.has("noise")
+        return self.all_curved and self.has("noise")
 
     def multiplicative(self, *roles: str) -> bool:
         """Whether noise of these roles may depend on the state."""
@@ -111,7 +119,7 @@ class System:
         return any(factor.kind == "matrix" for factor in self.registry.factors)
 
     def names(self, family: str) -> tuple[str, ...]:
-        return components(family, self.registry.own_fields)
+        return numerical(family).components(self.registry.own_fields)
 
     def at(
         self, data: Data, xp: Any, time: Any, state: State, fixed: Mapping[int, Any] | None = None
@@ -206,7 +214,7 @@ class System:
                 draw(f"diffusion {family} {slot}", self.counts[family]) for family, slot in block
             ]
             matrix = self.diffusion(block, at)
-            own_units = any(family == FLAT for family, _ in block)
+            own_units = any(numerical(family).has_units for family, _ in block)
             vector = xp.stack(normals) if local else xp.concatenate(normals)[:, None]
             if smoothing is None:
                 kicks, negative = root_times(matrix, vector, xp, own_units)
@@ -223,27 +231,20 @@ class System:
         velocity: State = {}
         for (family, slot), kick in found.items():
             own = velocity.setdefault(family, {})
-            along = (
-                tangent(at.state[SPIN], slot, xp, polar_cap(smoothing))
-                if family == SPIN
-                else {self.names(family)[slot]: 1}
-            )
+            along = numerical(family).direction(at.state[family], slot, xp, polar_cap(smoothing))
             own |= {name: own.get(name, 0) + kick * weight for name, weight in along.items()}
         return velocity, clipped
 
-    def on_sphere(self, state: State, xp: Any) -> State:
+    def on_manifold(self, state: State, xp: Any) -> State:
         """With every spin scaled to the radius √3."""
-        if SPIN not in state:
-            return state
-        scale = xp.sqrt(3 / sum(each * each for each in state[SPIN].values()))
-        return state | {SPIN: {name: each * scale for name, each in state[SPIN].items()}}
+        return state | {f: kind.on_manifold(state[f], xp) for f, kind in self.curved.items()}
 
     def drift(
         self, data: Data, xp: Any, time: Any, state: State, fixed: Mapping[int, Any] | None = None
     ) -> State:
         """The Itô drift. Off the sphere it is continued so that single-spin means stay exact."""
         own = self.vector("own", self.at(data, xp, time, state, fixed))
-        rest = self.vector("drift", self.at(data, xp, time, self.on_sphere(state, xp), fixed))
+        rest = self.vector("drift", self.at(data, xp, time, self.on_manifold(state, xp), fixed))
         return added(added(like(state, 0.0, xp), own), rest)
 
     def kick(
@@ -258,7 +259,7 @@ class System:
     ) -> tuple[State, Array]:
         """B ξ for unit normals ξ, and which trajectories met a negative diffusion."""
         noise = self.noise_variables(data, xp, draw, 1.0)
-        at = self.at(data, xp, time, self.on_sphere(state, xp) | noise, fixed)
+        at = self.at(data, xp, time, self.on_manifold(state, xp) | noise, fixed)
         rest, clipped = self.diffuse(at, draw, 1.0, smoothing)
         return added(added(like(state, 0.0, xp), self.vector("noise", at)), rest), clipped
 

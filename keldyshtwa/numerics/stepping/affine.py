@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.numerics.geometry.roots import expm1, product
 from keldyshtwa.numerics.lowering.evaluator import State
-from keldyshtwa.numerics.lowering.roots import expm1, product
 from keldyshtwa.numerics.lowering.system import Data, System
 
 from .clock import Clock

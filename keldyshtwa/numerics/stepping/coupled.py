@@ -11,15 +11,18 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
+from keldyshtwa.numerics.geometry.randomness import Randomness, draws
+from keldyshtwa.numerics.geometry.smoothing import Smoothing, polar_cap
+from keldyshtwa.numerics.geometry.sphere import (
+    Vector,
+    plus,
+)
+from keldyshtwa.numerics.kinds.kind import numerical
 from keldyshtwa.numerics.lowering.evaluator import Evaluator, State
-from keldyshtwa.numerics.lowering.smoothing import Smoothing, polar_cap
 from keldyshtwa.numerics.lowering.system import Data, Draws, System, added
-from keldyshtwa.operators.products import SPIN
 
 from .collocation import NODES, collocate
 from .fusion import together
-from .randomness import Randomness, draws
-from .sphere import Vector, cross, halfway, plus, rescaled, rotate, turn_angles
 from .stepper import Carry, Setting
 
 
@@ -70,20 +73,21 @@ class Coupled:
         scale = (share * self.length) ** -0.5
         return self.system.noise_variables(self.data, jnp, draw, scale, self._joined)
 
-    def _fields(self, at: Evaluator) -> tuple[State, Vector]:
+    def _fields(self, at: Evaluator) -> tuple[State, State]:
         """ω of the spins and the velocity of the modes, and the part of ω that is noise."""
         steady = self.system.vector("coupled", at)
         noisy = {} if self._literal else self.system.vector("noise", at)
         total = {f: plus(steady.get(f, {}), noisy.get(f, {})) for f in self.system.counts}
-        return total, noisy.get(SPIN, {})
+        return total, noisy
 
     def _after_literal_noise(self, state: State) -> State:
         """An SDE without the ordering term gets an Euler step of its noise, in the angles."""
         if not self._literal:
             return state
         euler = self.system.vector("noise", self._at(state | self._noise()))
-        spin = turn_angles(state[SPIN], euler.get(SPIN, {}), self.length, polar_cap(self.smoothing))
-        return added(state, euler | {SPIN: {}}, self.length) | {SPIN: spin}
+        cap, kinds = polar_cap(self.smoothing), self.system.curved
+        turned = {f: kinds[f].euler(state[f], euler.get(f, {}), self.length, cap) for f in kinds}
+        return added(state, {f: euler[f] for f in euler if f not in kinds}, self.length) | turned
 
     def rotation(self, carry: Carry) -> Carry:
         """Spins alone, turned about ω in the middle of the step. That is exact for a frozen ω.
@@ -92,19 +96,24 @@ class Coupled:
         """
         state, noise = self._after_literal_noise(carry.state), self._noise()
         fields, noisy = self._fields(self._at(state | noise))
+        kinds, length = self.system.curved, self.length
         if not self.system.blueprint.frozen_field:
-            middle = self._joined(halfway(state[SPIN], fields[SPIN], noisy, self.length))
-            fields, _ = self._fields(self._at(state | {SPIN: middle} | noise))
-        field = self._joined(fields[SPIN]) if self.system.uses_matrices else fields[SPIN]
-        spin = rotate(state[SPIN], field, self.length) if field else state[SPIN]
-        return carry._replace(state=state | {SPIN: spin})
+            middle = {
+                f: self._joined(kind.halfway(state[f], fields[f], noisy.get(f, {}), length))
+                for f, kind in kinds.items()
+            }
+            fields, _ = self._fields(self._at(state | middle | noise))
+        if self.system.uses_matrices:
+            fields = {family: self._joined(own) for family, own in fields.items()}
+        turned = {f: kinds[f].rotate(state[f], fields[f], length) for f in kinds if fields[f]}
+        return carry._replace(state=state | turned)
 
     def _velocity(self, state: State, noise: State, node: float) -> State:
         """Without spins nothing is split off, so the modes' affine motion is part of it."""
         at = self._at(state | noise, node)
         velocity = self._fields(at)[0]
-        if SPIN in state:
-            return velocity | {SPIN: cross(velocity[SPIN], state[SPIN])}
+        if self.system.curved:
+            return {f: numerical(f).velocity(own, state[f]) for f, own in velocity.items()}
         return {f: plus(own, self.system.affine_velocity(f, at)) for f, own in velocity.items()}
 
     def _diffusion(self, state: State, draw: Draws, share: float) -> tuple[State, jax.Array]:
@@ -134,6 +143,7 @@ class Coupled:
             return {family: plus(own, shaking.get(family, {})) for family, own in found.items()}
 
         end = collocate(velocity, state, guess, self.length, self.passes, self.fast)
-        if SPIN in state:
-            end = end | {SPIN: rescaled(end[SPIN], state[SPIN])}
+        end = {
+            family: numerical(family).restored(own, state[family]) for family, own in end.items()
+        }
         return carry.after(end, negative, self.start + self.length / 2, middle)

@@ -20,11 +20,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.numerics.geometry.randomness import Randomness, draws
 from keldyshtwa.numerics.lowering.evaluator import State
 from keldyshtwa.numerics.lowering.system import Draws, added
 
 from .clock import repeat
-from .randomness import Randomness, draws
 from .stepper import Carry, Setting, Stepper
 
 Array = Any

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from keldyshtwa.algebra.symbols import t
+from keldyshtwa.numerics.kinds.kind import curved, numerical
 from keldyshtwa.numerics.lowering.evaluator import State
 from keldyshtwa.numerics.lowering.system import Data, System, added, like
-from keldyshtwa.operators.products import SPIN
+from keldyshtwa.sites.kind import kind_of
 
 Array = Any
 _POLARISED = 6
@@ -42,15 +44,8 @@ def probe_states(system: System, start: Mapping[str, Any], xp: Any) -> State:
     draw, found = np.random.default_rng(0), {}
     for family, count in system.counts.items():
         names = system.names(family)
-        values: Any = draw.normal(size=(len(names), count, 8))
-        if family == SPIN:
-            values *= np.sqrt(3) / np.linalg.norm(values, axis=0)
-            axes = np.hstack([np.eye(3), -np.eye(3)])[:, None]
-            values[..., :_POLARISED] = axes + 1e-3 * values[..., :_POLARISED]
-        elif isinstance(start[family], list):
-            values = [x * np.ones_like(v) for x, v in zip(start[family], values, strict=True)]
-        else:
-            values = start[family]["mean"] + (start[family]["root"] * values).sum(axis=1)
+        normals = draw.normal(size=(len(names), count, 8))
+        values = numerical(family).trial_states(start[family], normals)
         found[family] = {name: xp.asarray(value) for name, value in zip(names, values, strict=True)}
     return found
 
@@ -81,7 +76,7 @@ def _growth(function: Callable[[State], State], state: State, xp: Any) -> Array:
     centred = {
         f: {k: v - v.mean(axis=1, keepdims=True) for k, v in own.items()}
         for f, own in state.items()
-        if f != SPIN
+        if kind_of(f).flat
     }
     size = np.finfo(_leaves(state)[0].dtype).eps ** 0.4 * (_length(state, xp).max() + tiny)
     size = size + 0.05 * xp.median(_length(centred, xp))
@@ -100,8 +95,14 @@ def repeatable(batch: int) -> Callable[[str, int], np.ndarray]:
     )
 
 
-def _largest(state: State, xp: Any) -> Array:
-    return xp.sqrt(xp.max(sum((v * v for v in state.get(SPIN, {}).values()), xp.zeros((1, 1)))))
+def _square(vector: Mapping[str, Array]) -> Array:
+    return sum(value * value for value in vector.values())
+
+
+def _largest(motion: State, xp: Any) -> Array:
+    """|ω| of the spin that turns fastest."""
+    squares = [_square(motion[family]).max() for family in curved(motion)]
+    return xp.sqrt(xp.stack([xp.zeros(()), *squares]).max())
 
 
 def _slowest_decay(matrix: Array, xp: Any) -> Array:
@@ -145,7 +146,7 @@ class Gauge:
         coupled, noise = (partial(self._field, role, time, fixed) for role in ("coupled", "noise"))
         turning = xp.maximum(_largest(coupled(states), xp), _growth(coupled, states, xp).max())
         shaking, spreading = _largest(noise(states), xp) ** 2, 0.0
-        if list(system.counts) != [SPIN] and system.multiplicative("noise"):
+        if not system.all_curved and system.multiplicative("noise"):
             shaking = xp.maximum(shaking, xp.median(_growth(noise, states, xp)) ** 2)
         if system.multiplicative("diffusion"):
             spreading = xp.median(_growth(diffusion, states, xp)) ** 2
@@ -173,13 +174,13 @@ class Gauge:
         """About how many times larger a mean field can be than its fluctuations: the root of the
         number of spins that act on one, or with modes, of all spins and photons."""
         xp = self.xp
-        if list(self.system.counts) != [SPIN]:
+        if not self.system.all_curved:
             return xp.maximum(_length(self.states, xp).max(), 1)
-        most = np.sqrt(self.system.counts[SPIN])
+        most = np.sqrt(sum(self.system.counts.values()))
         if not self.system.blueprint.split or not self.system.has("coupled"):
             return most
-        field = self._field("coupled", time, {}, self.states)[SPIN]
-        square = sum(value * value for value in field.values()) * xp.ones(8)
+        motion = self._field("coupled", time, {}, self.states)
+        square = xp.concatenate([_square(own) * xp.ones(8) for own in motion.values()])
         typical = square[:, _POLARISED:].mean()
         ratio = xp.sqrt(square.max() / xp.where(typical > 0, typical, 1))
         return xp.where(typical > 0, xp.minimum(ratio, most), most)
@@ -189,18 +190,17 @@ class Gauge:
         is a gradient, with a symmetric Jacobian, and that of a channel has an antisymmetric one."""
         if not self.system.has("coupled"):
             return False
-        spins = self.states[SPIN]
-        u, v = (
-            dict(zip(spins, each, strict=True))
-            for each in np.random.default_rng(2).normal(size=(2, 3, *spins["x"].shape)) / 10
-        )
+        draw = np.random.default_rng(2)
+        u, v = (jax.tree.map(lambda x: draw.normal(size=x.shape) / 10, self.states) for _ in "uv")
 
-        def slope(along: dict[str, Array], seen: dict[str, Array]) -> Array:
+        def slope(along: State, seen: State) -> Array:
             up, down = (
-                self._field("coupled", time, {}, added(self.states, {SPIN: along}, sign))[SPIN]
+                self._field("coupled", time, {}, added(self.states, along, sign))
                 for sign in (1, -1)
             )
-            return sum(((up[name] - down[name]) * seen[name]).sum(axis=0) for name in up)
+            return sum(
+                ((up[f][k] - down[f][k]) * seen[f][k]).sum(axis=0) for f in up for k in up[f]
+            )
 
         there, back = slope(u, v), slope(v, u)
         return self.xp.abs(there + back).sum() > 0.01 * self.xp.abs(there - back).sum()

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import jax
 
+from keldyshtwa.numerics.geometry.randomness import Randomness
+
 from .clock import repeat
 from .coupled import Coupled
-from .randomness import Randomness
 from .stepper import Carry, Setting, Stepper
 
 

@@ -15,20 +15,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from keldyshtwa.numerics.geometry.randomness import Randomness
+from keldyshtwa.numerics.geometry.smoothing import probe_size, probed_root
+from keldyshtwa.numerics.geometry.sphere import Bits, Vector, plus
 from keldyshtwa.numerics.lowering.evaluator import State
-from keldyshtwa.numerics.lowering.smoothing import probe_size, probed_root
 from keldyshtwa.numerics.lowering.system import Data
-from keldyshtwa.operators.products import SPIN
 
 from .affine import AffineMaps
 from .clock import Clock, repeat
 from .coupled import Coupled
 from .fusion import together
-from .randomness import Randomness
-from .sphere import Bits, Vector, kick, plus, smooth_kick
 from .stepper import Carry, Setting, Stepper
 
 Array = Any
+Affine = Callable[[State], State]
 
 
 @dataclass(frozen=True)
@@ -47,29 +47,41 @@ class SplitStep(Stepper):
     def _joined(self, spin: Vector) -> Vector:
         return together(spin) if self.loop == "fast" and len(spin) > 1 else spin
 
-    def _local(
+    def _all_joined(self, state: State) -> State:
+        return state | {family: self._joined(state[family]) for family in self.system.curved}
+
+    def _kicked(
         self,
         setting: Setting,
         state: State,
-        affine: Callable[[State], State],
-        bits: Bits | None,
-        length: Array,
+        affine: Affine,
+        bits: Callable[[str], Bits],
+        step: Array,
     ) -> State:
-        """The affine maps, and with random `bits`, the kick. `length` is about that of the step."""
-        split, moved = self.system.blueprint.motions.split, affine(state)
-        if bits is None or not (split and split.kick and SPIN in self._affine.patterns):
-            return moved
-        if setting.smoothing is None:
-            return moved | {SPIN: kick(moved[SPIN], split.kick, bits, self._joined)}
-        if self.linear and not self.system.coupled:
-            return moved  # No mean feels a kick here, so it would only add noise to the gradient.
-        weak = setting.smoothing.weak[SPIN]["x"] * length
-        probe = setting.smoothing.sign * probe_size(weak)
-        own = partial(probed_root, weak=weak, probe=probe)
-        step = smooth_kick(
-            state[SPIN], lambda s: affine(state | {SPIN: s})[SPIN], split.kick, bits, own
+        """The affine maps, and the kicks after them. `step` is about the length of a step."""
+        split, smoothing, moved = (
+            self.system.blueprint.motions.split,
+            setting.smoothing,
+            affine(state),
         )
-        return moved | {SPIN: plus(moved[SPIN], step)}
+        if smoothing is not None and self.linear and not self.system.coupled:
+            return moved  # No mean feels a kick here, so it would only add noise to the gradient.
+
+        def kicked(family: str, direction: str) -> Vector:
+            kind = self.system.curved[family]
+            if smoothing is None:
+                return kind.kick(moved[family], direction, bits(family), self._joined)
+            weak = smoothing.weak[family][kind.components()[0]] * step
+            root = partial(probed_root, weak=weak, probe=smoothing.sign * probe_size(weak))
+
+            def own(fields: Vector) -> Vector:
+                return affine(state | {family: fields})[family]
+
+            change = kind.smooth_kick(state[family], own, direction, bits(family), root)
+            return plus(moved[family], change)
+
+        kicks = split.kick if split else ()
+        return moved | {f: kicked(f, way) for f, way in kicks if f in self._affine.patterns}
 
     def advance(self, setting: Setting, random: Randomness, carry: Carry, interval: Array) -> Carry:
         rotating, symmetric = (
@@ -97,12 +109,16 @@ class SplitStep(Stepper):
             return move(Coupled.of(self.system, setting, random, interval, step, fast), carry)
 
         def local(carry: Carry, start: Array, end: Array, label: Array | None) -> Carry:
-            spins = self.system.counts[SPIN]
-            bits = None if label is None else random.signs("kick", number(label), spins)
+            def bits(family: str) -> Bits:
+                stream = self.system.curved[family].stream("kick")
+                return random.signs(stream, number(label), self.system.counts[family])
+
             affine = self._affine.between(setting, interval, start, end)
-            own = setting if label is None else setting.at_step(~number(label))
-            state = self._local(own, carry.state, affine, bits, setting.clock.steps[interval])
-            return carry._replace(state=state | {SPIN: self._joined(state[SPIN])})
+            if label is None:
+                return carry._replace(state=self._all_joined(affine(carry.state)))
+            own, step = setting.at_step(~number(label)), setting.clock.steps[interval]
+            state = self._kicked(own, carry.state, affine, bits, step)
+            return carry._replace(state=self._all_joined(state))
 
         def alone(step: Array, carry: Carry) -> Carry:
             return local(carry, 2 * step, 2 * step + 2, step)
@@ -112,7 +128,7 @@ class SplitStep(Stepper):
 
         def only_coupled(step: Array, carry: Carry) -> Carry:
             carry = coupled(step, carry)
-            return carry._replace(state=carry.state | {SPIN: self._joined(carry.state[SPIN])})
+            return carry._replace(state=self._all_joined(carry.state))
 
         if not self.system.coupled:
             return repeat(self.loop, count, alone, carry)

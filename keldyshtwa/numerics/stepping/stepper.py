@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.numerics.geometry.randomness import Randomness, mix
+from keldyshtwa.numerics.geometry.smoothing import Smoothing
 from keldyshtwa.numerics.lowering.evaluator import State
-from keldyshtwa.numerics.lowering.smoothing import Smoothing
 from keldyshtwa.numerics.lowering.system import Data, System
-from keldyshtwa.operators.products import SPIN
 
 from .clock import Clock
-from .randomness import Randomness, mix
 
 Array = Any
 
@@ -78,7 +77,7 @@ class Stepper:
     def implicit(self) -> bool:
         """Whether it may make use of the clock's passes."""
         blueprint = self.system.blueprint
-        return blueprint.split and not (SPIN in self.system.counts and blueprint.frozen_field)
+        return blueprint.split and not (self.system.curved and blueprint.frozen_field)
 
     def setting(self, data: Data, clock: Clock, xp: Any) -> Setting:
         return Setting(data, clock)

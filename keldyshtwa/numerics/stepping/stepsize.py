@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keldyshtwa.numerics.lowering.system import System
-from keldyshtwa.operators.products import SPIN
 
 from .clock import MAX_PASSES, MAX_STEPS, Clock
 from .collocation import CONTRACTION
@@ -70,7 +69,7 @@ class Demands:
 
     @property
     def _modes(self) -> bool:
-        return list(self.system.counts) != [SPIN]
+        return not self.system.all_curved
 
     def _largest(self, *values: Array) -> Array:
         return self.xp.stack(self.xp.broadcast_arrays(*values)).max(axis=0)
@@ -108,7 +107,7 @@ class Demands:
 
     @property
     def _implicit_rate(self) -> Array:
-        return self.rates.turning + (0 if SPIN in self.system.counts else self.rates.local)
+        return self.rates.turning + (0 if self.system.curved else self.rates.local)
 
     @property
     def _explicit(self) -> Array:
@@ -133,7 +132,7 @@ class Demands:
         system, rates, split = self.system, self.rates, self.system.blueprint.motions.split
         if not (split and system.blueprint.split):
             return self._diffrax()
-        if SPIN in system.counts and not system.coupled:
+        if system.curved and not system.coupled:
             density = rates.local / _LOCAL_ALONE if varying or not self.stepper.linear else 0.0
             return Pace(density, density)
 
@@ -148,7 +147,7 @@ class Demands:
             drifting = self._accumulating(rate, 7, _FOUR_PASSES, _DRIFT)
             long = self._largest(long, self.xp.where(self._explicit, 0, drifting))
         least = self._largest(rate / limit, rates.shaking / _SHAKING, rates.spreading / _SPREADING)
-        if SPIN in system.counts:
+        if system.curved:
             limit = _LOCAL_WITH_MODES if self._modes else _LOCAL
             least = self._largest(least, rates.local / limit)
             long = self._largest(long, self._splitting())

@@ -21,13 +21,12 @@ import numpy as np
 
 from keldyshtwa.algebra.monomials import Local, by_site
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.numerics.geometry.randomness import Randomness
+from keldyshtwa.numerics.geometry.stencils import Stencil
 from keldyshtwa.numerics.inputs.values import Values
+from keldyshtwa.numerics.kinds.kind import numerical
 from keldyshtwa.numerics.lowering.evaluator import State
-from keldyshtwa.numerics.stepping.randomness import Randomness
-from keldyshtwa.operators.products import SPIN
-
-from . import stencils
-from .stencils import Stencil
+from keldyshtwa.sites.kind import kind_of
 
 Array = Any
 ESTIMATORS = ("copies", "reset")
@@ -75,7 +74,7 @@ def _pool(family: str, pair: Polynomial, values: Values) -> Pool:
     beyond = tuple(sorted(k for k in labels if isinstance(k, int) and k >= span))
     slots = max(sum(own == family for own, _ in by_site(t.monomial)) for t in pair.terms)
     degree = max(sum(p for v, p in t.monomial if v.family == family) for t in pair.terms)
-    degree = 1 if family == SPIN else degree
+    degree = 1 if kind_of(family).levels else degree
     return Pool(family, span, beyond, min(slots, span + len(beyond)), degree)
 
 
@@ -95,7 +94,7 @@ class Branching:
     @staticmethod
     def of(name: str, pair: Polynomial, values: Values, estimator: str) -> Branching:
         pools = tuple(_pool(f, pair, values) for f in sorted({family for family, _ in pair.sites}))
-        if estimator == "reset" and any(pool.family != SPIN for pool in pools):
+        if estimator == "reset" and not all(numerical(pool.family).can_reset for pool in pools):
             raise ValueError(
                 f"estimator: 'reset' draws a uniform point, which the plane of a mode does not "
                 f"have, and {name} acts on one at the time t. Use the default, 'copies'."
@@ -119,9 +118,7 @@ class Branching:
         return found
 
     def _points(self, pool: Pool) -> int:
-        if pool.family == SPIN:
-            return 1 if self.reset else 3
-        return len(stencils.plane_offsets(pool.degree)[0])
+        return numerical(pool.family).points(pool.degree, self.reset)
 
     @cached_property
     def _owners(self) -> list[Pool]:
@@ -172,12 +169,9 @@ class Branching:
             fields = state[pool.family]
             for number, site in enumerate(pool.draw(random)):
                 own = {name: jnp.take_along_axis(v, site, axis=0) for name, v in fields.items()}
-                if pool.family != SPIN:
-                    stencil = stencils.central_differences(own, pool.degree)
-                elif self.reset:
-                    stencil = stencils.uniform_point(random, number)
-                else:
-                    stencil = stencils.tetrahedron(own)
+                stencil = numerical(pool.family).stencil(
+                    own, pool.degree, self.reset, random, number
+                )
                 sites = jnp.arange(len(next(iter(fields.values()))))
                 found.append(Slot(pool.family, sites[:, None, None] == site, own, stencil))
         return found

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.lowering.evaluator import State
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.correlation import GROUPS, MEAN_FIELDS, grouped_name
 from keldyshtwa.numerics.results.moments import Moments
-from keldyshtwa.numerics.stepping.randomness import Randomness
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Carry, Stepper
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome, conclude

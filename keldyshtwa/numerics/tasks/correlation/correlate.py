@@ -13,6 +13,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import digest
+from keldyshtwa.numerics.geometry.randomness import read_seed
 from keldyshtwa.numerics.inputs.correlators import (
     Correlator,
     Schedule,
@@ -27,7 +28,6 @@ from keldyshtwa.numerics.results.correlation import MAX_GROUPED, Correlation
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import Lazy, estimates, polynomial_digest
 from keldyshtwa.numerics.results.shortfall import WATCHED, shortfall
-from keldyshtwa.numerics.stepping.randomness import read_seed
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
 from keldyshtwa.numerics.tasks.realtime.chunking import chunk_width
 from keldyshtwa.numerics.tasks.realtime.ensemble import MAX_TRAJECTORIES, Job, Tally
@@ -100,7 +100,7 @@ def _job(
     parts, data = zip(
         *(_part(problem, name, each, estimator) for name, each in correlators.items()), strict=True
     )
-    watched = _bind(problem, mean_fields(problem.sites.used, problem.sde._space.own_fields))
+    watched = _bind(problem, mean_fields(problem.sites.used, problem.sde._space))
     program = CorrelationProgram(
         problem.stepper(), problem.sampler, parts, watched[0], schedule.start, 1
     )
@@ -151,11 +151,15 @@ def correlate(
         check_solver(solver)
     sde, schedule = as_sde(system), Schedule.read(taus, t)
     count = read_count(trajectories, "trajectories", 2, MAX_TRAJECTORIES)
-    step, own = read_positive(dt, "dt"), sde._space.own_fields
-    read = read_correlations(correlations, own)
+    step, read = read_positive(dt, "dt"), read_correlations(correlations, sde._space)
     polynomials = [polynomial for each in read.values() for polynomial in each.polynomials]
     values = read_values(sde, polynomials, params)
-    options = {"sampling": sampling, "solver": solver, "clip": clip, "linear": not own}
+    options = {
+        "sampling": sampling,
+        "solver": solver,
+        "clip": clip,
+        "linear": sde._space.has_operators,
+    }
     problem = Problem.of(sde, state, schedule.times, polynomials, values, **options)
     if problem.traced or is_traced(seed):
         raise ValueError(

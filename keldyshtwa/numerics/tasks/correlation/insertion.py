@@ -20,9 +20,9 @@ from keldyshtwa.algebra.monomials import Local, by_site
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import ONE, at_origin, map_sites, paired, unpaired
 from keldyshtwa.algebra.tables import group
-from keldyshtwa.operators.products import PAULI, SPIN, operator_product
+from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.onesided import two_sided
-from keldyshtwa.phasespace.space import derivative
+from keldyshtwa.sites.kind import derivative, kind_of
 
 Array = Any
 MAX_TERMS, MAX_SUMS = 2_000, 4
@@ -37,16 +37,16 @@ def image(family: str, local: Local) -> Polynomial:
     where a general solver leaves its points: cΔa has the trace ⟨ac⟩ and the moments ⟨aσc⟩.
     """
     left, right = (at_origin(family, part) for part in unpaired(local))
-    if family != SPIN:
+    if (kind := kind_of(family)).matrices is None:
         return two_sided(left, right, "phi")
 
     def between(middle: Polynomial) -> Polynomial:
         return operator_product(operator_product(right, middle), left)
 
-    spin = {name: Polynomial.variable(SPIN, 0, name) for name in PAULI}
+    spin = {name: kind.variable(name) for name in kind.generators}
     trace = between(ONE)
     return trace + Polynomial.sum(
-        (between(each) - each * trace) * derivative(SPIN, name) for name, each in spin.items()
+        (between(each) - each * trace) * derivative(family, name) for name, each in spin.items()
     )
 
 

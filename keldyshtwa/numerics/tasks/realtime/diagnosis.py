@@ -10,8 +10,7 @@ from keldyshtwa.numerics.lowering.evaluator import State
 from keldyshtwa.numerics.lowering.reality import is_unreal
 from keldyshtwa.numerics.lowering.system import Data, System
 from keldyshtwa.numerics.stepping.clock import Clock
-from keldyshtwa.operators.products import SPIN, mode_name
-from keldyshtwa.phasespace.space import FLAT, Slot
+from keldyshtwa.phasespace.space import Slot
 from keldyshtwa.printing.formulas import text
 from keldyshtwa.stochastic.positivity import NegativeDiffusionError
 
@@ -61,35 +60,22 @@ def check_real(system: System, data: Data, states: State, times: np.ndarray) -> 
             )
 
 
-def _least_on_sphere(forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The minimum of s·As + 2b·s for s·s = 3, and where it is, for forms [[A, b], [b, 0]].
-
-    There (A − λ)s = −b, with λ below the eigenvalues of A. Bisection finds it.
-    """
-    values, axes = np.linalg.eigh(forms[:, :3, :3])
-    pull = np.einsum("nij,ni->nj", axes, forms[:, :3, 3])
-    gaps = values - values[:, :1]
-    low, high = np.zeros((len(forms), 1)), np.abs(pull).sum(axis=1, keepdims=True) + 1e-300
-    for _ in range(40):
-        middle = (low + high) / 2
-        inside = ((pull / (gaps + middle)) ** 2).sum(axis=1, keepdims=True) < 3
-        low, high = np.where(inside, low, middle), np.where(inside, middle, high)
-    point = -pull / (gaps + high)
-    point[:, 0] = np.copysign(np.sqrt((3 - (point[:, 1:] ** 2).sum(axis=1)).clip(0)), point[:, 0])
-    return ((values * point + 2 * pull) * point).sum(axis=1), np.einsum("nij,nj->ni", axes, point)
-
-
 def contracts(system: System, data: Data, times: np.ndarray, clip: bool) -> bool:
     """Whether the affine motion stays within the sphere: whether its diffusion is positive."""
+    return all(_contracts(system, data, family, times, clip) for family in system.curved)
+
+
+def _contracts(system: System, data: Data, family: str, times: np.ndarray, clip: bool) -> bool:
+    kind = system.curved[family]
     rounding, suspects = np.zeros(1), []
     for part in _batches(system, times):
-        generator = system.affine(SPIN, system.at(data, np, part, {}))
+        generator = system.affine(family, system.at(data, np, part, {}))
         forms = -np.moveaxis(generator + generator.swapaxes(0, 1), (0, 1), (2, 3))
         # Each site's own, at its largest: a rate that is switched off may leave rounding behind.
         rounding = np.maximum(rounding, 1e-9 * np.abs(forms).max(axis=(1, 2, 3)))
         rounding = np.maximum(rounding, 1e-14 * np.abs(generator).max(axis=(0, 1, 3)))
         sites, moments = np.nonzero(np.diff(forms, axis=1, prepend=0).any(axis=(2, 3)))
-        traces, points = _least_on_sphere(forms[sites, moments])
+        traces, points = kind.least_diffusion(forms[sites, moments])
         negative = traces < -rounding[sites]
         suspects.append([each[negative] for each in (traces, points, sites, part[moments])])
     traces, points, sites, when = map(np.concatenate, zip(*suspects, strict=True))
@@ -99,9 +85,9 @@ def contracts(system: System, data: Data, times: np.ndarray, clip: bool) -> bool
         return False
     k = np.where(negative, traces, 0).argmin()
     raise NegativeDiffusionError(
-        f"The noise kernel is not positive: along the sphere of spin {sites[k]} its trace is "
-        f"{traces[k]:.3g} at (x, y, z) = {np.round(points[k], 3).tolist()}, t = {when[k]:g}. "
-        "Check the signs of the rates, or pass clip=True."
+        f"The noise kernel is not positive: along the sphere of {kind.kind.describe(sites[k])} "
+        f"its trace is {traces[k]:.3g} at (x, y, z) = {np.round(points[k], 3).tolist()}, "
+        f"t = {when[k]:g}. Check the signs of the rates, or pass clip=True."
     )
 
 
@@ -116,7 +102,7 @@ def negative_diffusion(
         witness[0],
         {f: {k: v[:, None] for k, v in own.items()} for f, own in witness[1].items()},
     )
-    at, found = system.at(data, np, time, system.on_sphere(state, np)), []
+    at, found = system.at(data, np, time, system.on_manifold(state, np)), []
     for block in system.blocks:
         values, vectors = np.linalg.eigh(np.moveaxis(system.diffusion(block, at)[..., 0], -1, 0))
         site = int(values[:, 0].argmin())
@@ -132,12 +118,9 @@ def negative_diffusion(
     direction = " ".join(f"{c:+.2g} {_name(system, *field)}" for c, field in chosen)
     place = []
     for family, site in dict.fromkeys((family, site) for _, (family, _, site) in chosen):
-        names = system.registry.own_fields if family == FLAT else system.names(family)
-        owner = (
-            ""
-            if family == FLAT
-            else f" of {'spin' if family == SPIN else mode_name(family)} {site}"
-        )
+        kind = system.blueprint.motions.kernel.space.kinds[family]
+        names, where = kind.generators or kind.field_names, kind.describe(site)
+        owner = f" of {where}" if where else ""
         point = ", ".join(f"{state[family][k][site, 0]:.3g}" for k in system.names(family))
         place.append(f"({', '.join(map(str, names))}) = ({point}){owner}")
     return NegativeDiffusionError(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from keldyshtwa.numerics.geometry.randomness import Randomness, seed_words
 from keldyshtwa.numerics.inputs.initial import State as InitialState
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.request import Sites, prepare
@@ -19,11 +20,9 @@ from keldyshtwa.numerics.lowering.blueprint import blueprint_of
 from keldyshtwa.numerics.lowering.evaluator import State
 from keldyshtwa.numerics.lowering.splitting import motions_of
 from keldyshtwa.numerics.lowering.system import System
-from keldyshtwa.numerics.stepping.randomness import Randomness, seed_words
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS, Sampler
-from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.rules import check_choice
-from keldyshtwa.phasespace.space import FLAT, field_symbol
+from keldyshtwa.sites.kind import in_order
 from keldyshtwa.stochastic.sde import SDE
 
 from .problem import read_values, simplest
@@ -93,7 +92,7 @@ def to_diffrax(sde: SDE, params: Mapping[Any, Any] | None, convention: str) -> D
     values = read_values(sde, (), params)
     check_conditions(values, sde._record.conditions, None)
     sites, sde = Sites.of(sde._space, [sde._generator], None, values), simplest(sde, values)
-    counts = tuple(sorted(sites.counts.items(), key=lambda item: (item[0] != SPIN, item[0])))
+    counts = tuple(sorted(sites.counts.items(), key=lambda item: in_order(item[0])))
     system, data = System.bind(
         blueprint_of(motions_of(sde._generator, sde._kernel), counts, False), values
     )
@@ -125,12 +124,9 @@ def to_diffrax(sde: SDE, params: Mapping[Any, Any] | None, convention: str) -> D
         )
 
     def symbols(family: str, site: int) -> list[sp.Expr]:
-        slots = "xyz" if family == SPIN else (0, 1)
-        return (
-            list(sde.fields)
-            if family == FLAT
-            else [field_symbol(family, slot, site) for slot in slots]
-        )
+        kind = sde._space.kinds[family]
+        slots = [*map(kind.slot_of, kind.generators)] or range(kind.dimension)
+        return [kind.symbol(slot, site) for slot in slots]
 
     fields = tuple(
         x for family, count in counts for site in range(count) for x in symbols(family, site)

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from keldyshtwa.numerics.driver.execution import outcomes
+from keldyshtwa.numerics.geometry.randomness import seed_words
 from keldyshtwa.numerics.inputs.values import is_traced
+from keldyshtwa.numerics.kinds.kind import numerical
 from keldyshtwa.numerics.lowering.system import Data
 from keldyshtwa.numerics.stepping.clock import MAX_STEPS, Clock
 from keldyshtwa.numerics.stepping.gauge import Gauge, Rates, probe_states, scattered
-from keldyshtwa.numerics.stepping.randomness import seed_words
 from keldyshtwa.numerics.stepping.resolution import check_edges, check_values
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Stepper
@@ -51,7 +52,7 @@ class Pacing:
     def _gauge(self) -> Gauge:
         system, xp = self.stepper.system, self.xp
         states = probe_states(system, self.start, xp)
-        if system.registry.own_fields:
+        if any(numerical(family).has_units for family in system.counts):
             states = scattered(system, self.data, states, self.times[0], np.ptp(self.times), xp)
         return Gauge(system, self.data, states, xp)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import digest
+from keldyshtwa.numerics.geometry.randomness import seed_words
 from keldyshtwa.numerics.inputs.initial import State
 from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
 from keldyshtwa.numerics.inputs.pulses import resolving_edges, signals_in
@@ -26,12 +27,10 @@ from keldyshtwa.numerics.results.result import polynomial_digest, values_digest
 from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.gauge import probe_states
 from keldyshtwa.numerics.stepping.gaussstep import GaussStep
-from keldyshtwa.numerics.stepping.randomness import seed_words
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.splitstep import SplitStep
 from keldyshtwa.numerics.stepping.stepper import Stepper
 from keldyshtwa.operators.model import Model
-from keldyshtwa.operators.products import SPIN
 from keldyshtwa.pathintegral.action import Action
 from keldyshtwa.pathintegral.decoupled import DecoupledAction
 from keldyshtwa.pathintegral.derivation import Derivation, derive
@@ -180,7 +179,7 @@ class Problem:
             return system, data
         moments = moments[:1] if self.edges is None else moments
         diagnosis.check_real(system, data, probe_states(system, self.start, np), moments)
-        kicked = system.blueprint.split and SPIN in system.counts
+        kicked = system.blueprint.split and system.curved
         if kicked and not diagnosis.contracts(system, data, moments, self.clip):
             return System.bind(self._blueprint(False), self.values)
         return system, data
@@ -188,7 +187,7 @@ class Problem:
     def stepper(self, loop: int | str = "fast") -> Stepper:
         system = self.bound[0]
         if system.blueprint.split:
-            return (SplitStep if SPIN in system.counts else GaussStep)(system, loop, self.linear)
+            return (SplitStep if system.curved else GaussStep)(system, loop, self.linear)
         from keldyshtwa.numerics.stepping.diffraxstep import DiffraxStep
 
         chosen = () if self.solver is None else (self.solver,)
@@ -201,7 +200,7 @@ class Problem:
     @property
     def former_method(self) -> str:
         """The method of the first release, by which its checkpoints are matched."""
-        had_spins = SPIN in self.sde._space.families
+        had_spins = not self.sde._space.flat
         return self.method if had_spins or not self.bound[0].blueprint.split else "Diffrax Tsit5"
 
     def identity(self, state: Any, swept: Mapping[str, Any] | None = None) -> dict[str, str]:

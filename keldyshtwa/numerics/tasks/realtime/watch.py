@@ -24,8 +24,8 @@ from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.shortfall import PAIRS, WATCHED
 from keldyshtwa.numerics.stepping.clock import Clock
-from keldyshtwa.operators.products import PAULI, SPIN
 from keldyshtwa.phasespace.differential import cartesian, lift
+from keldyshtwa.sites.kind import kind_of
 from keldyshtwa.stochastic.sde import SDE
 
 # A reading costs about half a step, so that all of them take a few per cent of a run.
@@ -41,7 +41,7 @@ def kept_and_dropped(sde: SDE) -> tuple[Polynomial, Polynomial]:
 
 def _velocity(generator: Polynomial) -> Polynomial:
     """The Itô drift of the spins, in x, y, z. A marker ∂a names the component that moves."""
-    first = lift(generator).of_order(1).select(lambda term: _marker(term).family == SPIN)
+    first = lift(generator).of_order(1).select(lambda term: not kind_of(_marker(term).family).flat)
     return cartesian(first).simplified()
 
 
@@ -64,12 +64,12 @@ def _quantities(generator: Polynomial, dropped: Polynomial) -> Observable | None
             marker = _marker(term)
             a, rest = marker.name[1:], term.monomial - {(marker, 1)}
             rate = offset = Polynomial([(number, Term((), rest, term.atom))])
-            for b in PAULI if role == "c" else ():
+            for b in kind_of(marker.family).generators if role == "c" else ():
                 slope = rate.derivative(marker._replace(name=b))
-                offset = offset - slope * Polynomial.variable(SPIN, marker.label, b)
+                offset = offset - slope * Polynomial.variable(*marker[:2], b)
                 add("".join(sorted(a + b)), slope / (-1 if a == b else -2), term)
             add(role + a, offset, term)
-            add(role + "·s", offset * Polynomial.variable(SPIN, marker.label, a), term)
+            add(role + "·s", offset * Polynomial.variable(*marker[:2], a), term)
     names = ["dx", "dy", "dz", "cx", "cy", "cz", "c·s", *PAIRS]
     return Observable("vector", tuple(Polynomial.sum(found.get(n, ())).simplified() for n in names))
 
@@ -93,13 +93,14 @@ class Watch:
         sde: SDE, sites: Sites, values: Values, clock: Clock
     ) -> tuple[Watch, Readings] | tuple[None, None]:
         """Nothing, if no dropped term acts on a single spin."""
-        if SPIN not in sites.counts or not (quantities := _quantities(*kept_and_dropped(sde))):
+        spins = sum(len(used) for family, used in sites.used.items() if not kind_of(family).flat)
+        if not spins or not (quantities := _quantities(*kept_and_dropped(sde))):
             return None, None
         readout, data = Readout.bind({WATCHED: quantities}, tuple(sites.counts.items()), values, ())
         left = clock.counts.sum() - np.cumsum([0, *clock.counts])
         due = np.diff(left // _STEPS_BETWEEN, append=-1) != 0
         due[0] = True
-        return Watch(readout, len(sites.used[SPIN])), Readings(data, due)
+        return Watch(readout, spins), Readings(data, due)
 
     def chosen(self, first: jax.Array, valid: jax.Array) -> jax.Array:
         """Which trajectories of a chunk are read: all of the first chunks, then of every fourth."""

@@ -25,15 +25,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from keldyshtwa.numerics.driver.execution import traced_outcome
+from keldyshtwa.numerics.geometry.smoothing import PROBE, WEAK, Smoothing, probe_size
+from keldyshtwa.numerics.kinds.kind import numerical
 from keldyshtwa.numerics.lowering.blueprint import Blueprint, blueprint_of
 from keldyshtwa.numerics.lowering.evaluator import State
-from keldyshtwa.numerics.lowering.smoothing import PROBE, WEAK, Smoothing, probe_size
 from keldyshtwa.numerics.lowering.splitting import motions_of
 from keldyshtwa.numerics.lowering.system import Data, System, like
 from keldyshtwa.numerics.stepping.gauge import probe_states, repeatable
 from keldyshtwa.numerics.tasks.realtime.ensemble import Job
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome, Program
-from keldyshtwa.phasespace.space import FLAT
 
 # Noise is weak if over the whole run it adds less than this share of a field's square.
 # The probe serves the means alone, so kept samples get it only where they have no derivative.
@@ -61,11 +61,12 @@ class _Noise:
         """For each component, the diffusion below which its noise is weak."""
         (system, data), clock = self.job.problem.bound, self.job.inputs.setting.clock
         sizes: State = jax.tree.map(lambda _: jnp.ones(()), self.states)
-        if FLAT in sizes:  # A user's fields have units: take their start, and where steps lead.
-            drift = system.drift(data, jnp, self.times, self.states)[FLAT]
-            for name, start in self.states[FLAT].items():
+        # Fields that have units are as large as their start, and as where a few steps lead.
+        for family in (family for family in sizes if numerical(family).has_units):
+            drift = system.drift(data, jnp, self.times, self.states)[family]
+            for name, start in self.states[family].items():
                 reach = jnp.abs(start) + jnp.abs(jnp.nan_to_num(drift[name])) * 8 * clock.longest
-                sizes[FLAT][name] = jnp.maximum(reach.max(), jnp.finfo(reach.dtype).tiny ** 0.25)
+                sizes[family][name] = jnp.maximum(reach.max(), jnp.finfo(reach.dtype).tiny ** 0.25)
         share = (_WEAK_IF_KEPT if self.job.program.keep else _WEAK) / float(
             np.ptp(self.job.problem.times)
         )

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import sympy as sp
 
 from keldyshtwa.algebra.coefficients import Number
 from keldyshtwa.algebra.monomials import Label, Term, by_site
@@ -28,10 +27,8 @@ from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import recorded_name
 from keldyshtwa.numerics.tasks.realtime.problem import Problem
 from keldyshtwa.numerics.tasks.realtime.watch import kept_and_dropped
-from keldyshtwa.operators.products import SPIN
-from keldyshtwa.phasespace.charts import SPHERE
 from keldyshtwa.phasespace.differential import apply, lift
-from keldyshtwa.phasespace.space import derivative
+from keldyshtwa.sites.kind import kind_of
 from keldyshtwa.stochastic.kernel import differentiated
 
 _NOISE = (
@@ -60,31 +57,32 @@ class Estimator:
     doubt: str | None = None
 
 
+def _curved(family: str) -> bool:
+    """On a curved chart, as a spin's, second moments are not those of the operators."""
+    return not kind_of(family).flat
+
+
 @lru_cache(maxsize=64)
 def _interactions(generator: Polynomial) -> Polynomial:
     """The terms that join a spin to another site."""
 
     def joins(term: Term) -> bool:
         families = [family for family, _ in by_site(term.monomial)]
-        return len(families) > 1 and SPIN in families
+        return len(families) > 1 and any(map(_curved, families))
 
     return generator.select(joins)
 
 
-def _spins(generator: Polynomial) -> Iterator[tuple[Label, Polynomial]]:
-    """Labels that cover all spins, each with the terms that can move it."""
-    labels = {label for family, label in generator.sites if family == SPIN}
+def _spins(generator: Polynomial, own: str) -> Iterator[tuple[Label, Polynomial]]:
+    """Labels that cover the family `own`, each with the terms that can move it."""
+    labels = {label for family, label in generator.sites if family == own}
     sizes = {label.size for label in labels if isinstance(label, Index)}
     for size in sizes:
         yield index("_spin", size), generator
     apart: dict[int, list[tuple[Number, Term]]] = {}
     for number, term in generator:
         for family, k in differentiated(term):
-            if (
-                family == SPIN
-                and isinstance(k, int)
-                and all(n.is_Integer and k >= n for n in sizes)
-            ):
+            if family == own and isinstance(k, int) and all(n.is_Integer and k >= n for n in sizes):
                 apart.setdefault(k, []).append((number, term))
     for k, terms in apart.items():
         yield k, Polynomial(terms, ready=True)
@@ -94,41 +92,42 @@ def _spins(generator: Polynomial) -> Iterator[tuple[Label, Polynomial]]:
 def _leaks(generator: Polynomial) -> tuple[Polynomial, ...]:
     """What the generator makes of a spin's s_a s_b − δ_ab, other than such terms again.
 
-    They are the spherical harmonics l = 2, which ∇² + 6 removes. Rotations leave nothing, be they
-    random or about the field of other sites; neither does an isotropic diffusion.
+    Rotations leave nothing, be they random or about the field of other sites; neither does an
+    isotropic diffusion.
     """
-    x, y, z = SPHERE.coordinates.values()
-    by_theta, by_phi, csc = derivative(SPIN, 0), derivative(SPIN, 1), SPHERE.variable("sin", -1)
-    laplacian = by_theta**2 + SPHERE.variable("cos") * csc * by_theta + csc**2 * by_phi**2
-    ladder = x + y * sp.I
-    return tuple(
-        apply(moved(laplacian + 6, label), apply(terms, moved(harmonic, label))).simplified()
-        for label, terms in _spins(generator)
-        for harmonic in (z * z - 1, z * ladder, ladder * ladder)
-    )
+    found = []
+    for family in sorted({family for family, _ in generator.sites if _curved(family)}):
+        harmonics, removal = kind_of(family).second_harmonics()
+        found += [
+            apply(moved(removal, label), apply(terms, moved(harmonic, label))).simplified()
+            for label, terms in _spins(generator, family)
+            for harmonic in harmonics
+        ]
+    return tuple(found)
 
 
 def _has_no_partners(factors: Sequence[Polynomial]) -> bool:
     """Whether the operators are those of one spin, whose covariance follows from its means."""
     sites = {site for each in factors for site in each.sites}
     summed = {label for each in factors for term in each.terms for label in term.bound}
-    return len(sites) == 1 and all(f == SPIN and label not in summed for f, label in sites)
+    return len(sites) == 1 and all(_curved(f) and label not in summed for f, label in sites)
 
 
 def _is_one_spin(operator: Polynomial) -> bool:
-    labels = {label for family, label in operator.sites if family == SPIN}
-    return len(labels) <= 1 and not any(labels & set(term.bound) for term in operator.terms)
+    sites = [site for site in operator.sites if _curved(site[0])]
+    labels = {label for _, label in sites}
+    return len(sites) <= 1 and not any(labels & set(term.bound) for term in operator.terms)
 
 
 def _multiplies_spins(operator: Polynomial) -> bool:
-    degrees = (sum(p for v, p in term.monomial if v.family == SPIN) for term in operator.terms)
+    degrees = (sum(p for v, p in term.monomial if _curved(v.family)) for term in operator.terms)
     return max(degrees, default=0) > 1
 
 
 def _commute(factors: Sequence[Polynomial]) -> bool:
     """Whether they hold only one of σx, σy and σz."""
     variables = (v for each in factors for term in each.terms for v, _ in term.monomial)
-    return len({v.name for v in variables if v.family == SPIN}) == 1
+    return len({v.name for v in variables if _curved(v.family)}) == 1
 
 
 def choose(observable: Observable, problems: Sequence[Problem]) -> Estimator:

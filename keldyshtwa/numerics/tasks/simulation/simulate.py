@@ -15,6 +15,7 @@ import numpy as np
 from keldyshtwa.algebra.symbols import digest, t
 from keldyshtwa.numerics.driver.checkpoint import Checkpoint
 from keldyshtwa.numerics.driver.sweeps import points, read_sweep, stacked
+from keldyshtwa.numerics.geometry.randomness import read_seed
 from keldyshtwa.numerics.inputs.request import (
     Observable,
     read_count,
@@ -34,7 +35,6 @@ from keldyshtwa.numerics.results.result import (
 )
 from keldyshtwa.numerics.results.shortfall import shortfall
 from keldyshtwa.numerics.stepping.clock import Clock
-from keldyshtwa.numerics.stepping.randomness import read_seed
 from keldyshtwa.numerics.stepping.resolution import check_output_times
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS
 from keldyshtwa.numerics.tasks.realtime.chunking import chunk_width
@@ -285,7 +285,7 @@ def simulate(
     count = read_count(trajectories, "trajectories", 2, MAX_TRAJECTORIES)
     most = read_count(max_trajectories, "max_trajectories", 2, MAX_TRAJECTORIES)
     target, step = read_positive(target_stderr, "target_stderr"), read_positive(dt, "dt")
-    read = read_observables(observables, sde._space.own_fields)
+    read = read_observables(observables, sde._space)
     run = _Run(
         sde,
         state,

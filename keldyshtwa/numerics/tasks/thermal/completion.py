@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from keldyshtwa.couplings.kernels import Dense, Sparse
-from keldyshtwa.numerics.stepping.randomness import Randomness
+from keldyshtwa.numerics.geometry.randomness import Randomness
 
 from .generator import Spins
 from .ising import Ising

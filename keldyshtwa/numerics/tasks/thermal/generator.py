@@ -22,8 +22,8 @@ from keldyshtwa.numerics.lowering.evaluator import Evaluator, Registry
 from keldyshtwa.numerics.lowering.factors import is_absent
 from keldyshtwa.numerics.lowering.formula import UNIT, Formula, Output
 from keldyshtwa.numerics.lowering.reality import is_unreal
-from keldyshtwa.operators.products import SPIN
 from keldyshtwa.phasespace.differential import in_xyz, lift
+from keldyshtwa.sites.spin import SPIN
 
 Array = Any
 Spins = dict[str, Array]

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.lowering.readout import Readout
-from keldyshtwa.numerics.stepping.randomness import Randomness
-from keldyshtwa.operators.products import SPIN
+from keldyshtwa.sites.spin import SPIN
 
 from .generator import Spins
 from .schedule import Schedule

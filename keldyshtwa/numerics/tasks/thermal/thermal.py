@@ -13,6 +13,7 @@ import numpy as np
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.numerics.driver.execution import outcomes
+from keldyshtwa.numerics.geometry.randomness import read_seed, seed_words
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.request import Observable, read_count, read_positive
 from keldyshtwa.numerics.inputs.temperatures import (
@@ -25,15 +26,14 @@ from keldyshtwa.numerics.inputs.values import Values, is_traced
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.result import Lazy
 from keldyshtwa.numerics.results.thermal import ThermalResult
-from keldyshtwa.numerics.stepping.randomness import read_seed, seed_words
 from keldyshtwa.numerics.tasks.realtime.problem import read_values
 from keldyshtwa.numerics.tasks.simulation.simulate import describe, progress_bar
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.operator import Operator
-from keldyshtwa.operators.products import SPIN
 from keldyshtwa.pathintegral.derivation import Derivation, derive
 from keldyshtwa.pathintegral.stepweight import StepWeight
 from keldyshtwa.phasespace.rules import assign, check_choice
+from keldyshtwa.sites.spin import SPIN
 from keldyshtwa.stochastic.sde import SDE
 
 from .completion import Completion

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.stepping.fusion import together
-from keldyshtwa.numerics.stepping.randomness import Randomness
 
 from .generator import Generator, Spins
 from .population import Advance

@@ -12,8 +12,9 @@ import numpy as np
 
 from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import DERIVATIVE
-from keldyshtwa.numerics.lowering.smoothing import tangent
-from keldyshtwa.numerics.stepping.randomness import Randomness
+
+from .randomness import Randomness
+from .smoothing import tangent
 
 Array = Any
 
@@ -54,10 +55,10 @@ def tetrahedron(spin: Mapping[str, Array]) -> Stencil:
     return Stencil(points, _by_spin(duals))
 
 
-def uniform_point(random: Randomness, number: int) -> Stencil:
+def uniform_point(random: Randomness, stream: str, number: int) -> Stencil:
     """A uniform point s′. It needs no difference, since ∂Δ is the mean of s′Δ(s′)."""
-    z = random.uniform("reset height", number, 1).astype(float) * 3**0.5
-    x, y = (each * jnp.sqrt(3 - z * z) for each in random.circle("reset angle", number, 1))
+    z = random.uniform(f"{stream} height", number, 1).astype(float) * 3**0.5
+    x, y = (each * jnp.sqrt(3 - z * z) for each in random.circle(f"{stream} angle", number, 1))
     points = {"x": x, "y": y, "z": z}
     return Stencil(points, _by_spin(points))
 
@@ -87,5 +88,5 @@ def plane_offsets(degree: int) -> tuple[np.ndarray, dict[Local, np.ndarray]]:
 def central_differences(mode: Mapping[str, Array], degree: int) -> Stencil:
     """Exact for a function of second degree, as a†a is under linear motion."""
     offsets, weights = plane_offsets(degree)
-    points = {name: mode[name] + offsets[:, k, None] for k, name in enumerate(("re", "im"))}
+    points = {name: mode[name] + offsets[:, k, None] for k, name in enumerate(mode)}
     return Stencil(points, {key: each[:, None] for key, each in weights.items()})

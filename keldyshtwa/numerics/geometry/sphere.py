@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 
-from keldyshtwa.numerics.lowering.roots import safe_sqrt
-from keldyshtwa.numerics.lowering.smoothing import tangent, transported
+from .roots import safe_sqrt
+from .smoothing import tangent, transported
 
 Array = Any
 Vector = dict[str, Array]
@@ -123,3 +124,21 @@ def smooth_kick(
         return tangent(spin, slot, jnp, stop_gradient(jnp.maximum(room, least) / equator))
 
     return _step(root(room), frame, direction, bits)
+
+
+def least_on_sphere(forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The minimum of s·As + 2b·s for s·s = 3, and where it is, for forms [[A, b], [b, 0]].
+
+    There (A − λ)s = −b, with λ below the eigenvalues of A. Bisection finds it.
+    """
+    values, axes = np.linalg.eigh(forms[:, :3, :3])
+    pull = np.einsum("nij,ni->nj", axes, forms[:, :3, 3])
+    gaps = values - values[:, :1]
+    low, high = np.zeros((len(forms), 1)), np.abs(pull).sum(axis=1, keepdims=True) + 1e-300
+    for _ in range(40):
+        middle = (low + high) / 2
+        inside = ((pull / (gaps + middle)) ** 2).sum(axis=1, keepdims=True) < 3
+        low, high = np.where(inside, low, middle), np.where(inside, middle, high)
+    point = -pull / (gaps + high)
+    point[:, 0] = np.copysign(np.sqrt((3 - (point[:, 1:] ** 2).sum(axis=1)).clip(0)), point[:, 0])
+    return ((values * point + 2 * pull) * point).sum(axis=1), np.einsum("nij,nj->ni", axes, point)

@@ -1,0 +1,1 @@
+"""Arithmetic on batches of points: random numbers, roots, and the moves of a spin."""

@@ -1,3 +1,0 @@
-from keldyshtwa.sites.spin import SPIN, SpinHalf
-
-SPHERE = SpinHalf(SPIN)
