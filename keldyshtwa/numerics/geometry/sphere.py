@@ -32,12 +32,31 @@ def plus(a: Vector, b: Vector) -> Vector:
     return a | b | {name: a[name] + b[name] for name in a if name in b}
 
 
-def rotate(spin: Vector, field: Vector, step: Array) -> Vector:
+def _about_axis(
+    spin: Vector, axis: str, real: Array, imaginary: Array, joined: Callable[[Vector], Vector]
+) -> Vector:
+    """Turn by twice the phase of a complex number."""
+    norm = (real * real + imaginary * imaginary) / 2
+    # Two quotients, each used once, let XLA sum the field of the neighbours in the same loop.
+    parts = {"sine": real * imaginary / norm, "versine": imaginary * imaginary / norm}
+    sine, versine = joined(parts).values()
+    across = cross({axis: sine}, spin)
+    return spin | {
+        name: spin[name] + (each - versine * spin[name]) for name, each in across.items()
+    }
+
+
+def rotate(
+    spin: Vector, field: Vector, step: Array, joined: Callable[[Vector], Vector] = dict
+) -> Vector:
     """Turn about `field` by |field|·step. The radius is exact, and the angle to sixth order."""
     half = {name: value * (step / 2) for name, value in field.items()}
     square = sum(value * value for value in half.values())
     # A quaternion with the Padé form of tan(angle/2), in place of a sine and a cosine.
     real, stretch = 1 - 0.4 * square, 1 - square * (1 / 15)
+    if len(half) == 1:
+        [(axis, angle)] = half.items()
+        return _about_axis(spin, axis, real, stretch * angle, joined)
     scale = 2 * stretch / (real * real + square * stretch * stretch)
     once = cross(half, spin)
     twice = cross(half, once)

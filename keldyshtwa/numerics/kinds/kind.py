@@ -25,6 +25,8 @@ from keldyshtwa.sites.kind import kind_of
 
 Components: TypeAlias = dict[str, Array]
 Bits: TypeAlias = tuple[Array, Array]
+Joined: TypeAlias = Callable[[Components], Components]
+"""Has several arrays computed in one loop."""
 Start: TypeAlias = Any
 """The numbers from which a kind samples its initial state: any pytree of arrays."""
 
@@ -151,10 +153,10 @@ class CurvedKind(NumericalKind):
         state: Components,
         direction: str,
         bits: Bits,
-        joined: Callable[[Components], Components],
+        joined: Joined,
         /,
     ) -> Components:
-        """From inside the manifold onto it. `joined` makes one loop of several results."""
+        """From inside the manifold onto it."""
         raise NotImplementedError
 
     def smooth_kick(
@@ -168,7 +170,9 @@ class CurvedKind(NumericalKind):
         """What `kick` adds to `affine(before)`, with a derivative of bounded noise."""
         raise NotImplementedError
 
-    def rotate(self, state: Components, motion: Components, step: Array, /) -> Components:
+    def rotate(
+        self, state: Components, motion: Components, step: Array, joined: Joined, /
+    ) -> Components:
         """The exact step of a coupled motion that is frozen."""
         raise NotImplementedError
 

@@ -105,7 +105,11 @@ class Coupled:
             fields, _ = self._fields(self._at(state | middle | noise))
         if self.system.uses_matrices:
             fields = {family: self._joined(own) for family, own in fields.items()}
-        turned = {f: kinds[f].rotate(state[f], fields[f], length) for f in kinds if fields[f]}
+        turned = {
+            f: kinds[f].rotate(state[f], fields[f], length, self._joined)
+            for f in kinds
+            if fields[f]
+        }
         return carry._replace(state=state | turned)
 
     def _velocity(self, state: State, noise: State, node: float) -> State:

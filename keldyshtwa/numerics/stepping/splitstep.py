@@ -8,7 +8,7 @@ is of second order in the step, and the noise of weak first order.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from .affine import AffineMaps
 from .clock import Clock, repeat
 from .coupled import Coupled
 from .fusion import together
-from .stepper import Carry, Setting, Stepper
+from .stepper import Carry, Result, Setting, Stepper
 
 Array = Any
 Affine = Callable[[State], State]
@@ -33,6 +33,10 @@ Affine = Callable[[State], State]
 
 @dataclass(frozen=True)
 class SplitStep(Stepper):
+    """`symmetric` says which coupled step is taken. None leaves that to the clock's passes."""
+
+    symmetric: bool | None = None
+
     @property
     def name(self) -> str:
         return "split step"
@@ -83,16 +87,23 @@ class SplitStep(Stepper):
         kicks = split.kick if split else ()
         return moved | {f: kicked(f, way) for f, way in kicks if f in self._affine.patterns}
 
-    def advance(self, setting: Setting, random: Randomness, carry: Carry, interval: Array) -> Carry:
-        rotating, symmetric = (
-            partial(self._advance, setting, random, interval, move)
-            for move in (Coupled.rotation, Coupled.symmetric)
-        )
+    def settled(self, setting: Setting, run: Callable[[Stepper], Result]) -> Result:
+        if self.symmetric is not None:
+            return run(self)
+        symmetric, rotating = (partial(run, replace(self, symmetric=x)) for x in (True, False))
         if self.system.blueprint.frozen_field:
-            return rotating(carry)
+            return rotating()
         if self.system.may_be_explicit:
-            return jax.lax.cond(setting.clock.passes > 0, symmetric, rotating, carry)
-        return symmetric(carry)
+            return jax.lax.cond(setting.clock.passes > 0, symmetric, rotating)
+        return symmetric()
+
+    def advance(self, setting: Setting, random: Randomness, carry: Carry, interval: Array) -> Carry:
+        if self.symmetric is None:
+            return self.settled(
+                setting, lambda each: each.advance(setting, random, carry, interval)
+            )
+        move = Coupled.symmetric if self.symmetric else Coupled.rotation
+        return self._advance(setting, random, interval, move, carry)
 
     def _advance(
         self,

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from keldyshtwa.numerics.lowering.system import Data, System
 from .clock import Clock
 
 Array = Any
+Result = TypeVar("Result")
 
 
 class Carry(NamedTuple):
@@ -87,6 +89,10 @@ class Stepper:
             return Carry(state)
         batch = jax.tree.leaves(state)[0].shape[-1]
         return Carry(state, jnp.zeros(batch, np.int32), (jnp.zeros(batch), state))
+
+    def settled(self, setting: Setting, run: Callable[[Stepper], Result]) -> Result:
+        """`run` of a stepper that has no choice left to make between its steps."""
+        return run(self)
 
     def advance(self, setting: Setting, random: Randomness, carry: Carry, interval: Array) -> Carry:
         """From one output time to the next."""

@@ -77,16 +77,20 @@ class Program:
         """The batch at the end, and `observe(number, state)` at each output time, stacked."""
         times = inputs.setting.clock.times
 
-        def interval(carry: Carry, number: Array) -> tuple[Carry, Any]:
-            carry = self.stepper.advance(inputs.setting, random, carry, number)
-            return carry, observe(number + 1, carry.state)
+        def run(stepper: Stepper) -> tuple[Carry, Any]:
+            def interval(carry: Carry, number: Array) -> tuple[Carry, Any]:
+                carry = stepper.advance(inputs.setting, random, carry, number)
+                return carry, observe(number + 1, carry.state)
+
+            body = interval if stepper.loop == "fast" else jax.checkpoint(interval)
+            return jax.lax.scan(body, carry, np.arange(len(times) - 1, dtype=np.int32))
 
         first = jax.tree.map(lambda each: each[None], observe(0, carry.state))
         if len(times) == 1:
             return carry, first
-        body = interval if self.stepper.loop == "fast" else jax.checkpoint(interval)
-        carry, later = jax.lax.scan(body, carry, np.arange(len(times) - 1, dtype=np.int32))
-        return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), first, later)
+        # A choice inside the loop would copy the state at every output time.
+        last, later = self.stepper.settled(inputs.setting, run)
+        return last, jax.tree.map(lambda *parts: jnp.concatenate(parts), first, later)
 
     def __call__(self, inputs: Inputs, first: Array, end: Array) -> Any:
         """Trajectories first, first + 1, …, of which those before `end` count.
