@@ -105,9 +105,35 @@ def _standard(factor: sp.Expr) -> sp.Expr:
     return sp.signsimp(factor)
 
 
+def _is_power_of_sum(factor: sp.Expr) -> bool:
+    base, power = factor.as_base_exp()
+    return bool(base.is_Add and power.is_Integer and power > 0)
+
+
+def _may_cancel(total: sp.Expr) -> bool:
+    """Whether a sum may be far smaller than its terms.
+
+    One that joins or selects sites does not count: only its terms show how to sum it in O(N).
+    """
+    if total.is_number or len(indices_in(total)) > 1 or total.has(sp.KroneckerDelta):
+        return False
+    signs = {(term.is_nonnegative, term.is_nonpositive) for term in total.args}
+    return not (all(plus for plus, _ in signs) or all(minus for _, minus in signs))
+
+
+def _kept_whole(factors: tuple[sp.Expr, ...]) -> list[sp.Expr]:
+    """The differences in a product, if there are several or a power of one.
+
+    Multiplying out one difference costs no more than the rounding of its terms. But the terms
+    of (t − 1000)⁶ reach 10¹⁹, and nothing would be left of their sum near t = 1000.
+    """
+    found = [f for f in factors if _is_power_of_sum(f) and _may_cancel(f.as_base_exp()[0])]
+    return found if sum(f.as_base_exp()[1] for f in found) > 1 else []
+
+
 @cached
 def split(expr: sp.Expr) -> Parts:
-    """Multiply out sums, but leave the inside of functions and denominators as written."""
+    """Multiply out sums, but not in functions, denominators or products of differences."""
     if expr.is_Rational or (expr.is_Float and 1e-300 < abs(float(expr)) < 1e300):
         return ((read_number(expr), sp.S.One),) if expr else ()
     if expr.is_Add:
@@ -126,9 +152,10 @@ def split(expr: sp.Expr) -> Parts:
         )
     expr = sp.Mul(*map(_standard, sp.Mul.make_args(expr)))
     factors = sp.Mul.make_args(expr)
+    whole = _kept_whole(factors)
     for position, factor in enumerate(factors):
         base, power = factor.as_base_exp()
-        if base.is_Add and power.is_Integer and power > 0 and not is_window(base, factors):
+        if _is_power_of_sum(factor) and factor not in whole and not is_window(base, factors):
             rest = sp.Mul(*factors[:position], *factors[position + 1 :], base ** (power - 1))
             return tuple(
                 (a * b * c, product)

@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.calculus import has_site_sum
-from keldyshtwa.algebra.coefficients import as_scalar, conjugate, indices_in, look_up
+from keldyshtwa.algebra.coefficients import as_scalar, conjugate, indices_in, look_up, sympy_number
 from keldyshtwa.algebra.monomials import Term, by_site, coincide
 from keldyshtwa.algebra.polynomial import Polynomial, check_size
 from keldyshtwa.algebra.symbols import Index, index, t
@@ -25,6 +25,11 @@ from .arguments import Rate
 from .operator import Operator, OperatorLike, as_operator
 from .rates import RateMatrix, rate_array
 from .recipe import Recipe
+
+
+class Amplitude(sp.Function):
+    """(A sum in a jump, the rate). The derivation multiplies out its square, so its terms must
+    not cancel to within the root of their rounding."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,20 @@ class Dissipator:
         return Dissipator(
             self.jump, self.adjoint, rate, self.indices, self.matrix, self.scale, True
         )
+
+    @property
+    def amplitudes(self) -> set[Amplitude]:
+        """The real and imaginary parts of the jump's coefficients that are sums."""
+        parts: dict[tuple[object, ...], list[sp.Expr]] = {}
+        for number, term in self.jump:
+            if len(indices_in(term.atom)) < 2:
+                unit = -sp.I if sp.I in sp.Mul.make_args(term.atom) else 1
+                terms = parts.setdefault((term.monomial, unit, _selector(term)), [])
+                terms.append(sympy_number(number) * term.atom * unit)
+        found = (sp.Add(*terms) for terms in parts.values() if len(terms) > 1)
+        sums = (-each if each.could_extract_minus_sign() else each for each in found)
+        rate = self.rate if self.matrix is None else self.scale
+        return {Amplitude(each, rate) for each in sums if not each.is_number}
 
     @property
     def on_flat_charts(self) -> bool:

@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 
 
 Condition: TypeAlias = sp.Expr | RateMatrix
-"""An expression that must be non-negative, or a matrix that must be positive semidefinite."""
+"""An expression that must be non-negative, a matrix that must be positive semidefinite, or an
+`Amplitude` that must not cancel."""
 
 # A matrix that was computed, as U E U†, is Hermitian only within many roundings of its entries.
 _SLACK = 4096
@@ -91,6 +92,7 @@ class Model(Printable):
         found = set(conditions_of(*self._polynomials))
         for each in self._dissipators:
             found |= {each.rate} if each.matrix is None else {each.matrix, each.scale}
+            found |= each.amplitudes
         return frozenset(c for c in found if isinstance(c, RateMatrix) or not c.is_number)
 
     def expand(self, sizes: Sizes | None = None, /, **named: int) -> Model:

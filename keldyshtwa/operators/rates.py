@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -11,13 +11,32 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import as_scalar, look_up, split
+from keldyshtwa.algebra.coefficients import as_scalar, conjugate, look_up, split
+from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Defined, Index, digest, index
 from keldyshtwa.algebra.tables import Table, with_sizes
 from keldyshtwa.couplings.coupling import Coupling, as_coupling
 from keldyshtwa.couplings.spectrum import Spectrum, rate_spectrum
 
-_SYMBOLIC_MATRIX_LIMIT = 32
+_SYMBOLIC_MATRIX_LIMIT, _COMPUTED = 32, 1e-12
+
+
+def _entry(
+    at: Callable[[tuple[int, ...]], sp.Expr], shape: tuple[int, ...], where: tuple[int, ...]
+) -> sp.Expr:
+    """Of a matrix that misses being Hermitian by rounding, as U Γ U† does: its Hermitian part."""
+    value = at(where)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        return value
+    m, n = where
+    mirrored = conjugate(at((n, m)))
+    if value == mirrored or not (value.has(sp.Float) or mirrored.has(sp.Float)):
+        return value
+    defect, first, second = (
+        max((abs(float(number)) for number, _ in Polynomial.constant(each)), default=0.0)
+        for each in (value - mirrored, at((m, m)), at((n, n)))
+    )
+    return (value + mirrored) / 2 if defect <= _COMPUTED * first**0.5 * second**0.5 else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +48,7 @@ class Constant:
     def entry(self, where: Sequence[sp.Expr]) -> sp.Expr | None:
         if not all(each.is_Integer for each in where):
             return None
-        return as_scalar(self.value[tuple(map(int, where))])
+        return _entry(lambda at: as_scalar(self.value[at]), self.value.shape, (*map(int, where),))
 
 
 @dataclass(frozen=True)
@@ -118,11 +137,14 @@ def rate_array(rate: Any, argument: str) -> tuple[sp.IndexedBase, tuple[int, ...
         return sp.IndexedBase(
             Defined("Gamma", Constant(array), digest(array), **facts)
         ), array.shape
-    entries: dict = {}
+    read: dict[tuple[int, ...], sp.Expr] = {}
     for where, value in np.ndenumerate(array):
         if (entry := as_scalar(value)) is None:
             raise TypeError(f"{argument}: the entry {value!r} is no number or SymPy expression.")
-        for number, atom in split(entry):
+        read[where] = entry
+    entries: dict = {}
+    for where in read:
+        for number, atom in split(_entry(read.__getitem__, array.shape, where)):
             parts = entries.setdefault(where, {})
             parts[atom] = parts.get(atom, 0) + number
     return Table(array.shape, entries, hollow=False).base("Gamma"), array.shape

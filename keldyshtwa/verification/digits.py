@@ -6,8 +6,8 @@ In double precision a wrong rate would vanish in the rounding of an optical freq
 from __future__ import annotations
 
 import decimal
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
@@ -20,6 +20,7 @@ CONTEXT = decimal.Context(prec=DIGITS, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_E
 EXACT, FLOAT = Decimal("1e-40"), Decimal("1e-14")
 """The relative doubt in an exact number, and in a float that the derivation computes with."""
 
+_COMPUTED = Decimal("1e-12")
 _NOTHING, _NO_TERM = Decimal(0), Decimal("inf")
 _LARGEST_EXPONENT = 10**9
 
@@ -120,6 +121,16 @@ def _decimal(value: sp.Expr) -> Decimal:
 
 def total(numbers: Iterable[Number]) -> Number:
     return sum(numbers, ZERO)
+
+
+def rate_entry(at: Callable[[int, int], Number], m: int, n: int) -> Number:
+    """Of a rate matrix. If that misses being Hermitian by rounding, of its Hermitian part."""
+    value = at(m, n)
+    defect = value - at(n, m).conjugate()
+    if not 0 < defect.size <= 2 * _COMPUTED * (at(m, m).size * at(n, n).size).sqrt():
+        return value
+    mean = Number.of(value.real - defect.real / 2, value.imag - defect.imag / 2)
+    return replace(mean, doubt=value.doubt)
 
 
 def least_eigenvalue(matrix: list[list[Number]]) -> Number:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 import sympy as sp
 
-from .digits import Number
+from .digits import Number, rate_entry
 
 Place = tuple[int, ...]
 
@@ -91,6 +91,8 @@ class Instance:
         if label in self.sizes:
             return Number.of(self.sizes[label])
         if (array := self.given.get(label, self.given.get(str(label)))) is not None:
+            if label in self.hermitian and len(place) == 2 and len(set(array.shape)) == 1:
+                return rate_entry(lambda *cell: self._checked(leaf, array, cell), *place)
             return self._checked(leaf, array, place)
         if label in self.hermitian and len(place) == 2 and place[0] > place[1]:
             return self.value(leaf, place[::-1]).conjugate()

@@ -12,7 +12,7 @@ import sympy as sp
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.recipe import Recipe
 
-from .digits import ONE, Number
+from .digits import ONE, Number, rate_entry
 from .evaluation import Bindings
 from .instance import Array
 
@@ -181,7 +181,8 @@ class Reader:
                 entries = {(k, k): array[(int(at[free[0]]),)] for k, at in enumerate(places)}
             else:
                 entries = {pair: array[pair] for pair in _pairs(len(places))}
-            rates = {pair: self.scalar(entry, bindings) for pair, entry in entries.items()}
+            typed = {pair: self.scalar(entry, bindings) for pair, entry in entries.items()}
+            rates = {pair: rate_entry(lambda *cell: typed[cell], *pair) for pair in typed}
             return Jumps(members, rates, sp.Tuple(*set(entries.values())))
         indices = {each for each in rate.free_symbols if isinstance(each, Index)} | set(free)
         if indices <= {*free, *bindings}:

@@ -1,5 +1,7 @@
 """Late, gated, tiny and special coefficients give the right dynamics."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -124,3 +126,55 @@ def test_a_train_of_unknown_length_is_refused():
     for run in (simulated, solved):
         with pytest.raises(ValueError, match="numbers as its limits"):
             run(model, UP, 8, sz(), params={count: 3})
+
+
+late = (t - 1e-3) / 1e-7
+W, D = sp.symbols("W D")
+
+
+@pytest.mark.parametrize(
+    ("shape", "end", "params", "area"),
+    [
+        (5 * (t - 10_000) ** 4 * Heaviside(t - 10_000), 10_001, {}, 1),
+        (late**4 * exp(-(late**2)) / 1e-7, 2e-3, {}, 0.75 * np.sqrt(np.pi)),
+        ((W - D) ** 2, 1, {W: 1e9 + 1, D: 1e9}, 1),
+        ((W - D) * (W - D + 1), 1, {W: 1e9 + 1, D: 1e9}, 2),
+    ],
+)
+def test_a_product_of_differences_is_not_lost_in_the_rounding_of_its_terms(
+    shape, end, params, area
+):
+    check(np.cos(area), kt.Model(H=shape / 2 * sx()), UP, end, sz(), params=params)
+
+
+def test_a_product_of_differences_equals_its_terms():
+    assert (W - D) ** 2 * sz() == (W**2 - 2 * W * D + D**2) * sz() == (D - W) ** 2 * sz()
+    assert (W - D) ** 2 * sz() != (W**2 + D**2) * sz()
+
+
+def test_a_jump_whose_square_is_lost_in_rounding_warns_and_the_way_out_works():
+    params, request = {W: 1e9 + 1, D: 1e9}, (UP, 1, sz())
+    model = kt.Model(jumps=[(W - D) * sminus()])
+    with pytest.warns(UserWarning, match="rounding can spoil its square") as caught:
+        simulated(model, *request, params=params)
+    assert len(caught) == 1
+    with pytest.warns(UserWarning, match="rounding can spoil its square"):
+        kt.fluctuations(model).eigenvalues(params=params)
+    with warnings.catch_warnings(action="error"):
+        check(2 / np.e - 1, model, *request, params={W: 1001, D: 1000})
+        check(1, model, *request, params={W: 1, D: 1})
+        rated = kt.Model(jumps=[kt.Channel(sminus(), rate=(W - D) ** 2)])
+        check(2 / np.e - 1, rated, *request, params=params)
+
+
+def test_a_large_constant_in_a_jump_or_a_variance_takes_no_digits():
+    along_x = kt.states.bloch([1, 0, 0])
+    dephasing = kt.Model(jumps=[(sz() + 1e9) / 2])
+    assert solved(dephasing, along_x, 1, sx()) == pytest.approx(np.exp(-0.5))
+    # L + c is L with the Hamiltonian ⅈ(c̄L − cL†)/2.
+    c = 2 - 3j
+    drive = 0.5j * (c.conjugate() * sminus() - c * splus())
+    shifted, driven = kt.Model(jumps=[sminus() + c]), kt.Model(H=drive, jumps=[sminus()])
+    assert solved(shifted, along_x, 1, sy()) == pytest.approx(solved(driven, along_x, 1, sy()))
+    spread = kt.observables.variance(sz() + 1e9)
+    check(1 - (2 / np.e - 1) ** 2, kt.Model(jumps=[sminus()]), UP, 1, spread)

@@ -121,7 +121,8 @@ def test_atoms_far_apart_relax_to_the_ground_state():
     np.testing.assert_allclose(
         kt.simulate(ARRAY, *request, params=params).mean["z"][-1], -1, atol=0.002
     )
-    unsplit = kt.simulate(kt.derive(ARRAY, rules="collective"), *request, params=params)
+    with pytest.warns(UserWarning, match="comparable to the signal"):
+        unsplit = kt.simulate(kt.derive(ARRAY, rules="collective"), *request, params=params)
     np.testing.assert_allclose(unsplit.mean["z"][-1], -0.844, atol=0.03)
 
 

@@ -21,7 +21,7 @@ RATES, SHIFTS = kt.couplings.free_space(
     0.3 * np.indices((2, 2)).reshape(2, -1).T, polarization=(1, 1j, 0)
 )
 PARAMS, TIMES = {N: 4, G: RATES, J: SHIFTS}, np.linspace(0, 10, 11)
-WARNING = "collective rules drop is comparable to the signal.*modes in place of the spins"
+WARNING = "drops from the jumps is comparable to the signal.*modes in place of the spins"
 
 
 def array(lower):
@@ -49,7 +49,7 @@ def test_the_dark_array_warns_and_names_the_size_of_its_error(drive):
         result = run(drive)
     error = 2 * np.abs(result.mean["n"] - run(drive, kt.exact).mean["n"]).max()
     assert quoted_error(result) == pytest.approx(error, rel=0.3)
-    assert "warning: What the collective rules drop" in repr(result)
+    assert "warning: What the SDE drops from the jumps" in repr(result)
 
 
 def test_the_bright_array_is_right_and_does_not_warn_or_compile_again():
@@ -127,4 +127,5 @@ def test_the_error_is_found_about_any_axis_and_on_any_route(jump, pole, options)
     sde = kt.derive(kt.Model(jumps=[jump]), **options).sde
     with pytest.warns(UserWarning, match=WARNING):
         result = kt.simulate(sde, kt.states.bloch(pole), [0, 8], {"x": sx()})
+    assert "collective" not in result.cautions[0] and "default product" in result.cautions[0]
     assert quoted_error(result) == pytest.approx(2 - 3**0.5 / np.tanh(3**0.5), rel=0.2)

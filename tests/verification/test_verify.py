@@ -218,3 +218,14 @@ def test_a_model_without_a_small_instance_is_refused():
     site = kt.indices("site", 1000)
     with pytest.raises(ValueError, match="too large to verify"):
         kt.verify(kt.Model(jumps=[kt.Sum(sminus(site), site)]))
+
+
+def test_a_rate_matrix_that_is_hermitian_up_to_rounding_is_taken():
+    computed = RATES + 3e-17 * np.array([[1j, 0, 0], [0, 0, 1], [0, -2j, 0]])
+    jumps = [sminus(site) for site in range(3)]
+    for rate in (computed, g * computed):
+        assert kt.verify(kt.Model(jumps=[kt.Channel(jumps, rate=rate)])).holds
+    indexed = kt.Model(jumps=[kt.Channel(sminus(i), rate=J[i, j])])
+    assert kt.verify(indexed, params={N: 3, J: computed}).holds
+    with pytest.raises(ValueError, match="not Hermitian"):
+        kt.derive(kt.Model(jumps=[kt.Channel(jumps, rate=RATES + 1e-5j * np.eye(3))]))

@@ -119,6 +119,15 @@ def _terms(channel: Dissipator, space: Hilbert) -> Iterator[tuple[sp.Expr, Matri
         yield from ((f * g, a, b) for f, a in jump.items() for g, b in adjoint.items())
 
 
+def _without_offset(matrix: Matrix) -> tuple[Matrix, complex]:
+    """(M − c, c), with c the smallest entry of the diagonal."""
+    diagonal = matrix.diagonal()
+    offset = complex(diagonal[np.abs(diagonal).argmin()])
+    if offset:
+        matrix = matrix - offset * scipy.sparse.eye_array(len(diagonal), format="csr")
+    return matrix, offset
+
+
 def generator_of(
     hamiltonian: Varying, channels: list[Dissipator], space: Hilbert, pure: bool
 ) -> Generator:
@@ -134,8 +143,12 @@ def generator_of(
     right = {signal: -matrix for signal, matrix in left.items()}
     gains: dict[sp.Expr, list[Sandwich]] = {}
     for signal, jump, adjoint in (term for each in channels for term in _terms(each, space)):
+        # A constant in a jump acts as a Hamiltonian. Its square would cancel, and take digits along.
+        (jump, c), (adjoint, c_bar) = _without_offset(jump), _without_offset(adjoint)
         gains.setdefault(signal, []).append((jump, adjoint))
         loss = adjoint @ jump * -0.5
-        left[signal], right[signal] = loss + left.get(signal, 0), loss + right.get(signal, 0)
+        turn = (c_bar * jump - c * adjoint) / 2 if c or c_bar else 0
+        left[signal] = loss + turn + left.get(signal, 0)
+        right[signal] = loss - turn + right.get(signal, 0)
     parts = [[(left[f], None), (None, right[f]), *gains.get(f, [])] for f in left]
     return Generator(list(left), parts, space.dimension, False)

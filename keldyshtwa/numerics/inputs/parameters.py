@@ -19,13 +19,14 @@ from keldyshtwa.algebra.coefficients import OffDiagonal, cached, indices_in, is_
 from keldyshtwa.algebra.evaluation import Sampled
 from keldyshtwa.algebra.symbols import Index, t
 from keldyshtwa.couplings.coupling import Coupling, as_coupling
+from keldyshtwa.operators.channel import Amplitude
 from keldyshtwa.operators.model import Condition
 from keldyshtwa.operators.rates import RateMatrix
 
 from .survey import Signal, resolution, survey
 from .values import Leaf, Values, full_name, is_traced, label_of, parameters_in
 
-_ROUNDING, _MAX_PAIRS = 1e-14, 1_000_000
+_ROUNDING, _MAX_PAIRS, _FELT = 1e-14, 1_000_000, 1e-3
 
 
 def name_of(key: Any) -> str:
@@ -180,6 +181,30 @@ def _extremes(
         yield [replace(signal, expr=each).samples(*where) for each in both]
 
 
+def _check_amplitude(values: Values, amplitude: Amplitude, times: np.ndarray | None) -> None:
+    """Warns if the rounding of its square is felt, both beside that square and within the span."""
+
+    def largest(expr: sp.Expr) -> np.ndarray:
+        found = (np.abs(each) for pair in _extremes(values, expr, times) for each in pair)
+        tops = [each[np.isfinite(each)].max(initial=0) for each in found]
+        return np.reshape(tops, (-1, 2)).max(axis=0, initial=0)
+
+    total, rate = amplitude.args
+    value, size = largest(total)
+    rounding = np.finfo(float).eps * size**2
+    if times is None:
+        matters = value > 4 * np.finfo(float).eps * size  # Otherwise it is meant to be zero.
+    else:
+        matters = rounding * largest(rate)[0] * np.ptp(times) > _FELT
+    if matters and rounding > _FELT * value**2:
+        warnings.warn(
+            f"jumps: the coefficient {total} is at most {value:.3g}, while its terms reach "
+            f"{size:.3g}, so rounding can spoil its square. Give the difference as one parameter, "
+            "or its square as a rate, as in kt.Channel(jump, rate=(a - b)**2).",
+            stacklevel=3,
+        )
+
+
 def check_conditions(
     values: Values, conditions: Iterable[Condition], times: np.ndarray | None
 ) -> None:
@@ -194,6 +219,9 @@ def check_conditions(
             continue
         sizes = [known.size(each) for each in indices_in(condition)]
         if (times is None and condition.has(t)) or (len(sizes) > 1 and prod(sizes) > _MAX_PAIRS):
+            continue
+        if isinstance(condition, Amplitude):
+            _check_amplitude(known, condition, times)
             continue
         for value, size in _extremes(known, condition, times):
             excess = np.maximum(np.abs(value.imag), -value.real)

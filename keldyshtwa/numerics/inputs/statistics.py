@@ -161,6 +161,12 @@ def _symmetrised(multiply: Product, first: Polynomial, second: Polynomial) -> Po
     return (multiply(first, second) + multiply(second, first)) / 2
 
 
+def _without_constant(operator: Polynomial) -> Polynomial:
+    """A constant changes no covariance, but its square would take the digits of one."""
+    rest = operator.select(lambda term: bool(term.monomial))
+    return rest if rest and rest.free == operator.free else operator
+
+
 def _fluctuating(
     kind: str, factors: Sequence[Polynomial], components: Callable[[Product], list[Polynomial]]
 ) -> Statistic:
@@ -192,6 +198,7 @@ def covariance(A: Operator, B: Operator) -> Statistic:
     if len(set(names)) < len(names):
         raise ValueError("A, B: they have free indices of one name and two ranges. Rename one.")
     real = all((each - each.conjugate()).vanishes() for each in factors)
+    factors = _without_constant(factors[0]), _without_constant(factors[1])
 
     def components(multiply: Product) -> list[Polynomial]:
         whole = [*factors, _symmetrised(multiply, *factors)]

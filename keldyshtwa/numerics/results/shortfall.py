@@ -1,4 +1,4 @@
-"""Judges whether what the collective rules drop is comparable to the signal.
+"""Judges whether what the collective rules or the ordinary product drop rivals the signal.
 
 Dissipation draws the spins towards a pole, the direction of c in ds/dt = M s + c. The signal is
 their distance from it, 1 − ⟨σ⟩·ĉ, which for decay is twice the excited share. The error δ of ⟨σ⟩·ĉ
@@ -84,9 +84,10 @@ def shortfall(
     where = ", ".join(f"{name}[{k}]" for name, k in zip(sweep or (), point, strict=False))
     where = f" at {len(found)} of the sweep's points, such as {where}" if where else ""
     return (
-        f"What the collective rules drop is comparable to the signal{where}, first seen a time "
+        f"What the SDE drops from the jumps is comparable to the signal{where}, first seen a time "
         f"{large[0].time:.3g} after the start: it shifts ⟨σ⟩ by about {worst.error:.2g} where the "
         f"spins are {worst.signal:.2g} from their pole. Weak populations and intensities, and "
         "g⁽²⁾, are then not to be trusted. For weak drive use modes in place of the spins "
-        "(kt.boson for kt.sminus), whose equations are exact; for a few spins, kt.exact.",
+        "(kt.boson for kt.sminus), whose equations are exact; for a few spins, kt.exact. "
+        "Jumps on single spins lose nothing with the default product and rules of kt.derive.",
     )
