@@ -173,3 +173,37 @@ def test_interacting_spins_at_zero_rate():
 
     expected = (4 * final(0.05) - final(0.1) - 3 * final(0.0)) / 0.1
     assert slope_at_zero(model, state, sx(1)) == pytest.approx(expected, abs=0.02)
+
+
+def pulse_area_slope(shape, by):
+    def inversion(height, length):
+        request = kt.Model(H=Omega * shape * sx()), kt.states.down(), [0, 2], {"z": sz()}
+        params = {Omega: height, V: length}
+        return kt.simulate(*request, params=params, trajectories=4).mean["z"][-1]
+
+    return jax.grad(inversion, by)(1.0, 0.7)
+
+
+@pytest.mark.parametrize("box", [sp.Piecewise((1, kt.t < V), (0, True)), sp.Heaviside(V - kt.t)])
+def test_a_gradient_that_moves_a_jump_warns(box):
+    with pytest.warns(UserWarning, match="how the jump in"):
+        pulse_area_slope(box, 1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_gradient_that_moves_no_jump_is_silent():
+    pulse_area_slope(sp.Piecewise((1, kt.t < V), (0, True)), 0)
+    pulse_area_slope(sp.Piecewise((sp.sin(sp.pi * kt.t / V) ** 2, kt.t < V), (0, True)), 1)
+
+
+def test_the_gradient_of_a_threshold_warns():
+    x = sp.Symbol("x", real=True)
+    sde = kt.SDE(fields=[x], drift=[V - x], noise=sp.Matrix([1]))
+
+    @jax.jit
+    def share(force):
+        run = kt.simulate(sde, {x: 0}, [0, 1], {"p": sp.Heaviside(x)}, params={V: force}, dt=0.1)
+        return run.mean["p"][-1]
+
+    with pytest.warns(UserWarning, match="how the jump in"):
+        jax.eval_shape(jax.grad(share), 0.3)

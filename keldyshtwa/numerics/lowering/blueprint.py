@@ -143,9 +143,17 @@ class Blueprint:
         return turned and (not read or (len(moved) == 1 and read <= moved))
 
     @cached_property
+    def modes_turn_spins(self) -> bool:
+        """Whether the rate at which a spin turns depends on the amplitude of a mode."""
+        on_spins = (out for key, out in self.outputs.items() if not kind_of(key[1]).flat)
+        read = (v for out in on_spins for t in out.polynomial.terms for v, _ in t.monomial)
+        families = {v.family for v in read if v.name != UNIT and not is_noise(v.family)}
+        return any(kind_of(family).flat for family in families)
+
+    @cached_property
     def bounded(self) -> bool:
         """Whether the rates of the motion are known without following it: spins, or
-        a linear SDE."""
+        a linear SDE. That leaves aside the question of `modes_turn_spins`."""
         if not self.motions.kernel.space.has_operators:
             atoms = self.motions.generator.atoms
             drift = self.motions.generator.of_order(1).atoms

@@ -17,7 +17,7 @@ from keldyshtwa.numerics.lowering.system import Data, System, added, like
 from keldyshtwa.sites.kind import kind_of
 
 Array = Any
-_POLARISED = 6
+_POLARISED, _LOOKS = 6, 64
 _NODES = np.array([0.1, 0.5, 0.9])
 
 
@@ -161,6 +161,23 @@ class Gauge:
     def rates(self, time: Any, fixed: Mapping[int, Any] | None = None) -> Rates:
         return (self._split if self.system.blueprint.split else self._general)(time, fixed or {})
 
+    def sweeping(self, time: float, step: float) -> float:
+        """The rate at which the drift changes along the motion, as cos x does while x runs. The
+        Jacobian does not show that. It counts where two small parts of a `step` agree on it, as
+        they do not for rounding or a jump."""
+        drift = partial(self.system.drift, self.data, np, time)
+        middle, found = drift(self.states), []
+        for small in (step / 64, step / 256):
+            sides = (_leaves(drift(added(self.states, middle, s))) for s in (small, -small))
+            found.append(
+                [
+                    2 * np.abs(up - 2 * mid + down).sum() / (np.abs(up - down).sum() * small)
+                    for mid, up, down in zip(_leaves(middle), *sides, strict=True)
+                ]
+            )
+        coarse, fine = np.array(found)
+        return float(fine[np.isfinite(coarse) & (np.abs(fine - coarse) < fine / 4)].max(initial=0))
+
     def motion(self, time: float) -> State:
         """The drift, except that ω stands in for the coupled motion of a spin."""
         system, zero = self.system, like(self.states, 0.0, self.xp)
@@ -227,12 +244,22 @@ class Gauge:
         timed = [k for k, factor in enumerate(factors) if factor.moving and factor.expr.has(t)]
         steady = self._highest(edges[:1], dict.fromkeys(timed, 0.0))
         total, damping = steady[:-1, None] * np.ones(len(lengths)), steady[-1]
+        activity = np.zeros(len(lengths))
         for number in timed if len(lengths) else ():
             if (sizes := self._sizes(number, edges)).max() > 0:
+                activity += sizes / sizes.max()
                 peak, others = sizes.argmax(), {k: 0.0 for k in timed if k != number}
                 highest = self._highest(edges[peak] + _NODES * lengths[peak], others)
                 total = np.maximum(total, highest[:-1, None] * np.sqrt(sizes / sizes.max()))
                 damping = min(damping, highest[-1])
+        # Factors may act only together, as an envelope and a travelling wave do. So all of them
+        # are tried at once, at the most active piece of each stretch.
+        if len(lengths) and (len(timed) > 1 or self.system.registry.own_fields):
+            for stretch in np.array_split(np.arange(len(lengths)), min(len(lengths), _LOOKS)):
+                piece = stretch[activity[stretch].argmax()]
+                found = self._highest(edges[piece] + _NODES * lengths[piece], None)[:-1]
+                missed = np.where(found > 2 * total[:, piece], found, 0)
+                total[:, stretch] = np.maximum(total[:, stretch], missed[:, None])
         # Factors may cancel, as the two edges of a pulse do. Where that is costly, look again.
         radians = total.max(axis=0) * lengths
         for piece in np.argsort(-radians)[: min(np.count_nonzero(radians > 32), 32)]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,10 +21,14 @@ from keldyshtwa.numerics.stepping.resolution import check_edges, check_values
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Stepper
 from keldyshtwa.numerics.stepping.stepsize import Demands, Pace, count_steps, make_clock
+from keldyshtwa.sites.kind import kind_of
 
 from .program import Inputs, Program
 
-_PILOT_INTERVALS, _PILOT_ROUNDS = 24, 5
+_PILOT_INTERVALS, _PILOT_DETAIL, _PILOT_ROUNDS = 24, 16, 5
+# The weight of a drift's change along the motion, beside its Jacobian; and the share of a field
+# by which halving the step may change it.
+_SWEEPING, _HALVING = 0.5, 0.02
 _BLIND_PASSES = np.int32(8)
 
 
@@ -71,24 +76,70 @@ class Pacing:
     def _pace(self, demands: Demands) -> Pace:
         return demands.pace(self.edges is not None)
 
+    def _follow(self, clock: Clock) -> Any:
+        """The states of eight trajectories at the clock's times."""
+        setting = self.stepper.setting(self.data, clock, np)
+        program = Program(self.stepper, self.sampler, None, 8, False)
+        [path] = outcomes(program, Inputs(setting, self.start, None, seed_words(0)), 0, 8, True)
+        return path
+
+    def _pilot_times(self, intervals: int) -> np.ndarray:
+        """Half of them lie evenly, and half where the coefficients change."""
+        if self.edges is None:
+            return np.linspace(self.times[0], self.times[-1], intervals + 1)
+        marks = np.setdiff1d(self.edges, self.times[1:-1])
+        progress = np.linspace(0, 1, len(marks)) + (marks - marks[0]) / np.ptp(marks)
+        return np.interp(np.linspace(0, 2, intervals + 1), progress, marks)
+
     def _path(self, density: Any) -> Any:
-        """The states of eight trajectories at some times, or None if they run away."""
-        times = np.linspace(self.times[0], self.times[-1], _PILOT_INTERVALS + 1)
+        """States that eight trajectories pass through, or None if they run away: some from all
+        over the run, and those in which a field is largest."""
+        sites = sum(self.stepper.system.counts.values())
+        between = int(np.clip(2000 // sites, 1, _PILOT_DETAIL))
+        times = self._pilot_times(_PILOT_INTERVALS * between)
         edges = None if self.edges is None else np.union1d(self.edges, times)
         if edges is not None and self.edges is not None:
             density = density[np.searchsorted(self.edges, edges[:-1], "right") - 1]
         counts = count_steps(
             np.diff(times if edges is None else edges), Pace(density, density), None
         )
-        setting = self.stepper.setting(
-            self.data, make_clock(times, edges, counts, _BLIND_PASSES), np
-        )
-        program = Program(self.stepper, self.sampler, None, 8, False)
-        [path] = outcomes(program, Inputs(setting, self.start, None, seed_words(0)), 0, 8, True)
+        path = self._follow(make_clock(times, edges, counts, _BLIND_PASSES))
         if not all(np.abs(field).max() < 1e100 for field in jax.tree.leaves(path)):
             return None
-        stride = 1 + sum(self.stepper.system.counts.values()) // 2000
-        return jax.tree.map(lambda field: np.concatenate(field[::-stride], axis=-1), path)
+        unbounded = jax.tree.leaves({f: own for f, own in path.items() if kind_of(f).flat})
+        peaks = [np.abs(field).max(axis=(1, 2)).argmax() for field in unbounded]
+        chosen = [*range(len(times) - 1, -1, -between * (1 + sites // 2000)), *set(peaks)]
+        return jax.tree.map(lambda field: np.concatenate(field[np.array(chosen)], axis=-1), path)
+
+    def _along(self, gauge: Gauge, density: Any) -> Demands:
+        """For a gauge whose states come from trajectories."""
+        seen = self._demands(gauge)
+        if not gauge.system.registry.own_fields:
+            return seen
+        with np.errstate(all="ignore"):
+            moments = self._pilot_times(1 if self.edges is None else _PILOT_INTERVALS)
+            rate = max(gauge.sweeping(time, 1 / np.max(density)) for time in moments)
+        turning = np.maximum(seen.rates.turning, _SWEEPING * rate)
+        return replace(seen, rates=seen.rates._replace(turning=turning))
+
+    def _check_halving(self, clock: Clock) -> None:
+        """Without noise a run is one trajectory, so its error can be measured cheaply."""
+        paths = (jax.tree.leaves(self._follow(each)) for each in (clock, clock.halved()))
+        for name, coarse, fine in zip(self._field_names, *paths, strict=True):
+            if (change := np.abs(coarse - fine).max()) > _HALVING * np.abs(fine).max():
+                warnings.warn(
+                    f"dt: halving the default step of {clock.longest:.3g} changes {name} by "
+                    f"{change:.2g}. The motion has a brief fast part, or is chaotic. Pass smaller "
+                    "values of dt until the result stays the same.",
+                    stacklevel=2,
+                )
+                return
+
+    @property
+    def _field_names(self) -> list[Any]:
+        """The user's fields, in the order of a state's leaves."""
+        fields = self.stepper.system.registry.own_fields
+        return jax.tree.leaves({str(number): field for number, field in enumerate(fields)})
 
     def _piloted(self, gauge: Gauge, demands: Demands) -> tuple[Demands, Any]:
         """Follows a few trajectories, since the rates of a nonlinear SDE depend on where they go.
@@ -98,7 +149,7 @@ class Pacing:
             if (states := self._path(density)) is None:
                 density = 4 * density
                 continue
-            seen = self._demands(replace(gauge, states=states))
+            seen = self._along(replace(gauge, states=states), density)
             rates = Rates(*map(np.maximum, demands.rates, map(np.nan_to_num, seen.rates)))
             needed = self._pace(replace(seen, rates=rates)).least
             settled = np.all(needed <= 1.5 * density)
@@ -120,7 +171,8 @@ class Pacing:
             return self._traced_clock(dt)
         gauge = self._gauge()
         demands, floor = self._demands(gauge), 0.0
-        unknown = not gauge.system.blueprint.bounded and len(self.times) > 1
+        blueprint = gauge.system.blueprint
+        unknown = (blueprint.modes_turn_spins or not blueprint.bounded) and len(self.times) > 1
         if unknown and dt is None:
             demands, floor = self._piloted(gauge, demands)
         pace = Pace(*(np.maximum(each, floor) for each in self._pace(demands)))
@@ -136,7 +188,10 @@ class Pacing:
         passes = demands.passes(self._lengths / counts) if len(counts) else _BLIND_PASSES
         if unknown and dt is not None:
             passes = np.maximum(passes, _BLIND_PASSES)
-        return make_clock(self.times, self.edges, counts, passes)
+        clock = make_clock(self.times, self.edges, counts, passes)
+        if unknown and dt is None and blueprint.own_fields and not gauge.system.noisy:
+            self._check_halving(clock)
+        return clock
 
     def _traced_clock(self, dt: float | None) -> Clock:
         blueprint, lengths = self.stepper.system.blueprint, self._lengths
@@ -144,8 +199,15 @@ class Pacing:
         if dt is None and blind:
             raise ValueError(
                 "dt: under jax.jit or jax.vmap the parameter values are not known, and this "
-                "model's step cannot be chosen without them. Pass dt; a plain run shows one in "
-                "result.dt."
+                "model's step cannot be chosen without them. Pass a dt at which a plain run "
+                "agrees with its default. With pulses, result.dt is too long for that."
+            )
+        if dt is None and blueprint.modes_turn_spins:
+            warnings.warn(
+                "dt: under jax.jit or jax.vmap the step is chosen for the modes' initial "
+                "amplitudes, and is too long if they grow. Pass dt; a plain run shows one in "
+                "result.dt.",
+                stacklevel=2,
             )
         if self.single and self.edges is not None:
             check_edges(self.edges, 0.0)

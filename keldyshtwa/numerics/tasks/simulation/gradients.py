@@ -35,6 +35,8 @@ from keldyshtwa.numerics.stepping.gauge import probe_states, repeatable
 from keldyshtwa.numerics.tasks.realtime.ensemble import Job
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome, Program
 
+from .switches import watch_switches
+
 # Noise is weak if over the whole run it adds less than this share of a field's square.
 # The probe serves the means alone, so kept samples get it only where they have no derivative.
 _WEAK, _WEAK_IF_KEPT = 0.02, 2e-6
@@ -156,6 +158,10 @@ _compiled = jax.jit(_outcome, static_argnums=(0, 1, 2))
 
 def differentiable_outcome(job: Job, trajectories: int) -> Outcome:
     """The outcome of a whole ensemble, as one JAX computation."""
+    registry = job.problem.bound[0].registry
+    factors = (*registry.factors, *job.program.readout.registry.factors)
+    formulas = (factor.expr for factor in factors if factor.moving)
+    watch_switches(formulas, registry.own_fields, job.problem.values, job.problem.start)
     if not job.problem.bound[0].noisy or len(job.problem.times) < 2:
         return traced_outcome(job.program, job.inputs, trajectories)
     program, inputs = _smoothed(job)
