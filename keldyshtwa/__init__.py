@@ -37,7 +37,9 @@ if TYPE_CHECKING:
     from .numerics.exact.gibbs import exact_thermal
     from .numerics.exact.master import exact
     from .numerics.exact.regression import exact_correlate
-    from .numerics.results.result import Result, load, merge
+    from .numerics.results.combining import merge
+    from .numerics.results.loading import load
+    from .numerics.results.result import Result
     from .numerics.results.storage import FileFormatError
     from .numerics.tasks.correlation.correlate import correlate
     from .numerics.tasks.realtime.diagnosis import DivergenceError
@@ -54,8 +56,8 @@ _ON_FIRST_USE = {
     "exact": "numerics.exact.master",
     "exact_correlate": "numerics.exact.regression",
     "exact_thermal": "numerics.exact.gibbs",
-    "load": "numerics.results.result",
-    "merge": "numerics.results.result",
+    "load": "numerics.results.loading",
+    "merge": "numerics.results.combining",
     "simulate": "numerics.tasks.simulation.simulate",
     "thermal": "numerics.tasks.thermal.thermal",
 }

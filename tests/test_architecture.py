@@ -1,6 +1,8 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import sympy as sp
@@ -40,6 +42,25 @@ def test_imports_point_to_earlier_stages():
     for position, stage in enumerate(STAGES):
         for path in (PACKAGE / stage).rglob("*.py"):
             assert {parts[0] for parts in imports(path)} <= set(STAGES[: position + 1]), path
+
+
+def test_numerics_has_no_circle_of_imports_even_deferred_ones():
+    layers = ["lapack", "inputs", "results", "lowering", "stepping", "driver", "tasks", "exact"]
+    graph = {}
+    for path in (PACKAGE / "numerics").rglob("[!_]*.py"):
+        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        graph[module] = set()
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                name = "." * node.level + (node.module or "")
+                source = resolve_name(name, module.rpartition(".")[0])
+                graph[module] |= {source, *(f"{source}.{each.name}" for each in node.names)}
+    inside = {module: used & graph.keys() for module, used in graph.items()}
+    assert "keldyshtwa.numerics.stepping.diffraxstep" in set().union(*inside.values())
+    TopologicalSorter(inside).prepare()
+    for module, used in inside.items():
+        own, *others = (layers.index(each.split(".")[2]) for each in (module, *used))
+        assert max(others, default=0) <= own, module
 
 
 def test_the_check_never_reaches_one_sided_symbols(monkeypatch):

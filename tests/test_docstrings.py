@@ -15,7 +15,6 @@ import sympy as sp
 import keldyshtwa as kt
 
 REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text("utf-8")
-PENDING = {"simulate", "correlate", "thermal"}
 # Users get these from functions, so the arguments of their constructors are internal.
 NOT_CONSTRUCTED = {"Operator", "Equations"}
 
@@ -25,7 +24,7 @@ def exported(module, prefix=""):
         value = getattr(module, name)
         if inspect.ismodule(value):
             yield from exported(value, f"{name}.")
-        elif value is not kt.t and prefix + name not in PENDING:
+        elif value is not kt.t:
             yield prefix + name, value
 
 

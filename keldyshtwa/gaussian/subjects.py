@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import sympy as sp
 
@@ -16,7 +16,7 @@ from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.pathintegral.action import Action
 from keldyshtwa.pathintegral.decoupled import DecoupledAction
-from keldyshtwa.pathintegral.derivation import Derivation, derive
+from keldyshtwa.pathintegral.derivation import Derivation, Subject, derive
 from keldyshtwa.pathintegral.stepweight import StepWeight
 from keldyshtwa.phasespace.keldysh import kinetic_matrix
 from keldyshtwa.phasespace.rules import assign
@@ -30,7 +30,6 @@ from .meanfield import Jump, MeanField, NoMasterEquation, symbol_of, variables_o
 from .motion import Motion, Parameters, Point, names_of, parameters_of, read_values
 
 MAX_FIELDS = 128
-Subject: TypeAlias = Model | StepWeight | Derivation | Action | DecoupledAction | SDE
 
 
 def _stages(subject: Subject) -> tuple[Action, SDE]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -29,6 +30,14 @@ Params: TypeAlias = (
     Mapping[str, Numbers] | Mapping[sp.Symbol, Numbers] | Mapping[sp.Basic | str, Numbers]
 )
 """The values of symbols and arrays, by symbol or by name."""
+
+Sweep: TypeAlias = (
+    Mapping[str, ArrayLike] | Mapping[sp.Symbol, ArrayLike] | Mapping[sp.Basic | str, ArrayLike]
+)
+"""A list of values for each parameter, by symbol or by name."""
+
+FilePath: TypeAlias = str | os.PathLike[str]
+"""The path of a file."""
 
 Sizes: TypeAlias = Mapping[str, int] | Mapping[sp.Symbol, int]
 """Numbers of sites, by symbol or by name."""

@@ -18,6 +18,7 @@ from keldyshtwa.algebra.polynomial import Polynomial, check_size
 from keldyshtwa.algebra.symbols import Index, index, t
 from keldyshtwa.algebra.tables import expand, size_of, with_sizes
 from keldyshtwa.couplings.coupling import Coupling
+from keldyshtwa.printing.encoding import Legible
 from keldyshtwa.printing.formulas import labelled
 from keldyshtwa.sites.kind import kind_of
 
@@ -116,7 +117,7 @@ def _selector(term: Term) -> frozenset[sp.Expr]:
     )
 
 
-class Channel:
+class Channel(Legible):
     """A jump operator with a rate: Σ_mn Γ_mn (L_n ρ L_m† − ½{L_m† L_n, ρ}).
 
     This is the paper's `eq:wellenleiter_mastergleichung`, with the indices of the jump term in the

@@ -15,6 +15,7 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
 from keldyshtwa.printing.document import Equation, Layout
+from keldyshtwa.printing.encoding import Legible
 
 from .arguments import Scalar, Sizes
 from .products import operator_product
@@ -34,7 +35,7 @@ class NotAScalar(sp.SympifyError, TypeError):
         )
 
 
-class Operator:
+class Operator(Legible):
     """An immutable operator. Build one from `sx`, `sy`, `sz`, `splus`, `sminus` and `boson`.
 
     It supports `+`, `-`, `*`, division by a scalar, whole powers and `==`. Coefficients are numbers

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import sympy as sp
 
@@ -95,6 +96,10 @@ class Derivation(Printable, Recorded):
         if modes and self.sde._kernel.readable:
             blocks += ["The modes in complex form:", *self.sde.complex_form()._blocks()]
         return blocks
+
+
+Subject: TypeAlias = Model | StepWeight | Derivation | Action | DecoupledAction | SDE
+"""A model, a derivation or any of its stages."""
 
 
 def derive(

@@ -12,6 +12,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.symbols import Field
 
+from .encoding import Legible
 from .formulas import latex, text
 
 MAX_PRINTED_TERMS = 200
@@ -185,7 +186,7 @@ class Layout:
         return f"{_PREAMBLE}{body}\\end{{document}}\n" if document else body
 
 
-class Printable:
+class Printable(Legible):
     """Gives an object its terminal, Jupyter and LaTeX forms from one list of blocks."""
 
     def _blocks(self) -> list[Block]:

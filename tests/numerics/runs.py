@@ -25,7 +25,11 @@ def run(state=None, times=(0, 0.5, 1), **options):
 if __name__ == "__main__":
     import jax
 
+    from keldyshtwa.numerics.driver import devices
+
     options = json.loads(sys.argv[2])
+    if cores := options.pop("cores", None):
+        devices.cores = lambda: cores
     jax.config.update("jax_num_cpu_devices", options.pop("devices", 1))
     if cluster := options.pop("cluster", None):
         jax.distributed.initialize(
@@ -33,3 +37,8 @@ if __name__ == "__main__":
         )
     print(jax.device_count(), flush=True)
     run(**options).save(sys.argv[1])
+    if cluster:  # One process asks for another run. Both must say so, and neither wait.
+        try:
+            run(trajectories=options["trajectories"] + cluster[2])
+        except ValueError as error:
+            print(error)

@@ -9,7 +9,7 @@ import keldyshtwa as kt
 from keldyshtwa import sminus, splus, sx, sy, sz
 from keldyshtwa.algebra.monomials import by_site
 from keldyshtwa.algebra.sitewise import paired
-from keldyshtwa.numerics.tasks.correlation import correlate as regression
+from keldyshtwa.numerics.tasks.correlation import job
 from keldyshtwa.numerics.tasks.correlation.insertion import image
 from keldyshtwa.phasespace.differential import lift
 from keldyshtwa.phasespace.onesided import two_sided
@@ -37,7 +37,7 @@ def test_the_image_of_a_spin_is_its_two_sided_symbol_on_the_sphere():
 @pytest.mark.parametrize("width", [pytest.param(1, marks=pytest.mark.slow), 8])
 def test_the_result_does_not_depend_on_the_chunks(monkeypatch, width):
     wide = run()
-    monkeypatch.setattr(regression, "chunk_width", lambda *_: width)
+    monkeypatch.setattr(job, "chunk_width", lambda *_: width)
     narrow = run()
     np.testing.assert_allclose(narrow.mean["g1"], wide.mean["g1"], rtol=1e-9)
     np.testing.assert_allclose(narrow.spectrum("g1").stderr, wide.spectrum("g1").stderr, rtol=1e-7)

@@ -7,7 +7,7 @@ import sympy as sp
 import keldyshtwa as kt
 from keldyshtwa import sminus, sx, sz
 from keldyshtwa.numerics.geometry.randomness import Randomness, seed_words
-from keldyshtwa.numerics.tasks.simulation import simulate as simulation
+from keldyshtwa.numerics.tasks.simulation import job
 from tests.oracles import ATOM, XYZ, Delta, Gamma, Omega, assert_close
 
 N = sp.Symbol("N")
@@ -26,7 +26,7 @@ def run(**options):
 @pytest.mark.parametrize("width", [1, 16])
 def test_a_seed_gives_one_result_whatever_the_chunks(monkeypatch, width):
     whole = run(keep=True)
-    monkeypatch.setattr(simulation, "chunk_width", lambda *_: width)
+    monkeypatch.setattr(job, "chunk_width", lambda *_: width)
     chunked = run(keep=True)
     for name in whole.mean:
         np.testing.assert_allclose(chunked.samples[name], whole.samples[name], atol=1e-10)

@@ -42,17 +42,27 @@ def test_three_devices_give_the_result_of_one(start, tmp_path):
     assert_same_result(kt.load(tmp_path / "result"), runs.run())
 
 
-def test_two_processes_give_the_result_of_one(start, tmp_path):
+def test_two_processes_of_different_sizes_give_the_result_of_one(start, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    options = {"devices": 2, "checkpoint": str(tmp_path / "checkpoint")}
+    # Only the first host has the checkpoint, as if they shared no file system.
+    runs.run(trajectories=100, checkpoint=tmp_path / "checkpoint0")
     children = [
-        start(tmp_path / str(rank), cluster=[address, 2, rank], **options) for rank in range(2)
+        start(
+            tmp_path / str(rank),
+            cluster=[address, 2, rank],
+            checkpoint=str(tmp_path / f"checkpoint{rank}"),
+            trajectories=300,
+            **size,
+        )
+        for rank, size in enumerate([{"devices": 2, "cores": 1}, {"devices": 1, "cores": 5}])
     ]
     for rank, child in enumerate(children):
-        assert "4" in child.communicate(timeout=300)[0].splitlines()
-        assert_same_result(kt.load(tmp_path / str(rank)), runs.run())
+        lines = child.communicate(timeout=300)[0].splitlines()
+        assert "3" in lines and "given different runs" in lines[-1]
+        assert_same_result(kt.load(tmp_path / str(rank)), runs.run(trajectories=300))
+    assert not (tmp_path / "checkpoint1").exists()
 
 
 def test_a_killed_run_resumes_to_the_uninterrupted_result(start, tmp_path):

@@ -1,12 +1,20 @@
 import json
+import os
 import pickle
+import shutil
+import subprocess
+import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
+import sympy as sp
 
 import keldyshtwa as kt
 from keldyshtwa.numerics.results import storage
+from keldyshtwa.numerics.results.identity import NEWEST, Identity
+from tests.numerics import saved_runs
 from tests.numerics.runs import PARAMS, G, N, run
 
 SAVED = Path(__file__).with_name("saved")
@@ -121,7 +129,7 @@ def flipped(path):
         (lambda path: path.write_bytes(b""), "is truncated"),
         (flipped, "damaged"),
         (lambda path: np.savez(path, x=[1]), "not a keldyshtwa file"),
-        (newer, "format version 2, which is newer"),
+        (newer, f"format version {storage.VERSION + 1}, which is newer"),
     ],
 )
 def test_a_bad_file_is_refused_by_name_and_kept(tmp_path, spoil, cause):
@@ -176,3 +184,103 @@ def test_a_checkpoint_of_the_first_integrators_is_never_extended_silently(tmp_pa
         with pytest.warns(UserWarning, match="first release"):
             extended = run(trajectories=trajectories, **options)
         assert extended.trajectories == trajectories and "first release" in extended.cautions[0]
+
+
+def test_a_correlation_of_format_1_opens_and_merges():
+    saved = kt.load(SAVED / "correlation-1.npz")
+    assert (saved.t, saved.estimator, saved.seeds) == (0.1, "copies", (7,))
+    fresh = saved_runs.correlation(seed=8)
+    merged = kt.merge(saved, fresh)
+    np.testing.assert_allclose(merged.mean["g"], (saved.mean["g"] + fresh.mean["g"]) / 2)
+    assert saved.normalized("n").mean["n"].shape == (3,)
+    with pytest.raises(ValueError, match="differ in params"):
+        kt.merge(saved_runs.correlation(seed=8, params={"A": 1.0, "B": 3.0}), saved)
+
+
+def test_a_thermal_result_of_format_1_opens_with_the_numbers_of_its_seed():
+    saved, fresh = kt.load(SAVED / "thermal-1.npz"), saved_runs.thermal(seed=7)
+    assert saved.populations == 8 and saved.best_energy == -3 and "log Z" in repr(saved)
+    for name in ("log_z", "log_z_stderr", "effective_samples", "spread", "best_configuration"):
+        np.testing.assert_allclose(getattr(fresh, name), getattr(saved, name), rtol=1e-10)
+    np.testing.assert_allclose(fresh.mean["zz"], saved.mean["zz"], rtol=1e-10)
+    np.testing.assert_allclose(fresh.stderr["zz"], saved.stderr["zz"], rtol=1e-10)
+
+
+def test_a_sweep_of_format_1_opens_and_is_not_taken_for_its_transpose(tmp_path):
+    saved, grid = kt.load(SAVED / "sweep-1.npz"), saved_runs.GRID
+    assert list(saved.sweep) == ["A", "B"] and saved.mean["z"].shape == (2, 2, 3)
+    assert (
+        kt.merge(saved, saved_runs.simulation(sweep=grid)).trajectories.tolist() == [[128] * 2] * 2
+    )
+    with pytest.raises(ValueError, match="differ in the order of the sweep"):
+        kt.merge(saved, saved_runs.simulation(sweep=dict(reversed(grid.items()))))
+    path = shutil.copy(SAVED / "sweep-checkpoint-1.npz", tmp_path)
+    with (
+        pytest.warns(UserWarning, match="first release"),
+        pytest.warns(UserWarning, match="too old to record the order"),
+    ):
+        resumed = saved_runs.simulation(seed=7, sweep=grid, checkpoint=path)
+    np.testing.assert_array_equal(resumed.mean["z"], saved.mean["z"])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", ["simulation", "correlation", "thermal"])
+def test_checkpoints_of_format_2_still_resume(tmp_path, name):
+    path = shutil.copy(SAVED / f"{name}-checkpoint-2.npz", tmp_path)
+    before = storage.read(path)[1]["tallies"]
+    getattr(saved_runs, name)(seed=7, sweep=saved_runs.GRID, checkpoint=path)
+    np.testing.assert_equal(storage.read(path)[1]["tallies"], before)
+
+
+def test_an_old_checkpoint_warns_before_anything_is_added(tmp_path):
+    path = Path(shutil.copy(SAVED / "checkpoint-1.npz", tmp_path))
+    options = {"params": {N: 40, G: np.eye(40) + 1}, "seed": 7, "trajectories": 24}
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="first release"):
+        run(checkpoint=path, **options)
+    assert path.read_bytes() == (SAVED / "checkpoint-1.npz").read_bytes()
+
+
+def test_digests_do_not_depend_on_how_sympy_prints():
+    script = """
+import sys, numpy as np, sympy as sp
+if len(sys.argv) > 1:
+    srepr = sp.srepr
+    sp.srepr = lambda expr: srepr(expr).replace("(", "[")
+import keldyshtwa as kt
+from keldyshtwa.numerics.results.identity import Identity
+from keldyshtwa.algebra.tables import group
+g, N = sp.Symbol("g", positive=True), sp.Symbol("N")
+i, j = kt.indices("i j", N)
+H = kt.sampled([0, 1], [0, 1]) * sp.cos(0.3 * g) * kt.Sum(kt.sx(i), i)
+jumps = [kt.Channel(kt.sminus(i), rate=sp.IndexedBase("G")[i, j])]
+sde = kt.derive(kt.Model(H=H, jumps=jumps)).sde
+table = group(sum(g**k * kt.sz(k) for k in range(40))._polynomial)
+found = Identity({"all": (sde._generator, sde._sources[0].channel.rate, table)}, {}, {}).digests()
+print(found["structure"]["all"], found["srepr"]["all"])
+"""
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script, *flag], timeout=300).split()
+        for flag in ([], ["another printer"])
+    )
+    assert first[0] == second[0] and first[1] != second[1]
+
+
+def test_different_models_have_different_digests():
+    g, real = sp.Symbol("g"), sp.Symbol("g", real=True)
+    pulses = [kt.sampled([0, 1], [0, height]) for height in (1, 2)]
+    factors = [g, real, 2 * g, g**2, 2**g, sp.cos(g), sp.sin(g), sp.cos(0.3 * g), sp.cos(0.31 * g)]
+    operators = [f * kt.sx() for f in (*factors, *pulses, kt.t)] + [g * kt.sy(), g * kt.sx(1)]
+    found = {Identity({"H": (H._polynomial,)}, {}, {}).spelled(NEWEST)["H"] for H in operators}
+    assert len(found) == len(operators)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX links and permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o666])
+def test_saving_keeps_a_link_and_the_permissions(tmp_path, mode):
+    target, link = tmp_path / "target", tmp_path / "link"
+    target.touch()
+    target.chmod(mode)
+    link.symlink_to(target)
+    kt.load(SAVED / "result-1.npz").save(link)
+    assert link.is_symlink() and kt.load(target).seeds == (7,)
+    assert target.stat().st_mode & 0o777 == mode

@@ -1,144 +1,163 @@
-"""Runs the chunks of an ensemble: on threads, sharded over devices, or under a JAX
-transformation."""
+"""Runs the chunks of an ensemble: on threads, over devices, and shared among processes."""
 
 from __future__ import annotations
 
-import os
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, lru_cache, partial
-from typing import Any
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future
+from contextlib import closing
+from functools import cache, lru_cache
+from itertools import islice
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from keldyshtwa.numerics.tasks.realtime.program import Outcome
+from .devices import aside, lanes, local_devices, on_cpu
+from .processes import together
 
-Chunk = Callable[[Any, Any, Any], Any]
-"""A hashable function of (inputs, first trajectory, end), with a `batch` attribute."""
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_ALIGNMENT = 64
+_SHARED, _SPLIT = PartitionSpec(), PartitionSpec("chunks")
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class Chunk(Protocol):
+    """Hashable, so that equal chunks share their compiled code."""
+
+    @property
+    def batch(self) -> int:
+        """How many trajectories it runs."""
+
+    def __hash__(self) -> int: ...
+
+    def __call__(self, inputs: Any, first: Any, end: Any) -> Any:
+        """A tree of arrays, from trajectories first, first + 1, …; those before `end` count."""
+
+
+class Work(NamedTuple):
+    """`inputs` is a tree of arrays, which may change without recompiling. `steps` is the one of
+    them that bounds the chunk's loops: with zeros in it, no step is taken."""
+
+    chunk: Chunk
+    inputs: Any
+    double: bool = True
+    steps: np.ndarray | None = None
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), thread_name_prefix="keldyshtwa")
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options={option: value}).lower(np.int32(0)).compile()
+    except (RuntimeError, ValueError, TypeError):
+        return False
+    return True
 
 
-def aside(double: bool, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-    """Run on a worker thread. JAX's precision and tracing are per thread, so the caller's stay."""
-
-    def task() -> Any:
-        with (
-            jax.enable_x64(double),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-        ):
-            return function(*arguments)
-
-    return _pool().submit(task)
-
-
-def _options() -> dict[str, Any]:
-    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+def _compiler_options() -> dict[str, Any]:
+    """They only gain speed, so one that this XLA does not know is left out."""
+    return {key: value for key, value in _CPU_OPTIONS.items() if on_cpu() and _is_known(key, value)}
 
 
 @lru_cache(maxsize=64)
-def compiled(chunk: Chunk) -> Any:
-    return jax.jit(chunk.__call__, compiler_options=_options())  # type: ignore[operator]
+def compiled(chunk: Chunk, mesh: Mesh) -> Any:
+    """A function of (inputs, firsts, end) that runs one chunk on each device of the mesh."""
 
-
-@lru_cache(maxsize=16)
-def _sharded(chunk: Chunk, mesh: Mesh) -> Any:
     def one(inputs: Any, firsts: Any, end: Any) -> Any:
         return jax.tree.map(lambda each: each[None], chunk(inputs, firsts[0], end))
 
-    shared, split = PartitionSpec(), PartitionSpec("trajectories")
-    mapped = jax.shard_map(
-        one, mesh=mesh, in_specs=(shared, split, shared), out_specs=split, check_vma=False
-    )
-    return jax.jit(mapped, out_shardings=NamedSharding(mesh, shared), compiler_options=_options())
+    specs: dict[str, Any] = {"in_specs": (_SHARED, _SPLIT, _SHARED), "out_specs": _SPLIT}
+    mapped = one if mesh.size == 1 else jax.shard_map(one, mesh=mesh, check_vma=False, **specs)
+    return jax.jit(mapped, compiler_options=_compiler_options())
 
 
-def _on_devices(chunk: Chunk, inputs: Any, firsts: range, end: int, double: bool) -> Iterator[Any]:
-    """Every process runs this alike, and every process gets every outcome."""
-    mesh, count = Mesh(np.array(jax.devices()), ("trajectories",)), jax.device_count()
+def _stoppable(work: Work) -> tuple[Any, Callable[[], None]]:
+    """The inputs, and a function that ends the chunks running on them, with worthless outcomes.
 
-    def placed(value: Any, spec: PartitionSpec) -> Any:
-        value = np.asarray(value)
-        value = value.astype(jax.dtypes.canonicalize_dtype(value.dtype))
-        return jax.make_array_from_callback(
-            value.shape, NamedSharding(mesh, spec), value.__getitem__
+    Compiled code cannot be interrupted. But on a CPU it reads an aligned array in place, so zeros
+    written over the numbers of steps end it at its next output. Elsewhere it runs to its end.
+    """
+    if (steps := work.steps) is None:
+        return work.inputs, lambda: None
+    room = np.empty(steps.nbytes + _ALIGNMENT, np.uint8)
+    own = room[-room.ctypes.data % _ALIGNMENT :][: steps.nbytes].view(steps.dtype)
+    own[:] = steps
+    return jax.tree.map(lambda x: own if x is steps else x, work.inputs), lambda: own.fill(0)
+
+
+class _Launcher:
+    """A chunk, compiled for the devices of this process, with its inputs on them."""
+
+    def __init__(self, work: Work, end: int) -> None:
+        self.double, self.end = work.double, end
+        self.mesh = Mesh(np.array(local_devices()), ("chunks",))
+        inputs, self.stop = _stoppable(work)
+        aside(work.double, self._prepare, work.chunk, inputs).result()
+
+    def _placed(self, tree: Any, spec: PartitionSpec) -> Any:
+        if self.mesh.size == 1:
+            return jax.device_put(tree, self.mesh.devices[0])
+        return jax.device_put(jax.tree.map(np.asarray, tree), NamedSharding(self.mesh, spec))
+
+    def _arguments(self, firsts: Sequence[int]) -> tuple[Any, Any, Any]:
+        padded = np.array([*firsts, *[self.end] * (self.mesh.size - len(firsts))], np.uint32)
+        return self.inputs, self._placed(padded, _SPLIT), self.placed_end
+
+    def _prepare(self, chunk: Chunk, inputs: Any) -> None:
+        self.inputs, self.placed_end = self._placed((inputs, np.uint32(self.end)), _SHARED)
+        self.function = compiled(chunk, self.mesh).lower(*self._arguments([])).compile()
+
+    def _launch(self, firsts: Sequence[int]) -> list[Any]:
+        found = jax.tree.map(np.asarray, self.function(*self._arguments(firsts)))
+        return [jax.tree.map(lambda each, k=k: each[k], found) for k in range(len(firsts))]
+
+    def outcomes(self, firsts: Sequence[int]) -> Generator[Any, None, None]:
+        """In order. Enough are started ahead to keep every lane busy."""
+        width, waiting = self.mesh.size, deque[Future[list[Any]]]()
+        try:
+            for start in range(0, len(firsts), width):
+                waiting.append(aside(self.double, self._launch, firsts[start : start + width]))
+                if len(waiting) * width > 2 * lanes():
+                    yield from waiting.popleft().result()
+            while waiting:
+                yield from waiting.popleft().result()
+        finally:
+            for future in waiting:
+                future.cancel()
+            self.stop()
+
+
+def _shared(work: Work, firsts: range) -> Generator[Any, None, None]:
+    """Each process takes chunks in proportion to its lanes, and every process gets them all."""
+    launchers: list[_Launcher] = []
+
+    def introduce() -> list[np.ndarray]:
+        launchers.append(_Launcher(work, firsts.stop))
+        return [np.array([lanes(), firsts.start, firsts.stop, firsts.step])]
+
+    table = np.concatenate(together(introduce))
+    if (table[:, 1:] != table[0, 1:]).any():
+        raise ValueError(
+            "The processes were given different runs: their first trajectory, last trajectory and "
+            f"chunk size are {table[:, 1:].tolist()}. Make the same call in each, on one kind of "
+            "device."
         )
-
-    shared = aside(
-        double, jax.tree.map, lambda x: placed(x, PartitionSpec()), (inputs, np.uint32(end))
-    ).result()
-
-    def round_of(starts: range) -> Any:
-        padded = np.array([*starts, *[end] * (count - len(starts))], np.uint32)
-        found = _sharded(chunk, mesh)(
-            shared[0], placed(padded, PartitionSpec("trajectories")), shared[1]
-        )
-        return jax.tree.map(lambda each: np.asarray(each.addressable_data(0)), found)
-
-    for begin in range(0, len(firsts), count):
-        found = aside(double, round_of, starts := firsts[begin : begin + count]).result()
-        yield from (jax.tree.map(lambda each, k=k: each[k], found) for k in range(len(starts)))
+    [launcher], widths, rank = launchers, table[:, 0], jax.process_index()
+    owners = [p for lane in range(widths.max()) for p, n in enumerate(widths) if n > lane] * 2
+    mine = [first for k, first in enumerate(firsts) if owners[k % len(owners)] == rank]
+    shape = launcher.function.out_tree
+    with closing(launcher.outcomes(mine)) as own:
+        for start in range(0, len(firsts), len(owners)):
+            turn = owners[: len(firsts) - start]
+            due = islice(own, turn.count(rank))
+            leaves = [iter(each) for each in together(lambda due=due: jax.tree.leaves([*due]))]  # type: ignore[misc]
+            for owner in turn:
+                yield shape.unflatten(islice(leaves[owner], shape.num_leaves))
 
 
-def outcomes(chunk: Chunk, inputs: Any, begin: int, end: int, double: bool) -> Iterator[Any]:
+def outcomes(work: Work, begin: int, end: int) -> Generator[Any, None, None]:
     """The outcome of each chunk of the trajectories from `begin` to `end`, in order."""
-    firsts = range(begin, end, chunk.batch)  # type: ignore[attr-defined]
-    if jax.device_count() > 1:
-        yield from _on_devices(chunk, inputs, firsts, end, double)
-        return
-
-    def prepare() -> tuple[Any, Any]:
-        placed = jax.device_put(inputs)
-        return compiled(chunk).lower(placed, np.uint32(0), np.uint32(0)).compile(), placed
-
-    function, placed = aside(double, prepare).result()
-
-    def run(first: int) -> Any:
-        return jax.tree.map(np.asarray, function(placed, np.uint32(first), np.uint32(end)))
-
-    waiting: deque[Future[Any]] = deque()
-    try:
-        for first in firsts:
-            waiting.append(aside(double, run, first))
-            if len(waiting) > 2 * cores():
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        for future in waiting:
-            future.cancel()
-
-
-@partial(jax.jit, static_argnums=(0, 2))
-def traced_outcome(chunk: Chunk, inputs: Any, end: int) -> Outcome:
-    """All chunks as one JAX computation, which can be differentiated and mapped."""
-    firsts = np.arange(0, end, chunk.batch, dtype=np.uint32)  # type: ignore[attr-defined]
-
-    def run(first: Any) -> Outcome:
-        return chunk(inputs, first, np.uint32(end))._replace(witness=None)
-
-    def add(total: Outcome, first: Any) -> tuple[Outcome, Any]:
-        new = jax.checkpoint(run)(first)
-        moments = {name: each.joined(new.moments[name]) for name, each in total.moments.items()}
-        return Outcome(
-            moments, {}, total.diverged + new.diverged, total.clipped + new.clipped, None
-        ), new.samples
-
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, firsts[0])._replace(samples={}))
-    total, samples = jax.lax.scan(add, empty, firsts)
-    joined = {
-        name: jnp.concatenate(list(each), axis=-1)[..., :end] for name, each in samples.items()
-    }
-    return total._replace(samples=joined)
+    firsts = range(begin, end, work.chunk.batch)
+    if jax.process_count() > 1:
+        return _shared(work, firsts)
+    return _Launcher(work, end).outcomes(firsts)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -13,7 +12,6 @@ import sympy as sp
 
 from keldyshtwa.numerics.inputs.parameters import name_of
 from keldyshtwa.numerics.inputs.values import is_traced
-from keldyshtwa.numerics.results.result import Result, shared_moments, with_shortfall
 
 
 def points(params: Mapping[Any, Any] | None, sweep: Mapping[str, np.ndarray]) -> Iterator[Any]:
@@ -36,33 +34,3 @@ def read_sweep(
         if not values.ndim or not len(values) or values.dtype.kind not in "iufc":
             raise ValueError(f"sweep: {name} needs a list of numbers or of arrays, got {values!r}.")
     return read
-
-
-def stacked(results: list[Result], sweep: dict[str, np.ndarray]) -> Result:
-    shape = tuple(map(len, sweep.values()))
-
-    def stack(*parts: Any) -> np.ndarray:
-        if len({np.shape(part) for part in parts}) > 1:
-            raise ValueError(
-                "sweep: the results differ in shape, so they cannot be stacked. Loop instead."
-            )
-        return np.stack(parts).reshape(shape + np.shape(parts[0]))
-
-    names = (
-        "mean",
-        "stderr",
-        "trajectories",
-        "dt",
-        "clipped",
-        "samples",
-        "bias",
-        "bias_stderr",
-    )
-    arrays = {
-        name: jax.tree.map(stack, *(getattr(each, name) for each in results)) for name in names
-    }
-    arrays["_moments"] = jax.tree.map(stack, *shared_moments(results))
-    params = {name: value for name, value in results[0].params.items() if name not in sweep}
-    dropped = tuple(dict.fromkeys(reason for each in results for reason in each.dropped))
-    whole = replace(results[0], **arrays, params=params, sweep=sweep, dropped=dropped)
-    return with_shortfall(whole, results)

@@ -143,7 +143,7 @@ def generator_of(
     right = {signal: -matrix for signal, matrix in left.items()}
     gains: dict[sp.Expr, list[Sandwich]] = {}
     for signal, jump, adjoint in (term for each in channels for term in _terms(each, space)):
-        # A constant in a jump acts as a Hamiltonian. Its square would cancel, and take digits along.
+        # A constant in a jump acts as a Hamiltonian. Its square would cancel, and cost digits.
         (jump, c), (adjoint, c_bar) = _without_offset(jump), _without_offset(adjoint)
         gains.setdefault(signal, []).append((jump, adjoint))
         loss = adjoint @ jump * -0.5

@@ -23,7 +23,7 @@ from keldyshtwa.numerics.inputs.temperatures import (
     spins_of,
 )
 from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.numerics.results.result import Lazy
+from keldyshtwa.numerics.results.lazy import Lazy
 from keldyshtwa.numerics.results.thermal import ThermalResult
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
@@ -233,5 +233,5 @@ def exact_thermal(
         clipped=zero,
         stopped=zero,
         **best,
-        _model=Lazy(lambda: str(model)),
+        _model=Lazy(lambda: repr(model)),
     )

@@ -14,7 +14,8 @@ from keldyshtwa.numerics.inputs.initial import Prepared, State
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.request import Sites, prepare, read_observables, read_times
 from keldyshtwa.numerics.inputs.statistics import Observables
-from keldyshtwa.numerics.results.result import Lazy, Result
+from keldyshtwa.numerics.results.lazy import Lazy
+from keldyshtwa.numerics.results.result import Result
 from keldyshtwa.operators.arguments import Cutoff, Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.space import Space
@@ -148,5 +149,5 @@ def exact(
         stderr={name: np.zeros(values.shape) for name, values in mean.items()},
         method="master equation",
         params=equation.space.values.given,
-        _model=Lazy(lambda: str(model)),
+        _model=Lazy(lambda: repr(model)),
     )

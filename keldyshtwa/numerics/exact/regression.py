@@ -18,8 +18,8 @@ from keldyshtwa.numerics.inputs.correlators import (
 from keldyshtwa.numerics.inputs.initial import State
 from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.results.correlation import MEAN_FIELDS, Correlation, grouped_name
+from keldyshtwa.numerics.results.lazy import Lazy
 from keldyshtwa.numerics.results.moments import Moments
-from keldyshtwa.numerics.results.result import Lazy
 from keldyshtwa.operators.arguments import Cutoff, Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.operator import OperatorLike
@@ -121,5 +121,5 @@ def exact_correlate(
         method="master equation",
         params=equation.space.values.given,
         _exact=moments,
-        _model=Lazy(lambda: str(model)),
+        _model=Lazy(lambda: repr(model)),
     )

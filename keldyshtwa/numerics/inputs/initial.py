@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.symbols import digest
+from keldyshtwa.printing.encoding import Legible
 from keldyshtwa.sites.kind import kind_of
 
 BELL = {"phi+": (1, 0, 0, 1), "phi-": (1, 0, 0, -1), "psi+": (0, 1, 1, 0), "psi-": (0, 1, -1, 0)}
@@ -45,7 +48,7 @@ class Prepared:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class State:
+class State(Legible):
     """An initial state. Make one with the functions of `kt.states`, and join them with `*`.
 
     Example:
@@ -115,3 +118,7 @@ class State:
             if part.bell and part.sites and part.family and part.family in counts
         )
         return Prepared(values, tuple(pairs))
+
+
+InitialState: TypeAlias = State | Mapping[sp.Expr, ArrayLike] | Mapping[str, ArrayLike]
+"""A state, or the initial values of a user's own fields."""

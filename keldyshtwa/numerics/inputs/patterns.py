@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -16,10 +16,26 @@ from keldyshtwa.couplings.coupling import Coupling, as_coupling
 from keldyshtwa.couplings.kernels import Diagonal, Sparse
 from keldyshtwa.couplings.spectrum import outer
 
-from .values import Values, is_whole
+MAX_SITES = 10_000_000
 
 
-def _stored(values: Values, factor: sp.Expr, indices: Sequence[Index]) -> tuple[Any, Any] | None:
+class Lookup(Protocol):
+    """What is needed of `Values`, which builds its matrices with this module."""
+
+    def size(self, of: Index) -> int: ...
+    def grid(self, indices: Iterable[Index]) -> dict[Index, np.ndarray]: ...
+    def array(self, label: sp.Symbol) -> Any: ...
+    def entries(self, label: Any) -> tuple[np.ndarray, Any]: ...
+    def at(self, expr: sp.Expr, grid: Any) -> Any: ...
+    def finite(self, expr: sp.Expr, grid: Any) -> Any: ...
+
+
+def is_whole(place: np.ndarray) -> np.ndarray:
+    """To the rounding of an index formula, which is evaluated in floats."""
+    return np.abs(place - np.rint(place)) <= 1e-15 * MAX_SITES
+
+
+def _stored(values: Lookup, factor: sp.Expr, indices: Sequence[Index]) -> tuple[Any, Any] | None:
     """The places and values of a factor that is zero elsewhere."""
     if isinstance(factor, sp.KroneckerDelta) and len(indices) == 2:
         for target, formula in (factor.args, factor.args[::-1]):
@@ -52,7 +68,7 @@ def _stored(values: Values, factor: sp.Expr, indices: Sequence[Index]) -> tuple[
 
 
 def pattern(
-    values: Values, expr: sp.Expr, indices: Sequence[Index]
+    values: Lookup, expr: sp.Expr, indices: Sequence[Index]
 ) -> tuple[dict[Index, np.ndarray], Any, sp.Expr] | None:
     """(places, values of one sparse factor there, the other factors), if there is such a factor."""
     for factor in sp.Mul.make_args(expr):
@@ -66,7 +82,7 @@ def pattern(
     return None
 
 
-def structured(values: Values, expr: sp.Expr, row: Index, column: Index) -> Coupling | None:
+def structured(values: Lookup, expr: sp.Expr, row: Index, column: Index) -> Coupling | None:
     shape = values.size(row), values.size(column)
     if found := pattern(values, expr, (row, column)):
         places, entries, rest = found

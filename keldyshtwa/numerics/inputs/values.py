@@ -19,18 +19,14 @@ from keldyshtwa.couplings.kernels import Dense
 from keldyshtwa.couplings.spectrum import Spectrum, rate_spectrum
 from keldyshtwa.operators.rates import Constant, RateMatrix, Spectral
 
-MAX_SITES = 10_000_000
+from .patterns import MAX_SITES, is_whole, structured
+
 Leaf: TypeAlias = sp.Expr
 Grid = Mapping[Index, Any]
 
 
 def is_traced(value: Any) -> bool:
     return any(kind.__name__ == "Tracer" for kind in type(value).__mro__)
-
-
-def is_whole(place: np.ndarray) -> np.ndarray:
-    """To the rounding of an index formula, which is evaluated in floats."""
-    return np.abs(place - np.rint(place)) <= 1e-15 * MAX_SITES
 
 
 def not_finite(expr: sp.Expr) -> ValueError:
@@ -241,7 +237,6 @@ class Values:
                 stored = stored if element.indices[0] == row else stored.T
                 stored = stored if element is rest else stored.conj()
                 return stored if scalar == 1 else stored * factor
-        from .patterns import structured
 
         if self.xp is np and (found := structured(self, expr, row, column)) is not None:
             return found

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import fourier
+from .combining import stack
 from .fourier import Spectrum, jackknife
 from .moments import Moments
 from .result import Result
@@ -51,6 +53,13 @@ class Correlation(Result):
         """The delays. `times` is the same array."""
         return self.times
 
+    def _points(self) -> Iterator[Correlation]:
+        """The means and moments at each point of a sweep."""
+        for point in np.ndindex(*map(len, self.sweep.values())):
+            moments = {n: Moments(*(part[point] for part in m)) for n, m in self._moments.items()}
+            mean = {name: each[point] for name, each in self.mean.items()}
+            yield replace(self, sweep={}, mean=mean, _moments=moments)
+
     def _replicas(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The correlation, ⟨B(t+τ)⟩ and ⟨A(t)C(t)⟩, as `jackknife` takes them."""
         if not isinstance(name, str) or name not in self.mean:
@@ -85,6 +94,11 @@ class Correlation(Result):
         Returns:
             A `Spectrum`, with the elastic line apart.
         """
+        if self.sweep:
+            spectra = [each.spectrum(name, omegas) for each in self._points()]
+            keys = "mean", "stderr", "elastic", "elastic_stderr"
+            parts = {key: stack([getattr(s, key) for s in spectra], self.sweep) for key in keys}
+            return replace(spectra[0], **parts, sweep=self.sweep)
         value, measured, trace = self._replicas(name)
         frequencies = fourier.read_omegas(omegas, self.taus)
         connected = value - measured * trace
@@ -115,6 +129,11 @@ class Correlation(Result):
         Returns:
             A result that holds the ratio under the same name.
         """
+        if self.sweep:
+            ratios = [each.normalized(name) for each in self._points()]
+            mean = stack([each.mean for each in ratios], self.sweep)
+            stderr = stack([each.stderr for each in ratios], self.sweep)
+            return replace(ratios[0], mean=mean, stderr=stderr, sweep=self.sweep)
         value, measured, trace = self._replicas(name)
         if any((np.abs(v) <= 3 * e).any() for v, e in map(jackknife, (measured, trace))):
             raise ValueError(

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from keldyshtwa.numerics.inputs.request import read_times
+from keldyshtwa.printing.encoding import Legible
 
 from .result import Result
 
@@ -23,7 +24,7 @@ _MAX_VALUES = 200_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Spectrum:
+class Spectrum(Legible):
     """S(ω) = 2 Re ∫₀^∞ [G(τ) − G(∞)] e^{−iωτ} dτ, with the sign of `qutip.spectrum`.
 
     Attributes:
@@ -34,6 +35,7 @@ class Spectrum:
         elastic: the real part of G(∞), the product of the two means. It adds the line 2π · elastic
             · δ(ω).
         elastic_stderr: its standard error.
+        sweep: the values of each swept parameter. Their axes stand in front of all others.
     """
 
     name: str
@@ -42,6 +44,7 @@ class Spectrum:
     stderr: np.ndarray
     elastic: float | np.ndarray
     elastic_stderr: float | np.ndarray
+    sweep: dict[str, np.ndarray] = field(default_factory=dict)
 
     def plot(self, *, ax: Axes | None = None, label: str | None = None, **style: Any) -> Axes:
         """Draw the inelastic part with a band of two standard errors.
@@ -55,7 +58,7 @@ class Spectrum:
             The axes.
         """
         mean, stderr = {self.name: self.mean}, {self.name: self.stderr}
-        curve = Result(times=self.omegas, mean=mean, stderr=stderr, method="")
+        curve = Result(times=self.omegas, mean=mean, stderr=stderr, method="", sweep=self.sweep)
         ax = curve.plot(ax=ax, label=label, **style)
         ax.set(xlabel=r"$\omega$", ylabel=r"$S(\omega)$, inelastic part")
         return ax

@@ -3,24 +3,19 @@
 from __future__ import annotations
 
 import os
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
-from importlib import import_module
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.symbols import digest
-from keldyshtwa.couplings.coupling import Coupling
 from keldyshtwa.numerics.inputs.estimators import FUNCTIONS, LINEAR, estimate
 from keldyshtwa.operators.arguments import Numbers
+from keldyshtwa.printing.encoding import Legible
 
-from . import storage
+from . import pytree, storage
+from .lazy import Lazy
 from .moments import Moments
-from .shortfall import WATCHED, shortfall
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,45 +24,8 @@ if TYPE_CHECKING:
 Array = Any
 
 
-def polynomial_digest(polynomial: Polynomial) -> str:
-    atoms = {atom: digest(atom) for atom in polynomial.atoms}
-    return digest(
-        sorted(
-            f"{n} {len(t.bound)} {sorted(map(str, t.monomial))} {atoms[t.atom]}"
-            for n, t in polynomial
-        )
-    )
-
-
-def values_digest(values: Mapping[str, Any]) -> str:
-    return digest(
-        [
-            (k, v.fingerprint if isinstance(v, Coupling) else np.asarray(v))
-            for k, v in sorted(values.items())
-        ]
-    )
-
-
-class Lazy:
-    """A value that is worked out when it is first needed, as the text of a large model is."""
-
-    def __init__(self, make: Callable[[], Any]) -> None:
-        self._make = make
-
-    @cached_property
-    def value(self) -> Any:
-        return self._make()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _known, (self.value,)
-
-
-def _known(value: Any) -> Lazy:
-    return Lazy(lambda: value)
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Legible):
     """Means and standard errors against time, as `simulate` and `exact` return them.
 
     The arrays are NumPy's, or JAX's under a JAX transformation.
@@ -124,15 +82,19 @@ class Result:
     versions: dict[str, str] = field(default_factory=lambda: dict(storage.versions()))
     _kinds: dict[str, str] = field(default_factory=dict)
     _moments: dict[str, Moments] = field(default_factory=dict)
-    _model: Lazy = field(default_factory=lambda: _known(""))
-    _identity: Lazy = field(default_factory=lambda: _known({}))
+    _model: Lazy = field(default_factory=lambda: Lazy.of(""))
+    _identity: Lazy = field(default_factory=lambda: Lazy.of({}))
 
-    _KINDS: ClassVar[dict[str, type[Result]]] = {}
+    _MEASURED: ClassVar[tuple[str, ...]] = (
+        *("mean", "stderr", "samples", "bias", "bias_stderr"),
+        *("dt", "clipped", "diverged", "_moments"),
+    )
+    """The fields that hold what a run has measured."""
     _kind: ClassVar[str] = "result"
     _axis: ClassVar[str] = "$t$"
 
-    def __init_subclass__(cls) -> None:
-        Result._KINDS[cls._kind] = cls
+    def __post_init__(self) -> None:
+        pytree.register(type(self), self._MEASURED)
 
     @property
     def model(self) -> str:
@@ -176,6 +138,12 @@ class Result:
         content = {each.name: getattr(self, each.name) for each in fields(self)}
         lazy = {name: value.value for name, value in content.items() if isinstance(value, Lazy)}
         storage.write(path, self._kind, content | lazy)
+
+    @classmethod
+    def _columns(cls, results: Sequence[Any]) -> dict[str, list[Any]]:
+        """The fields that a sweep has for each of its points, from the results at those."""
+        names = {*cls._MEASURED, "trajectories"} - {"diverged"}
+        return {name: [getattr(each, name) for each in results] for name in names}
 
     def _remarks(self) -> list[str]:
         remarks = [f"left out: {reason}" for reason in self.dropped]
@@ -226,18 +194,9 @@ def estimates(
     return {"mean": mean, "stderr": stderr, "estimators": used, **stored}
 
 
-def shared_moments(runs: Sequence[Result]) -> list[dict[str, Moments]]:
-    """Each run's moments, without those that another lacks."""
-    names = [name for name in runs[0]._moments if all(name in run._moments for run in runs)]
-    return [{name: run._moments[name] for name in names} for run in runs]
-
-
-def with_shortfall(whole: Result, runs: Sequence[Result]) -> Result:
-    """Several runs as one, with the dropped terms judged on all of them together."""
-    each = [shortfall(run._moments, run.sweep) for run in runs]
-    others = tuple(caution for caution in whole.cautions if caution not in each[0])
-    judged = shortfall(whole._moments, whole.sweep) if WATCHED in whole._moments else max(each)
-    return replace(whole, cautions=others + judged)
+def moments_of(result: Result) -> dict[str, Moments]:
+    """What a result holds for merging, which is no part of its public interface."""
+    return result._moments
 
 
 def sample_values(kind: str, values: Array, xp: Any = np) -> Array:
@@ -247,105 +206,3 @@ def sample_values(kind: str, values: Array, xp: Any = np) -> Array:
     """
     arranged = xp.moveaxis(values, (-1, 1), (1, -1))
     return FUNCTIONS[kind](arranged, xp) if kind in LINEAR else arranged
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Open a result that `Result.save` wrote, in this release or an earlier one.
-
-    Args:
-        path: the file.
-
-    Returns:
-        The result, of the class that was saved.
-
-    Raises:
-        FileFormatError: if the file is damaged, of a newer format, or a checkpoint.
-
-    Example:
-        >>> kt.exact(kt.Model(H=kt.sz()), kt.states.up(), [0, 1], {"z": kt.sz()}).save("run.npz")
-        >>> kt.load("run.npz").mean["z"]
-        array([1., 1.])
-    """
-    kind, content = storage.read(path)
-    if kind in ("correlation", "thermal"):
-        import_module(f".{kind}", __package__)
-    if kind not in ("result", *Result._KINDS):
-        raise storage.FileFormatError(
-            f"{path} holds a {kind}, not a result. To go on from a checkpoint, repeat its run "
-            "with checkpoint=."
-        )
-    content |= {name: _known(content[name]) for name in ("_model", "_identity")}
-    # Files without this entry are from before there was a choice.
-    squeezed = [name for name, each in content["_kinds"].items() if each == "squeezing"]
-    content.setdefault("estimators", dict.fromkeys(squeezed, "symbol"))
-    return Result._KINDS.get(kind, Result)(**content)
-
-
-def merge(*results: Result | Iterable[Result]) -> Result:
-    """One result from independent runs that differ only in their seeds and sizes.
-
-    Args:
-        *results: results of `simulate` or of `correlate`, or lists of them. No seed may repeat.
-
-    Returns:
-        The result of all their trajectories together.
-
-    Example:
-        >>> atom = kt.Model(H=kt.sx(), jumps=[kt.sminus()])
-        >>> request = atom, kt.states.down(), [0, 1], {"z": kt.sz()}
-        >>> merged = kt.merge(kt.simulate(*request, trajectories=100, seed=k) for k in (1, 2))
-        >>> print(merged.trajectories, merged.seeds)
-        200 (1, 2)
-    """
-    runs = [run for each in results for run in ([each] if isinstance(each, Result) else each)]
-    if not runs or not all(isinstance(run, Result) and run._moments for run in runs):
-        raise TypeError(
-            "results: expected results of simulate or correlate; exact and thermal ones do not "
-            "merge."
-        )
-    first, seeds = runs[0], [seed for run in runs for seed in run.seeds]
-    for run in runs[1:]:
-        if different := [
-            key
-            for key, value in first._identity.value.items()
-            if run._identity.value.get(key) != value
-        ] + ["their estimators"] * (run.estimators != first.estimators):
-            raise ValueError(
-                f"results: the runs differ in {', '.join(different)}, so they sample different "
-                "things."
-            )
-    if len(set(seeds)) < len(seeds):
-        raise ValueError(
-            f"results: the seeds {seeds} repeat, so the runs are not independent. Give each its "
-            "own."
-        )
-    total = sum(run.trajectories for run in runs)
-    moments, *others = shared_moments(runs)
-    for other in others:
-        moments = {name: each.joined(other[name]) for name, each in moments.items()}
-
-    def weighted(parts: list[Array], power: int = 1) -> Array:
-        shares = (np.asarray(run.trajectories / total) for run in runs)
-        terms = (
-            (np.transpose(part) * share.T).T for part, share in zip(parts, shares, strict=True)
-        )
-        return sum(term**power for term in terms) ** (1 / power)
-
-    axis = len(first.sweep) + 1
-    merged = replace(
-        first,
-        **estimates(first._kinds, moments, np, first.estimators),
-        trajectories=total,
-        seeds=tuple(seeds),
-        clipped=weighted([run.clipped for run in runs]),
-        samples={
-            name: np.concatenate([run.samples[name] for run in runs], axis)
-            for name in first.samples
-        },
-        bias={name: weighted([run.bias[name] for run in runs]) for name in first.bias},
-        bias_stderr={n: weighted([run.bias_stderr[n] for run in runs], 2) for n in first.bias},
-    )
-    merged = with_shortfall(merged, runs)
-    if len(merged.cautions) > max(len(run.cautions) for run in runs):
-        warnings.warn(merged.cautions[-1], stacklevel=2)
-    return merged

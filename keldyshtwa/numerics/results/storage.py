@@ -9,22 +9,25 @@ from __future__ import annotations
 
 import json
 import os
+import stat
+import threading
 import zipfile
 import zlib
 from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from keldyshtwa.couplings import kernels
 from keldyshtwa.couplings.coupling import Coupling
 
+from .migrations import MIGRATIONS
 from .moments import Moments
 
-FORMAT, VERSION = "keldyshtwa", 1
+FORMAT, VERSION = "keldyshtwa", 2
 _RECORDS = {
     kind.__name__: kind
     for kind in (
@@ -95,16 +98,23 @@ def _unpack(value: Any, archive: Mapping[str, np.ndarray]) -> Any:
 
 
 def write(path: str | os.PathLike[str], kind: str, content: Mapping[str, Any]) -> None:
-    path, arrays = Path(path), []  # type: ignore[var-annotated]
+    """A link is followed, and a file that is replaced keeps its permissions."""
+    path = Path(os.path.realpath(path))
+    arrays: list[np.ndarray] = []
     header = {"format": FORMAT, "version": VERSION, "kind": kind, "content": _pack(content, arrays)}
     members: dict[str, Any] = {str(k): array for k, array in enumerate(arrays)}
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name}.{os.getpid()}.{threading.get_ident()}.partial")
+    mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
     try:
-        with partial.open("wb") as file:
+        # Created no wider than the old file, so that nobody else can open it meanwhile.
+        allowed = 0o666 if mode is None else mode
+        with open(partial, "wb", opener=lambda name, flags: os.open(name, flags, allowed)) as file:
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **members)
             file.flush()
             os.fsync(file.fileno())
+        if mode is not None:
+            partial.chmod(mode)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -113,26 +123,34 @@ def write(path: str | os.PathLike[str], kind: str, content: Mapping[str, Any]) -
 def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
     """The kind of a file and its content."""
     with open(path, "rb") as file:
-        try:
-            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
-            header = json.loads(archive["header"].tobytes())
-            if header["format"] != FORMAT:
-                raise KeyError("format")
-            if header["version"] <= VERSION:
-                return header["kind"], _unpack(header["content"], archive)
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            TypeError,
-            ValueError,
-            OSError,
-        ) as error:
-            raise FileFormatError(
-                f"{path} is truncated, damaged or not a keldyshtwa file. It was left as it is; "
-                "restore it, remove it, or choose another path."
-            ) from error
+        return parse(file, path)
+
+
+def parse(file: BinaryIO, path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
+    """As `read`, of an open file. The content is in the present format."""
+    try:
+        archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+        header = json.loads(archive["header"].tobytes())
+        if header["format"] != FORMAT:
+            raise KeyError("format")
+        if header["version"] <= VERSION:
+            kind, content = header["kind"], _unpack(header["content"], archive)
+            for version in range(header["version"], VERSION):
+                content = MIGRATIONS[version](kind, content)
+            return kind, content
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        OSError,
+    ) as error:
+        raise FileFormatError(
+            f"{path} is truncated, damaged or not a keldyshtwa file. It was left as it is; "
+            "restore it, remove it, or choose another path."
+        ) from error
     raise FileFormatError(
         f"{path} has format version {header['version']}, which is newer than this release reads "
         f"({VERSION}). It was left as it is; upgrade keldyshtwa."

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .result import Result
+
+
+def _span(values: Any, style: str) -> str:
+    """One number, or the range of a sweep's."""
+    return " to ".join(dict.fromkeys(format(end(values), style) for end in (np.nanmin, np.nanmax)))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,6 +35,9 @@ class ThermalResult(Result):
         best_configuration: for an H that is diagonal in σz, the lowest configuration met, as ±1 by
             site.
         best_energy: its energy.
+
+    A sweep puts its axes in front of all these. `best_energy` is NaN at a point whose H is not
+    diagonal, and `best_configuration` 0 there and on the sites that a point does not have.
     """
 
     log_z: np.ndarray
@@ -37,10 +46,15 @@ class ThermalResult(Result):
     spread: np.ndarray
     reliable: np.ndarray
     stopped: np.ndarray
-    populations: int = 0
+    populations: int | np.ndarray = 0
     best_configuration: np.ndarray | None = None
-    best_energy: float | None = None
+    best_energy: float | np.ndarray | None = None
 
+    _MEASURED: ClassVar[tuple[str, ...]] = (
+        *Result._MEASURED,
+        *("log_z", "log_z_stderr", "effective_samples", "spread", "reliable", "stopped"),
+        *("best_configuration", "best_energy"),
+    )
     _kind: ClassVar[str] = "thermal"
     _axis: ClassVar[str] = r"inverse temperature $\beta$"
 
@@ -49,16 +63,32 @@ class ThermalResult(Result):
         """The inverse temperatures. `times` is the same array."""
         return self.times
 
+    @classmethod
+    def _columns(cls, results: Sequence[Any]) -> dict[str, list[Any]]:
+        columns = super()._columns(results)
+        columns["populations"] = [each.populations for each in results]
+        energies, best = columns.pop("best_energy"), columns.pop("best_configuration")
+        if all(each is None for each in best):
+            return columns
+        rows = [np.zeros(0, int) if each is None else each for each in best]
+        sites = max(map(len, rows))
+        return columns | {
+            "best_energy": [np.nan if each is None else each for each in energies],
+            "best_configuration": [np.pad(row, (0, sites - len(row))) for row in rows],
+        }
+
     def _remarks(self) -> list[str]:
         last = f"at β = {self.betas[-1]:g}"
-        remarks = [f"log Z {last}: {self.log_z[-1]:.6g} ± {self.log_z_stderr[-1]:.2g}"]
-        if self.populations:
+        log_z, error = self.log_z[..., -1], self.log_z_stderr[..., -1]
+        remarks = [f"log Z {last}: {_span(log_z, '.6g')} ± {error.max():.2g}"]
+        if np.any(self.populations):
             remarks.append(
-                f"{self.populations} populations; at least {self.effective_samples.min():,.0f} "
-                f"effective samples; spread of log Z at most {self.spread.max():.2g}"
+                f"{_span(self.populations, 'd')} populations; at least "
+                f"{self.effective_samples.min():,.0f} effective samples; "
+                f"spread of log Z at most {self.spread.max():.2g}"
             )
         if self.best_energy is not None:
-            remarks.append(f"energy of the best configuration: {self.best_energy:.6g}")
+            remarks.append(f"energy of the best configuration: {_span(self.best_energy, '.6g')}")
         remarks += [f"approximation: {reason}" for reason in self.dropped]
         for what, share in (
             ("the diffusion was clipped", self.clipped),

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from keldyshtwa.couplings.kernels import Dense, Ordered
-from keldyshtwa.numerics.driver.execution import cores
+from keldyshtwa.numerics.driver.devices import all_lanes, on_cpu
 
 from .problem import Problem
 
@@ -17,7 +17,7 @@ _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**14, 2**22
 def chunk_width(problem: Problem, trajectories: int, copies: int = 1) -> int:
     """The trajectories in a chunk, a power of two."""
     sites = sum(problem.sites.counts.values()) * copies
-    target = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    target = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
     # Loops vectorise over trajectories. Once a vector of them leaves the cache, one trajectory
     # at a time is faster, because the loops then vectorise over sites.
     least = 16 if sites <= 4000 else 8 if sites <= 40_000 else 1
@@ -27,6 +27,5 @@ def chunk_width(problem: Problem, trajectories: int, copies: int = 1) -> int:
             least = 32
         elif isinstance(kernel, Ordered):
             least = max(least, 32 if 512 < kernel.left.shape[1] <= 4000 else 8)
-    workers = max(cores(), jax.device_count())
-    wanted = min(max(target // sites, least), max(-(-trajectories // workers), 4))
+    wanted = min(max(target // sites, least), max(-(-trajectories // all_lanes()), 4))
     return 2 ** int(np.ceil(np.log2(wanted)))

@@ -1,85 +1,102 @@
-"""Adds up chunks until an ensemble is large enough."""
+"""An ensemble of trajectories in real time: the moments that it adds up, and the part of its job
+that `simulate` and `correlate` share."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from keldyshtwa.numerics.driver.execution import outcomes
+from keldyshtwa.numerics.driver.execution import Chunk, Work
+from keldyshtwa.numerics.driver.task import Job, R, Tally
+from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.results.moments import Moments
-from keldyshtwa.numerics.results.result import estimates
+from keldyshtwa.numerics.stepping.clock import Clock
 
 from . import diagnosis
 from .problem import Problem
 from .program import Inputs, Outcome
 
-MAX_TRAJECTORIES = 2_000_000_000
 
+@dataclass(frozen=True, eq=False)
+class MomentTally(Tally):
+    """`clipped` counts steps, and `samples` holds the kept values chunk by chunk."""
 
-@dataclass
-class Tally:
-    """The first `done` trajectories of an ensemble that is to reach `goal`."""
-
-    goal: int
-    done: int = 0
     clipped: float = 0.0
     moments: dict[str, Moments] = field(default_factory=dict)
     samples: dict[str, list[np.ndarray]] = field(default_factory=dict)
 
-    def add(self, outcome: Outcome, count: int) -> None:
+    def added(self, outcome: Outcome, count: int) -> Self:
         """What the earlier trajectories lack, as those of an old checkpoint do, is left out."""
-        for name in list(self.moments if self.done else outcome.moments):
+        moments = dict(self.moments)
+        for name in self.moments if self.done else outcome.moments:
             new = Moments(*(np.asarray(part, float) for part in outcome.moments[name]))
             if new.count:
-                self.moments[name] = self.moments[name].joined(new) if self.done else new
-        for name in list(self.samples if self.done else outcome.samples):
-            self.samples.setdefault(name, []).append(outcome.samples[name][..., :count])
-        self.done, self.clipped = self.done + count, self.clipped + float(outcome.clipped)
+                moments[name] = moments[name].joined(new) if self.done else new
+        samples = {
+            name: [*self.samples.get(name, ()), outcome.samples[name][..., :count]]
+            for name in (self.samples if self.done else outcome.samples)
+        }
+        clipped = self.clipped + float(outcome.clipped)
+        done = self.done + count
+        return replace(self, done=done, clipped=clipped, moments=moments, samples=samples)
+
+    def content(self) -> dict[str, Any]:
+        whole = {name: [np.concatenate(parts, axis=-1)] for name, parts in self.samples.items()}
+        return super().content() | {"samples": whole}
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
-    """A compiled program and its inputs. `kinds` names the function that each observable is of
-    its means, and `estimators` which means those are, where there is a choice."""
+class EnsembleJob(Job[MomentTally, R]):
+    """A job whose chunks give an `Outcome`, from `Inputs`."""
 
-    problem: Problem
-    program: Any
-    inputs: Inputs
-    kinds: Mapping[str, str]
-    double: bool
-    estimators: Mapping[str, str] = field(default_factory=dict)
+    tally_type = MomentTally
+    double = True
 
-    def fill(self, tally: Tally, report: Callable[[int], None]) -> None:
-        """Run up to the tally's goal. `report` hears of each chunk once it is added."""
-        clock = self.inputs.setting.clock
-        for outcome in outcomes(self.program, self.inputs, tally.done, tally.goal, self.double):
-            count = min(self.program.batch, tally.goal - tally.done)
-            if outcome.clipped and not self.problem.clip:
-                raise diagnosis.negative_diffusion(*self.problem.bound, outcome.witness)
-            diagnosis.check_finite(outcome, clock, tally.done + count)
-            tally.add(outcome, count)
-            report(count)
+    def __init__(self, problem: Problem, trajectories: int, seed: Any) -> None:
+        self.problem, self.trajectories, self.seed = problem, trajectories, seed
+        self.values, self.traced = problem.values, problem.traced or is_traced(seed)
 
-    def reach(
-        self, tally: Tally, target: float | None, most: int, report: Callable[[int], None]
-    ) -> None:
-        """Fill the tally, and enlarge it until no standard error is above `target`."""
-        self.fill(tally, report)
-        while target is not None:
-            errors = estimates(self.kinds, tally.moments, np, self.estimators)["stderr"].values()
-            worst = max(np.nanmax(error, initial=0) for error in errors)
-            if worst <= target:
-                return
-            if tally.done >= most:
-                warnings.warn(
-                    f"target_stderr = {target:g} was not reached: the largest error is {worst:.3g} "
-                    f"after max_trajectories = {most:,}. Raise that limit.",
-                    stacklevel=4,
-                )
-                return
-            tally.goal = int(min(tally.done * min(1.05 * (worst / target) ** 2, 100) + 1, most))
-            self.fill(tally, report)
+    @abstractmethod
+    def bind(self) -> tuple[Chunk, Inputs]:
+        """Chooses the steps, and lowers what is to be measured."""
+
+    @cached_property
+    def _bound(self) -> tuple[Chunk, Inputs]:
+        return self.bind()
+
+    @property
+    def program(self) -> Any:
+        return self._bound[0]
+
+    @property
+    def inputs(self) -> Inputs:
+        return self._bound[1]
+
+    @property
+    def clock(self) -> Clock:
+        return self.inputs.setting.clock
+
+    def work(self) -> Work:
+        return Work(self.program, self.inputs, self.double, self.clock.counts)
+
+    def check(self, outcome: Outcome, done: int) -> None:
+        if outcome.clipped and not self.problem.clip:
+            assert outcome.witness is not None
+            raise diagnosis.negative_diffusion(*self.problem.bound, outcome.witness)
+        diagnosis.check_finite(outcome, self.clock, done)
+
+    def provenance(self, tally: MomentTally, xp: Any = np) -> dict[str, Any]:
+        """The fields of a result that say how it was made."""
+        problem, clock = self.problem, self.clock
+        return {
+            "method": problem.method,
+            "dropped": tuple(each.reason for each in problem.sde.dropped),
+            "params": problem.values.given,
+            "trajectories": tally.done,
+            "seeds": () if is_traced(self.seed) else (self.seed,),
+            "dt": clock.longest if is_traced(clock.steps) else float(clock.longest),
+            "clipped": tally.clipped / (tally.done * xp.maximum(clock.counts.sum(), 1.0)),
+        }

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from keldyshtwa.numerics.driver.execution import outcomes
+from keldyshtwa.numerics.driver.execution import Work, outcomes
 from keldyshtwa.numerics.geometry.randomness import seed_words
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.kinds.kind import numerical
@@ -80,7 +80,8 @@ class Pacing:
         """The states of eight trajectories at the clock's times."""
         setting = self.stepper.setting(self.data, clock, np)
         program = Program(self.stepper, self.sampler, None, 8, False)
-        [path] = outcomes(program, Inputs(setting, self.start, None, seed_words(0)), 0, 8, True)
+        inputs = Inputs(setting, self.start, None, seed_words(0))
+        [path] = outcomes(Work(program, inputs, steps=setting.clock.counts), 0, 8)
         return path
 
     def _pilot_times(self, intervals: int) -> np.ndarray:

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.symbols import digest
 from keldyshtwa.numerics.geometry.randomness import seed_words
 from keldyshtwa.numerics.inputs.initial import State
 from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
@@ -23,11 +22,11 @@ from keldyshtwa.numerics.inputs.values import Leaf, Values, is_traced, parameter
 from keldyshtwa.numerics.lowering.blueprint import blueprint_of
 from keldyshtwa.numerics.lowering.splitting import motions_of
 from keldyshtwa.numerics.lowering.system import Data, System
-from keldyshtwa.numerics.results.result import polynomial_digest, values_digest
+from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.gauge import probe_states
 from keldyshtwa.numerics.stepping.gaussstep import GaussStep
-from keldyshtwa.numerics.stepping.sampling import Sampler
+from keldyshtwa.numerics.stepping.sampling import SAMPLINGS, Sampler
 from keldyshtwa.numerics.stepping.splitstep import SplitStep
 from keldyshtwa.numerics.stepping.stepper import Stepper
 from keldyshtwa.operators.model import Model
@@ -35,6 +34,7 @@ from keldyshtwa.pathintegral.action import Action
 from keldyshtwa.pathintegral.decoupled import DecoupledAction
 from keldyshtwa.pathintegral.derivation import Derivation, derive
 from keldyshtwa.pathintegral.stepweight import StepWeight
+from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.stochastic.sde import SDE
 
 from . import diagnosis
@@ -86,6 +86,14 @@ def simplest(sde: SDE, values: Values) -> SDE:
     pairs = any(len(each.channel.indices) > 1 and not each.channel.matrix for each in sources)
     single = sde._record.origin and any(values.size(n) == 1 for _, n in sde._space.ranges)
     return sde.expand(values.sizes(sde._indices)) if pairs or single else sde
+
+
+def check_integrator(sampling: str, solver: Any) -> None:
+    check_choice(sampling, "sampling", SAMPLINGS)
+    if solver is not None:  # Diffrax takes long to import.
+        from keldyshtwa.numerics.stepping.diffraxstep import check_solver
+
+        check_solver(solver)
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,20 +211,16 @@ class Problem:
         had_spins = not self.sde._space.flat
         return self.method if had_spins or not self.bound[0].blueprint.split else "Diffrax Tsit5"
 
-    def identity(self, state: Any, swept: Mapping[str, Any] | None = None) -> dict[str, str]:
-        """Digests of the SDE, the state and the values, by which saved runs are matched."""
+    def identity(self, state: Any) -> Ingredients:
+        """The SDE and the state, by which saved runs are matched."""
         # The source of a channel that dephases modes changes the steps, and not what is sampled.
         sources = [
-            (polynomial_digest(each.flow), each.channel.rate)
+            (each.flow, each.channel.rate)
             for each in self.sde._sources
             if not each.channel.dephases_modes
         ]
         start = state._fingerprint if isinstance(state, State) else jax.tree.leaves(self.start)
-        return {
-            "the model": digest(polynomial_digest(self.sde._generator), sources),
-            "the state": digest(start),
-            "params": values_digest(self.values.given | dict(swept or {})),
-        }
+        return {"the model": (self.sde._generator, sources), "the state": (start,)}
 
     def inputs(self, clock: Clock, readout: Any, seed: Any) -> Inputs:
         xp = jax.numpy if self.traced or is_traced(clock.counts) else np

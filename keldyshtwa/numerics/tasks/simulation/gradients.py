@@ -24,7 +24,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from keldyshtwa.numerics.driver.execution import traced_outcome
 from keldyshtwa.numerics.geometry.smoothing import PROBE, WEAK, Smoothing, probe_size
 from keldyshtwa.numerics.kinds.kind import numerical
 from keldyshtwa.numerics.lowering.blueprint import Blueprint, blueprint_of
@@ -32,10 +31,11 @@ from keldyshtwa.numerics.lowering.evaluator import State
 from keldyshtwa.numerics.lowering.splitting import motions_of
 from keldyshtwa.numerics.lowering.system import Data, System, like
 from keldyshtwa.numerics.stepping.gauge import probe_states, repeatable
-from keldyshtwa.numerics.tasks.realtime.ensemble import Job
+from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome, Program
 
 from .switches import watch_switches
+from .traced import traced_outcome
 
 # Noise is weak if over the whole run it adds less than this share of a field's square.
 # The probe serves the means alone, so kept samples get it only where they have no derivative.
@@ -47,7 +47,7 @@ _ABOVE_ANY_ROOT = 1e18
 class _Noise:
     """The noise of a job, as seen on a few states at times all over the run."""
 
-    job: Job
+    job: EnsembleJob
 
     @cached_property
     def states(self) -> State:
@@ -112,7 +112,7 @@ class _Noise:
         return *self._bound(weak, probe), self._bound(weak, -probe)[1]
 
 
-def _smoothed(job: Job) -> tuple[Program, Inputs]:
+def _smoothed(job: EnsembleJob) -> tuple[Program, Inputs]:
     noise = _Noise(job)
     system, data, opposite = noise.probed()
     stepper = replace(job.program.stepper, system=system)
@@ -156,7 +156,7 @@ def _slope(
 _compiled = jax.jit(_outcome, static_argnums=(0, 1, 2))
 
 
-def differentiable_outcome(job: Job, trajectories: int) -> Outcome:
+def differentiable_outcome(job: EnsembleJob, trajectories: int) -> Outcome:
     """The outcome of a whole ensemble, as one JAX computation."""
     registry = job.problem.bound[0].registry
     factors = (*registry.factors, *job.program.readout.registry.factors)

@@ -47,7 +47,9 @@ def _borders(expr: sp.Expr, own_fields: tuple[sp.Symbol, ...]) -> list[sp.Expr]:
     for switch, border, sides in _switches(expr):
         variables = border.free_symbols & {t, *own_fields}
         if variables or border.has(Field):
-            smooth = sides and any(_is_continuous(expr, switch, border, sides, v) for v in variables)
+            smooth = sides and any(
+                _is_continuous(expr, switch, border, sides, v) for v in variables
+            )
             found += [] if smooth else [border]
     return found
 

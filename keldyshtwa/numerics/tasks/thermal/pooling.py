@@ -21,6 +21,31 @@ def _jackknife(left_out: np.ndarray) -> np.ndarray:
     return np.sqrt(len(left_out) - 1) * left_out.std(axis=0)
 
 
+def _left_out(log_z: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """The weighted mean of (populations, betas, …) without each population in turn.
+
+    Taking one from the total loses no digits unless it is the heaviest, so that is summed anew.
+    """
+    heaviest = np.arange(len(log_z))[:, None] == log_z.argmax(axis=0)
+    rest = softmax(np.where(heaviest, -np.inf, log_z), axis=0)
+    shares, rest, heaviest = (
+        each.reshape(each.shape + (1,) * (means.ndim - 2))
+        for each in (softmax(log_z, axis=0), rest, heaviest)
+    )
+    light = np.where(heaviest, 0, shares)
+    others = ((shares * means).sum(axis=0) - light * means) / (1 - light)
+    return np.where(heaviest, (rest * means).sum(axis=0), others)
+
+
+def _log_z_left_out(log_z: np.ndarray) -> np.ndarray:
+    """log Σ Z over the populations before each and after it."""
+    empty = np.full((1, log_z.shape[1]), -np.inf)
+    before, after = (
+        np.logaddexp.accumulate(np.concatenate([empty, each[:-1]])) for each in (log_z, log_z[::-1])
+    )
+    return np.logaddexp(before, after[::-1])
+
+
 def pool(census: Census, kinds: Mapping[str, str]) -> dict[str, Any]:
     """Fields of a result, from arrays of shape (populations, betas, …).
 
@@ -29,11 +54,12 @@ def pool(census: Census, kinds: Mapping[str, str]) -> dict[str, Any]:
     """
     count, top = len(census.log_z), census.log_z.max(axis=0)
     log_z = census.log_z - top
-    others = np.where(np.eye(count, dtype=bool)[..., None], -np.inf, log_z)
-    shares = softmax(np.concatenate([log_z[None], others]), axis=1)
+    shares = softmax(log_z, axis=0)
     mean, stderr = {}, {}
     for name, kind in kinds.items():
-        means = np.einsum("krb,rbq...->kb...q", shares, census.means[name])
+        each = np.moveaxis(census.means[name], 2, -1)
+        whole = np.einsum("rb,rb...->b...", shares, each)
+        means = np.concatenate([whole[None], _left_out(log_z, each)])
         with np.errstate(all="ignore"):
             values = FUNCTIONS[kind](means, np)
             mean[name], stderr[name] = values[0], _jackknife(values[1:])
@@ -41,8 +67,8 @@ def pool(census: Census, kinds: Mapping[str, str]) -> dict[str, Any]:
         "mean": mean,
         "stderr": stderr,
         "log_z": top + logsumexp(log_z, axis=0) - np.log(count),
-        "log_z_stderr": _jackknife(logsumexp(others, axis=1)),
-        "effective_samples": 1 / (shares[0] ** 2 * census.squares).sum(axis=0),
+        "log_z_stderr": _jackknife(_log_z_left_out(log_z)),
+        "effective_samples": 1 / (shares**2 * census.squares).sum(axis=0),
         "spread": log_z.std(axis=0, ddof=1),
     }
 

@@ -135,10 +135,10 @@ class Population:
                 carry.stopped + (jnp.exp(log_weight) * new.stopped).sum(),
             )
 
-        def interval(carry: _Carry, span: tuple[Array, Array]) -> tuple[_Carry, Census]:
-            carry = jax.lax.fori_loop(*span, step, carry)
+        def interval(carry: _Carry, k: Array) -> tuple[_Carry, Census]:
+            carry = jax.lax.fori_loop(stops[k], stops[k + 1], step, carry)
             return carry, self._census(inputs, carry)
 
         equal, zero = jnp.full(self.batch, -np.log(self.batch)), jnp.zeros(())
         start = _Carry(self.process.start(inputs.data, random), equal, zero, zero, zero)
-        return jax.lax.scan(interval, start, (stops[:-1], stops[1:]))[1]
+        return jax.lax.scan(interval, start, np.arange(len(stops) - 1, dtype=np.int32))[1]

@@ -1,0 +1,158 @@
+"""One result from several: independent runs, the points of a sweep, or two sizes of step."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .identity import differences
+from .moments import Moments
+from .result import Result, estimates
+from .shortfall import WATCHED, shortfall
+
+Array = Any
+R = TypeVar("R", bound=Result)
+
+
+def _shared_moments(runs: Sequence[Result]) -> list[dict[str, Moments]]:
+    """Each run's moments, without those that another lacks."""
+    names = [name for name in runs[0]._moments if all(name in run._moments for run in runs)]
+    return [{name: run._moments[name] for name in names} for run in runs]
+
+
+def _with_shortfall(whole: R, runs: Sequence[Result]) -> R:
+    """Several runs as one, with the dropped terms judged on all of them together."""
+    each = [shortfall(run._moments, run.sweep) for run in runs]
+    others = tuple(caution for caution in whole.cautions if caution not in each[0])
+    judged = shortfall(whole._moments, whole.sweep) if WATCHED in whole._moments else max(each)
+    return replace(whole, cautions=others + judged)
+
+
+def _differences(first: Result, other: Result) -> list[str]:
+    found = differences(first._identity.value, other._identity.value)
+    if not found and list(first.sweep) != list(other.sweep):  # The digests of format 1 lack it.
+        found.append("the order of the sweep")
+    return found + ["their estimators"] * (first.estimators != other.estimators)
+
+
+def merge(*results: Result | Iterable[Result]) -> Result:
+    """One result from independent runs that differ only in their seeds and sizes.
+
+    Args:
+        *results: results of `simulate` or of `correlate`, or lists of them. No seed may repeat.
+
+    Returns:
+        The result of all their trajectories together.
+
+    Example:
+        >>> atom = kt.Model(H=kt.sx(), jumps=[kt.sminus()])
+        >>> request = atom, kt.states.down(), [0, 1], {"z": kt.sz()}
+        >>> merged = kt.merge(kt.simulate(*request, trajectories=100, seed=k) for k in (1, 2))
+        >>> print(merged.trajectories, merged.seeds)
+        200 (1, 2)
+    """
+    runs = [run for each in results for run in ([each] if isinstance(each, Result) else each)]
+    if not runs or not all(isinstance(run, Result) and run._moments for run in runs):
+        raise TypeError(
+            "results: expected results of simulate or correlate; exact and thermal ones do not "
+            "merge."
+        )
+    first, seeds = runs[0], [seed for run in runs for seed in run.seeds]
+    for run in runs[1:]:
+        if different := _differences(first, run):
+            raise ValueError(
+                f"results: the runs differ in {', '.join(different)}, so they sample different "
+                "things."
+            )
+    if len(set(seeds)) < len(seeds):
+        raise ValueError(
+            f"results: the seeds {seeds} repeat, so the runs are not independent. Give each its "
+            "own."
+        )
+    total = sum(run.trajectories for run in runs)
+    moments, *others = _shared_moments(runs)
+    for other in others:
+        moments = {name: each.joined(other[name]) for name, each in moments.items()}
+
+    def weighted(parts: list[Array], power: int = 1) -> Array:
+        shares = (np.asarray(run.trajectories / total) for run in runs)
+        terms = (
+            (np.transpose(part) * share.T).T for part, share in zip(parts, shares, strict=True)
+        )
+        return sum(term**power for term in terms) ** (1 / power)
+
+    axis = len(first.sweep) + 1
+    merged = replace(
+        first,
+        **estimates(first._kinds, moments, np, first.estimators),
+        trajectories=total,
+        seeds=tuple(seeds),
+        clipped=weighted([run.clipped for run in runs]),
+        samples={
+            name: np.concatenate([run.samples[name] for run in runs], axis)
+            for name in first.samples
+        },
+        bias={name: weighted([run.bias[name] for run in runs]) for name in first.bias},
+        bias_stderr={n: weighted([run.bias_stderr[n] for run in runs], 2) for n in first.bias},
+    )
+    merged = _with_shortfall(merged, runs)
+    if len(merged.cautions) > max(len(run.cautions) for run in runs):
+        warnings.warn(merged.cautions[-1], stacklevel=2)
+    return merged
+
+
+def with_bias(coarse: R, fine: Result) -> R:
+    """For an error of first order in the step, the bias is twice the change on halving it."""
+    bias = {name: 2 * (mean - fine.mean[name]) for name, mean in coarse.mean.items()}
+    errors = {name: 2 * np.hypot(error, fine.stderr[name]) for name, error in coarse.stderr.items()}
+    return replace(coarse, bias=bias, bias_stderr=errors)
+
+
+def stack(parts: Sequence[Any], sweep: Mapping[str, np.ndarray]) -> Any:
+    """Arrays, or dicts and moments of them, one for each point, with the sweep's axes in front."""
+    if isinstance(parts[0], dict):
+        return {name: stack([each[name] for each in parts], sweep) for name in parts[0]}
+    if isinstance(parts[0], Moments):
+        return Moments(*(stack(each, sweep) for each in zip(*parts, strict=True)))
+    if len({np.shape(part) for part in parts}) > 1:
+        raise ValueError(
+            "sweep: the results differ in shape, so they cannot be stacked. Loop instead."
+        )
+    return np.stack(parts).reshape(_shape(sweep) + np.shape(parts[0]))
+
+
+def _shape(sweep: Mapping[str, np.ndarray]) -> tuple[int, ...]:
+    return tuple(map(len, sweep.values()))
+
+
+def _label(sweep: Mapping[str, np.ndarray], point: tuple[int, ...]) -> str:
+    return ", ".join(
+        f"{name} = {values[k]:g}" if values.ndim == 1 else f"{name}[{k}]"
+        for (name, values), k in zip(sweep.items(), point, strict=True)
+    )
+
+
+def stacked(results: Sequence[R], sweep: dict[str, np.ndarray]) -> R:
+    """From the results at all points of a sweep, the last parameter changing fastest."""
+    first = results[0]
+    columns = first._columns(results) | {"_moments": _shared_moments(results)}
+    cautions = tuple(
+        f"At {_label(sweep, point)}: {caution}"
+        for point, each in zip(np.ndindex(_shape(sweep)), results, strict=True)
+        for caution in each.cautions
+        if caution not in shortfall(each._moments)
+    )
+    whole = replace(
+        first,
+        **{name: stack(parts, sweep) for name, parts in columns.items()},
+        params={name: value for name, value in first.params.items() if name not in sweep},
+        sweep=sweep,
+        method="; ".join(dict.fromkeys(each.method for each in results)),
+        dropped=tuple(dict.fromkeys(reason for each in results for reason in each.dropped)),
+        cautions=cautions,
+    )
+    return _with_shortfall(whole, results)

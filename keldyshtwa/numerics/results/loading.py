@@ -1,0 +1,40 @@
+"""Opens a saved result of any kind."""
+
+from __future__ import annotations
+
+import os
+
+from . import storage
+from .correlation import Correlation
+from .lazy import Lazy
+from .result import Result
+from .thermal import ThermalResult
+
+_KINDS = {"result": Result, "correlation": Correlation, "thermal": ThermalResult}
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a result that `Result.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The result, of the class that was saved.
+
+    Raises:
+        FileFormatError: if the file is damaged, of a newer format, or a checkpoint.
+
+    Example:
+        >>> kt.exact(kt.Model(H=kt.sz()), kt.states.up(), [0, 1], {"z": kt.sz()}).save("run.npz")
+        >>> kt.load("run.npz").mean["z"]
+        array([1., 1.])
+    """
+    kind, content = storage.read(path)
+    if kind not in _KINDS:
+        raise storage.FileFormatError(
+            f"{path} holds a {kind}, not a result. To go on from a checkpoint, repeat its run "
+            "with checkpoint=."
+        )
+    content |= {name: Lazy.of(content[name]) for name in ("_model", "_identity")}
+    return _KINDS[kind](**content)

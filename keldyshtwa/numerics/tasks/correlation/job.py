@@ -1,0 +1,180 @@
+"""The task of `correlate`: the quantum regression theorem on an ensemble of trajectories."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.numerics.driver.task import Job
+from keldyshtwa.numerics.inputs.correlators import (
+    Correlator,
+    Schedule,
+    axes_of,
+    mean_fields,
+)
+from keldyshtwa.numerics.inputs.request import (
+    Observable,
+)
+from keldyshtwa.numerics.lowering.readout import Readout
+from keldyshtwa.numerics.results.correlation import MAX_GROUPED, Correlation
+from keldyshtwa.numerics.results.identity import Ingredients
+from keldyshtwa.numerics.results.lazy import describe
+from keldyshtwa.numerics.results.moments import Moments
+from keldyshtwa.numerics.results.result import (
+    estimates,
+)
+from keldyshtwa.numerics.results.shortfall import WATCHED, shortfall
+from keldyshtwa.numerics.tasks.realtime.chunking import chunk_width
+from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally
+from keldyshtwa.numerics.tasks.realtime.problem import (
+    Problem,
+    read_values,
+)
+from keldyshtwa.numerics.tasks.realtime.program import Inputs
+from keldyshtwa.numerics.tasks.realtime.watch import Watch
+from keldyshtwa.operators.arguments import Params
+from keldyshtwa.stochastic.sde import SDE
+
+from .branching import Branching
+from .copies import CorrelationProgram, Part
+from .insertion import MAX_TERMS, both_sides, insertion
+
+MAX_VALUES = 20_000_000
+_CHUNK_VALUES = 2**22
+
+
+def _bind(problem: Problem, observable: Observable) -> tuple[Readout, Any]:
+    own = problem.sde._space.own_fields
+    return Readout.bind({"value": observable}, problem.sampler.counts, problem.values, own)
+
+
+def _part(problem: Problem, name: str, each: Correlator, estimator: str) -> tuple[Part, Any]:
+    size = problem.values.size
+
+    def bound(polynomial: Polynomial) -> tuple[Readout, tuple[int, ...], Any]:
+        readout, data = _bind(problem, Observable("complex", (polynomial, polynomial * -sp.I)))
+        own = axes_of(polynomial)
+        return readout, tuple(size(axis) if axis in own else 1 for axis in each.axes), data
+
+    pair = both_sides(name, each.left, each.right, problem.sites.counts)
+    branching = Branching.of(name, pair, problem.values, estimator)
+    if len(polynomial := insertion(pair)) > MAX_TERMS:
+        raise ValueError(
+            f"correlations: the operators of {name} at the time t expand to {len(polynomial):,} "
+            f"terms; the limit is {MAX_TERMS:,}. Use shorter products."
+        )
+    variables = {(v.family, v.name) for term in polynomial.terms for v, _ in term.monomial}
+    inserted, measured = bound(polynomial), bound(each.measured)
+    entries = prod(map(size, each.axes))
+    held = max(
+        entries * len(problem.times),
+        len(branching.nodes) * (entries + sum(problem.sites.counts.values())),
+    )
+    if held > MAX_VALUES:
+        raise ValueError(
+            f"correlations: {name} would hold {held:.3g} numbers at once; the limit is "
+            f"{MAX_VALUES:,}. Ask for fewer taus or free indices, or for shorter products."
+        )
+    part = Part(
+        name,
+        each.kind,
+        branching,
+        tuple(sorted(variables)),
+        *inserted[:2],
+        *measured[:2],
+        grouped=entries * (len(problem.times) - 2) <= MAX_GROUPED,
+    )
+    return part, (inserted[2], measured[2])
+
+
+@dataclass(frozen=True, eq=False)
+class TwoTimes:
+    """One call of `correlate`, with its arguments read."""
+
+    sde: SDE
+    state: Any
+    schedule: Schedule
+    correlators: dict[str, Correlator]
+    dt: float | None
+    sampling: str
+    solver: Any
+    clip: bool
+    estimator: str
+
+    @property
+    def polynomials(self) -> list[Polynomial]:
+        return [part for each in self.correlators.values() for part in each.polynomials]
+
+    def _problem(self, params: Params | None) -> Problem:
+        sde, times, linear = self.sde, self.schedule.times, self.sde._space.has_operators
+        values = read_values(sde, self.polynomials, params)
+        options = {"sampling": self.sampling, "solver": self.solver, "clip": self.clip}
+        return Problem.of(
+            sde, self.state, times, self.polynomials, values, linear=linear, **options
+        )
+
+    def jobs(
+        self, points: Sequence[Params | None], trajectories: int, seed: Any
+    ) -> list[Job[MomentTally, Correlation]]:
+        return [TwoTimesJob(self, self._problem(point), trajectories, seed) for point in points]
+
+
+class TwoTimesJob(EnsembleJob[Correlation]):
+    def __init__(self, task: TwoTimes, problem: Problem, trajectories: int, seed: Any) -> None:
+        super().__init__(problem, trajectories, seed)
+        self.task = task
+        if self.traced:
+            raise ValueError(
+                "params, state, seed: correlate does not run under a JAX transformation. Pass "
+                "plain numbers, and use sweep for several."
+            )
+
+    def bind(self) -> tuple[CorrelationProgram, Inputs]:
+        task, problem = self.task, self.problem
+        bound = (_part(problem, *each, task.estimator) for each in task.correlators.items())
+        parts, data = zip(*bound, strict=True)
+        watched = _bind(problem, mean_fields(problem.sites.used, problem.sde._space))
+        program = CorrelationProgram(
+            problem.stepper(), problem.sampler, parts, watched[0], task.schedule.start, 1
+        )
+        entries = max(prod(map(max, part.inserted_shape, part.measured_shape)) for part in parts)
+        nodes = max(program.width, *(len(part.branching.nodes) for part in parts))
+        room = max(_CHUNK_VALUES // (nodes * (entries + sum(problem.sites.counts.values()))), 1)
+        batch = min(chunk_width(problem, self.trajectories, program.width), 2 ** int(np.log2(room)))
+        clock = problem.clock(task.dt)
+        watch, readings = Watch.bind(problem.sde, problem.sites, problem.values, clock)
+        inputs = problem.inputs(clock, (data, watched[1]), self.seed)._replace(watch=readings)
+        return replace(program, batch=batch, watch=watch), inputs
+
+    def identity(self) -> Ingredients:
+        task = self.task
+        return self.problem.identity(task.state) | {
+            "t": (task.schedule.wait,),
+            "taus": (task.schedule.taus,),
+            "correlations": ([*task.correlators], task.polynomials),
+            "dt": (task.dt,),
+            "the method": (self.problem.method, task.sampling, task.clip, task.estimator),
+        }
+
+    def result(self, tally: MomentTally) -> Correlation:
+        task = self.task
+        rows = slice(-len(task.schedule.taus), None)
+        moments = {  # For the dropped terms the wait counts too.
+            name: m if name == WATCHED else Moments(m.count, m.mean[rows], m.scatter[rows])
+            for name, m in tally.moments.items()
+        }
+        return Correlation(
+            times=task.schedule.taus,
+            t=task.schedule.wait,
+            estimator=task.estimator,
+            **estimates({name: each.kind for name, each in task.correlators.items()}, moments),
+            **self.provenance(tally),
+            cautions=shortfall(moments),
+            _model=describe(task.sde),
+        )

@@ -1,0 +1,210 @@
+"""The task of `simulate`: observables against time, at each point of a sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.symbols import t
+from keldyshtwa.numerics.driver.progress import warn
+from keldyshtwa.numerics.driver.task import Job
+from keldyshtwa.numerics.inputs.request import (
+    Observable,
+)
+from keldyshtwa.numerics.inputs.values import is_traced
+from keldyshtwa.numerics.lowering.readout import Readout
+from keldyshtwa.numerics.results.identity import Ingredients
+from keldyshtwa.numerics.results.lazy import describe
+from keldyshtwa.numerics.results.result import (
+    Result,
+    estimates,
+    moments_of,
+    recorded_name,
+    sample_values,
+)
+from keldyshtwa.numerics.results.shortfall import shortfall
+from keldyshtwa.numerics.stepping.clock import Clock
+from keldyshtwa.numerics.stepping.resolution import check_output_times
+from keldyshtwa.numerics.tasks.realtime.chunking import chunk_width
+from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally
+from keldyshtwa.numerics.tasks.realtime.problem import (
+    Problem,
+    read_values,
+)
+from keldyshtwa.numerics.tasks.realtime.program import Inputs, Program
+from keldyshtwa.numerics.tasks.realtime.watch import Watch
+from keldyshtwa.operators.arguments import Params
+from keldyshtwa.stochastic.sde import SDE
+
+from .gradients import differentiable_outcome
+from .second_moments import Estimator, cautions, choose
+
+MAX_STORED_VALUES = 500_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """One call of `simulate`, with its arguments read."""
+
+    sde: SDE
+    state: Any
+    times: np.ndarray
+    observables: dict[str, Observable]
+    dt: float | None
+    sampling: str
+    solver: Any
+    clip: bool
+    keep: bool
+    precision: str
+    estimate_bias: bool
+
+    @property
+    def polynomials(self) -> list[Polynomial]:
+        return [part for each in self.observables.values() for part in each.components]
+
+    def _problem(self, params: Params | None) -> Problem:
+        linear = not self.keep and all(each.linear for each in self.observables.values())
+        options = {"sampling": self.sampling, "solver": self.solver, "clip": self.clip}
+        values = read_values(self.sde, self.polynomials, params)
+        return Problem.of(
+            self.sde, self.state, self.times, self.polynomials, values, linear=linear, **options
+        )
+
+    def jobs(
+        self, points: Sequence[Params | None], trajectories: int, seed: Any
+    ) -> list[Job[MomentTally, Result]]:
+        problems, read = [self._problem(point) for point in points], self.observables
+        chosen = {name: choose(each, problems) for name, each in read.items() if each.fluctuation}
+        if any(each.both for each in chosen.values()):
+            problems = [replace(problem, linear=False) for problem in problems]
+        return [SimulationJob(self, problem, chosen, trajectories, seed) for problem in problems]
+
+
+class SimulationJob(EnsembleJob[Result]):
+    """`estimators` says which means serve for a variance. Without `steps`, they are chosen."""
+
+    def __init__(
+        self,
+        task: Simulation,
+        problem: Problem,
+        estimators: Mapping[str, Estimator],
+        trajectories: int,
+        seed: Any,
+        steps: Clock | None = None,
+    ) -> None:
+        super().__init__(problem, trajectories, seed)
+        self.task, self.estimators, self.steps = task, estimators, steps
+        self.double = task.precision == "float64"
+
+    def _chosen_clock(self) -> Clock:
+        single = jax.numpy.ones(()).dtype == np.float32 if self.traced else not self.double
+        if single and any(atom.has(t) for part in self.task.polynomials for atom in part.atoms):
+            check_output_times(self.task.times)
+        return self.problem.clock(self.task.dt, single)
+
+    def bind(self) -> tuple[Program, Inputs]:
+        task, problem, clock = self.task, self.problem, self.steps or self._chosen_clock()
+        own = task.sde._space.own_fields
+        recorded = task.observables | {
+            recorded_name(name, "plain"): Observable(each.kind, each.fluctuation.plain)
+            for name, each in task.observables.items()
+            if each.fluctuation and self.estimators[name].both
+        }
+        readout, data = Readout.bind(recorded, problem.sampler.counts, problem.values, own)
+        per_time = sum(len(item.parts) * np.prod(item.shape, dtype=float) for item in readout.items)
+        stored = per_time * len(task.times) * (self.trajectories if task.keep else 4)
+        if stored > MAX_STORED_VALUES:
+            raise ValueError(
+                f"{'keep' if task.keep else 'observables'}: this run would hold {stored:.3g} "
+                f"numbers; the limit is {MAX_STORED_VALUES:,}. Ask for fewer times, observables "
+                "or kept trajectories."
+            )
+        loop: int | str = "fast"
+        watch, readings = None, None
+        if self.traced:
+            loop = "open" if is_traced(clock.counts) else int(clock.counts.max(initial=1))
+        else:
+            watch, readings = Watch.bind(problem.sde, problem.sites, problem.values, clock)
+        copies = max(1, int(per_time) // (4 * sum(problem.sites.counts.values()) + 32))
+        batch = chunk_width(problem, self.trajectories, copies)
+        program = Program(problem.stepper(loop), problem.sampler, readout, batch, task.keep, watch)
+        return program, problem.inputs(clock, data, self.seed)._replace(watch=readings)
+
+    @property
+    def _kinds(self) -> dict[str, str]:
+        """The function that each observable is of its means."""
+        items = self.program.readout.items
+        return {item.name: item.kind for item in items if item.name in self.task.observables}
+
+    @property
+    def _names(self) -> dict[str, str]:
+        return {name: each.name for name, each in self.estimators.items()}
+
+    def _identity(self, method: str) -> Ingredients:
+        task = self.task
+        return self.problem.identity(task.state) | {
+            "times": (task.times,),
+            "observables": ([(n, o.kind, o.components) for n, o in task.observables.items()],),
+            "dt": (task.dt,),
+            "the method": (method, task.sampling, task.precision, task.clip),
+            "what is kept": (task.keep, task.estimate_bias),
+        }
+
+    def identity(self) -> Ingredients:
+        return self._identity(self.problem.method)
+
+    def former_identity(self) -> Ingredients:
+        return self._identity(self.problem.former_method)
+
+    def halved(self) -> SimulationJob:
+        same = self.task, self.problem, self.estimators, self.trajectories, self.seed
+        return SimulationJob(*same, self.clock.halved())
+
+    def largest_error(self, tally: MomentTally) -> float:
+        """Without the share of rounding, which more trajectories would not lower."""
+        errors = estimates(self._kinds, tally.moments, np, self._names)["stderr"].values()
+        return max(np.nanmax(error, initial=0) for error in errors)
+
+    def result(self, tally: MomentTally, xp: Any = np) -> Result:
+        moments = dict(tally.moments)
+        for key in moments.keys() & {recorded_name(*each) for each in self._names.items()}:
+            # A covariance is a difference of means, which may be far larger than it is.
+            precision = self.task.precision if xp is np else moments[key].mean.dtype
+            moments[key] = moments[key].rounded(2 * np.finfo(precision).eps)
+        found = estimates(self._kinds, moments, xp, self._names)
+        samples = {
+            name: sample_values(kind, xp.concatenate(parts, -1), xp)
+            for name, kind in self._kinds.items()
+            if (parts := tally.samples.get(recorded_name(name, found["estimators"].get(name))))
+        }
+        return Result(
+            times=self.task.times,
+            **found,
+            **self.provenance(tally, xp),
+            samples=samples,
+            cautions=shortfall(moments),
+            _model=describe(self.task.sde),
+        )
+
+    def finished(self, result: Result) -> Result:
+        for name in (name for name, mean in result.mean.items() if not np.isfinite(mean).all()):
+            warn(f"{name} is not defined at some times, where its denominator is zero.")
+        return self._with_doubts(result)
+
+    def _with_doubts(self, result: Result) -> Result:
+        found = cautions(self.estimators, result.estimators, self._kinds, moments_of(result))
+        return replace(result, cautions=found + result.cautions)
+
+    def traced_result(self) -> Result:
+        count = self.trajectories
+        outcome = differentiable_outcome(self, count)
+        samples = {name: [values] for name, values in outcome.samples.items()}
+        tally = MomentTally(count, count, outcome.clipped, outcome.moments, samples)
+        # Without digests it could not be merged safely, so its moments are left behind.
+        result = self._with_doubts(self.result(tally, jax.numpy))
+        return replace(result, diverged=outcome.diverged, _moments={})
