@@ -24,12 +24,12 @@ from .pathintegral.lindblad import step_weight
 from .pathintegral.stepweight import StepWeight, left, right, sandwich
 from .phasespace.space import dot
 from .phasespace.weyl import star, symbol
+from .product_comparison import ProductComparison, compare_products
 from .stochastic.comparison import Comparison, compare
 from .stochastic.correspondence import correspondence_sde
 from .stochastic.positivity import NegativeDiffusionError
 from .stochastic.record import Dropped
 from .stochastic.sde import SDE
-from .truncations import ProductComparison, compare_products
 from .verification.report import Verification, verify
 
 if TYPE_CHECKING:

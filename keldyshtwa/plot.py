@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,68 +10,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .numerics.results.curves import axes_or_new, curves, real_curves
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from .numerics.results.result import Result
 
 __all__ = ["field", "sphere"]
-_LABELLED_CURVES = 12
-
-
-def _axes(ax: Any, **options: Any) -> Any:
-    return plt.figure(layout="constrained").add_subplot(**options) if ax is None else ax
-
-
-def _entries(result: Result, name: str) -> Iterable[tuple[str, np.ndarray, np.ndarray]]:
-    """(label, mean, error) of every real curve of one observable."""
-    swept = len(result.sweep)
-    mean, error = (
-        np.moveaxis(np.asarray(part[name]), swept, -1) for part in (result.mean, result.stderr)
-    )
-    for where in np.ndindex(mean.shape[:-1]):
-        label = name + (str(list(where[swept:])) if where[swept:] else "")
-        for (key, values), k in zip(result.sweep.items(), where, strict=False):
-            label += f", {key} = {values[k]:.3g}" if values.ndim == 1 else f", {key} no. {k}"
-        if np.iscomplexobj(mean):
-            yield f"Re {label}", mean[where].real, error[where]
-            yield f"Im {label}", mean[where].imag, error[where]
-        else:
-            yield label, mean[where], error[where]
-
-
-def curves(result: Result, names: Any, ax: Any, label: str | None, style: Mapping[str, Any]) -> Any:
-    chosen = [names] if isinstance(names, str) else list(names or result.mean)
-    if unknown := [name for name in chosen if name not in result.mean]:
-        raise ValueError(
-            f"names: there is no observable {unknown[0]!r}; the result has {list(result.mean)}."
-        )
-    ax, entries = _axes(ax), [list(_entries(result, name)) for name in chosen]
-    alone = sum(map(len, entries)) == 1
-    for name, group in zip(chosen, entries, strict=True):
-        many = len(group) > _LABELLED_CURVES
-        for k, (text, mean, error) in enumerate(group):
-            text = f"{name} ({len(group)} curves)" * (k == 0) if many else text
-            text = text if label is None or not text else label if alone else f"{text}, {label}"
-            shade = (
-                {"color": plt.colormaps["viridis"](k / len(group)), "linewidth": 0.8}
-                if many
-                else {}
-            )
-            [line] = ax.plot(result.times, mean, label=text or None, **(shade | dict(style)))
-            if error.any():
-                ax.fill_between(
-                    result.times,
-                    mean - 2 * error,
-                    mean + 2 * error,
-                    color=line.get_color(),
-                    alpha=0.25,
-                    linewidth=0,
-                )
-    ax.set_xlabel(result._axis)
-    ax.set_ylabel(ax.get_ylabel() or (chosen[0] if len(chosen) == 1 else "expectation value"))
-    ax.legend()
-    return ax
 
 
 def sphere(points: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
@@ -96,7 +42,7 @@ def sphere(points: ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
         raise ValueError(
             f"points: expected (x, y, z) along the last axis, got shape {points.shape}."
         )
-    ax = _axes(ax, projection="3d")
+    ax = axes_or_new(ax, projection="3d")
     theta, phi = np.meshgrid(np.linspace(0, np.pi, 37), np.linspace(0, 2 * np.pi, 73))
     shell = np.sqrt(3) * np.array(
         [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
@@ -139,7 +85,7 @@ def field(values: ArrayLike, *, ax: Axes | None = None, bins: int = 40, **style:
         raise ValueError(
             "values: expected complex samples, as result.samples['E'][-1] with keep=True."
         )
-    ax, reach = _axes(ax), 1.05 * np.abs(values).max() or 1.0
+    ax, reach = axes_or_new(ax), 1.05 * np.abs(values).max() or 1.0
     image = ax.hist2d(
         values.real,
         values.imag,
@@ -170,7 +116,7 @@ def against_exact(results: Mapping[str, Result], exact: Result | None) -> Any:
             curves(result, name, top, label, {})
         if exact is None:
             continue
-        entries, drawn = list(_entries(exact, name)), list(top.lines)
+        entries, drawn = list(real_curves(exact, name)), list(top.lines)
         for number, (_, mean, _) in enumerate(entries):
             color = "k" if len(entries) == 1 else drawn[number].get_color()
             top.plot(

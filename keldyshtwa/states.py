@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .algebra.symbols import Index
-from .numerics.inputs.initial import BELL, Part, State
+from .numerics.inputs.initial import BELL, Part, State, StateCore
 from .operators.letters import boson
 from .operators.operator import Operator
 from .sites.kind import kind_of
@@ -37,13 +37,12 @@ PerSite: TypeAlias = complex | Sequence[complex] | np.ndarray
 """One number for all sites, or one for each."""
 
 
-def _sites(sites: Any) -> tuple[int, ...] | None:
+def _sites(sites: Spins) -> tuple[int, ...] | None:
     if sites is None or isinstance(sites, Index):
         return None
-    listed = [sites] if isinstance(sites, numbers.Integral) else list(sites)
-    if not all(isinstance(k, numbers.Integral) and int(k) >= 0 for k in listed) or len(
-        set(listed)
-    ) < len(listed):
+    listed = list(sites) if isinstance(sites, Iterable) else [sites]
+    whole = all(isinstance(k, numbers.Integral) and int(k) >= 0 for k in listed)
+    if not whole or len(set(listed)) < len(listed):
         raise ValueError(
             f"sites: expected a site number or a list of different ones, got {sites!r}."
         )
@@ -64,13 +63,13 @@ def _numbers(value: object, argument: str, kind: type = float) -> np.ndarray:
     return array.real if kind is float else array
 
 
-def _spins(rows: np.ndarray, sites: Any, text: str) -> State:
+def _spins(rows: np.ndarray, sites: Spins, text: str) -> State:
     chosen = _sites(sites)
     whole = rows.ndim == 2 and chosen is None
     chosen = tuple(range(len(rows))) if whole else chosen
     if rows.ndim == 2 and chosen is not None and len(rows) != len(chosen):
         raise ValueError(f"vector, sites: got {len(rows)} Bloch vectors for {len(chosen)} sites.")
-    return State((Part(SPIN, chosen, rows, whole=whole),), text)
+    return State(StateCore((Part(SPIN, chosen, rows, whole=whole),), text))
 
 
 def up(sites: Spins = None) -> State:
@@ -184,17 +183,22 @@ def bell(name: str, *, sites: Sequence[int] = (0, 1)) -> State:
         raise ValueError(f"name: expected one of {tuple(BELL)}, got {name!r}.")
     if len(pair := _sites(sites) or ()) != 2:
         raise ValueError(f"sites: a Bell state needs two different sites, got {sites!r}.")
-    return State((Part(SPIN, pair, np.zeros(3), name),), f"bell({name!r}, sites={pair})")
+    return State(StateCore((Part(SPIN, pair, np.zeros(3), name),), f"bell({name!r}, sites={pair})"))
 
 
 def _gaussian(
-    mode: Any, text: str, alpha: Any = 0, n: Any = 0, r: Any = 0, phase: Any = 0
+    mode: Operator | str | None,
+    text: str,
+    alpha: PerSite = 0,
+    n: PerSite = 0,
+    r: PerSite = 0,
+    phase: PerSite = 0,
 ) -> State:
     family, sites = None, None
     if isinstance(mode, str):
         family = mode_family(mode)
     elif mode is not None:
-        found = list(mode._polynomial.sites) if isinstance(mode, Operator) else []
+        found = list(mode.core.polynomial.sites) if isinstance(mode, Operator) else []
         if (
             len(found) != 1
             or not kind_of(found[0][0]).has_amplitude
@@ -216,7 +220,7 @@ def _gaussian(
             f"mode: one value per site needs an indexed mode, as kt.boson('a', i); got {mode!r}."
         )
     sites = tuple(range(len(rows))) if rows.ndim == 2 else sites
-    return State((Part(family, sites, rows, whole=rows.ndim == 2),), text)
+    return State(StateCore((Part(family, sites, rows, whole=rows.ndim == 2),), text))
 
 
 def vacuum(mode: Operator | str | None = None) -> State:

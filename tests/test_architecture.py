@@ -1,8 +1,9 @@
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
-from importlib.util import resolve_name
 from pathlib import Path
 
 import sympy as sp
@@ -10,68 +11,110 @@ import sympy as sp
 import keldyshtwa as kt
 
 PACKAGE = Path(kt.__file__).parent
+NUMERICS = ["lapack", "inputs", "results", "geometry", "kinds", "lowering", "stepping", "driver"]
 STAGES = [
-    "algebra",
-    "printing",
-    "couplings",
-    "sites",
-    "operators",
-    "phasespace",
-    "stochastic",
-    "pathintegral",
-    "verification",
-    "numerics",
-    "gaussian",
+    *("algebra", "printing", "couplings", "sites", "operators", "phasespace", "stochastic"),
+    *("pathintegral", "verification"),
+    *(f"numerics.{each}" for each in NUMERICS),
+    *(f"numerics.tasks.{each}" for each in ("realtime", "simulation", "correlation", "thermal")),
+    *("numerics.exact", "gaussian"),
 ]
+# Public methods that hand their object on to a later stage, and import it when they are called.
+HANDOVERS = {
+    ("operators.model", "numerics.exact.hilbert"),  # Model.to_qutip
+    ("stochastic.sde", "pathintegral.action"),  # SDE.action
+    ("stochastic.sde", "numerics.tasks.realtime.export"),  # SDE.to_diffrax
+}
+# SymPy's own hooks, and those of named tuples.
+FOREIGN = {"_print", "_mpf_", "_prec", "_assumptions_orig", "_replace", "_asdict", "_fields"}
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+    if path.stem != "__init__"
+}
 
 
-def imports(path):
-    """The modules of the package that a file imports at its top."""
-    package = path.relative_to(PACKAGE.parent).parts[:-1]
-    for node in ast.parse(path.read_text("utf-8")).body:
-        if isinstance(node, ast.ImportFrom):
-            parts = (
-                *package[: len(package) + 1 - node.level] * bool(node.level),
-                *(node.module or "").split("."),
-            )
-            if parts[0] == "keldyshtwa":
-                yield [part for part in parts[1:] if part]
+def imports(module):
+    """The modules of the package that one imports: at its top, in a function, or for a type."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            whole = any(each.name.startswith("keldyshtwa") for each in node.names)
+            assert not whole or module in ("demo", "command"), module  # They act as users do.
+        elif isinstance(node, ast.ImportFrom):
+            parents = ["keldyshtwa", *module.split(".")][: -node.level]
+            source = ".".join(filter(None, [*parents, node.module]))
+            if source.startswith("keldyshtwa"):
+                names = source, *(f"{source}.{each.name}" for each in node.names)
+                yield from {name.removeprefix("keldyshtwa.") for name in names} & set(TREES)
+
+
+def rank(module):
+    """The modules at the top of the package come after all stages."""
+    if "." not in module:
+        return len(STAGES)
+    [found] = [k for k, stage in enumerate(STAGES) if f"{module}.".startswith(f"{stage}.")]
+    return found
 
 
 def test_imports_point_to_earlier_stages():
-    for position, stage in enumerate(STAGES):
-        for path in (PACKAGE / stage).rglob("*.py"):
-            assert {parts[0] for parts in imports(path)} <= set(STAGES[: position + 1]), path
+    edges = {(module, other) for module in TREES for other in imports(module)}
+    assert {(module, other) for module, other in edges if rank(other) > rank(module)} == HANDOVERS
 
 
-def test_numerics_has_no_circle_of_imports_even_deferred_ones():
-    layers = ["lapack", "inputs", "results", "lowering", "stepping", "driver", "tasks", "exact"]
-    graph = {}
-    for path in (PACKAGE / "numerics").rglob("[!_]*.py"):
-        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
-        graph[module] = set()
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                name = "." * node.level + (node.module or "")
-                source = resolve_name(name, module.rpartition(".")[0])
-                graph[module] |= {source, *(f"{source}.{each.name}" for each in node.names)}
-    inside = {module: used & graph.keys() for module, used in graph.items()}
-    assert "keldyshtwa.numerics.stepping.diffraxstep" in set().union(*inside.values())
-    TopologicalSorter(inside).prepare()
-    for module, used in inside.items():
-        own, *others = (layers.index(each.split(".")[2]) for each in (module, *used))
-        assert max(others, default=0) <= own, module
+def test_no_import_closes_a_circle():
+    graph = {m: {other for other in imports(m) if (m, other) not in HANDOVERS} for m in TREES}
+    assert "numerics.stepping.diffraxstep" in graph["numerics.tasks.realtime.problem"]  # deferred
+    assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def reaches(tree):
+    """The underscore names that a module uses on others' objects, or imports, and does not own."""
+    classes = [node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    members = [getattr(node, "target", node) for each in classes for node in each.body]
+    own = {getattr(node, "name", None) or getattr(node, "id", None) for node in members}
+    attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+    own |= {node.attr for node in attributes if ast.unparse(node.value) in ("self", "super()")}
+    names = {node.attr for node in attributes}
+    names |= {node.arg or "" for node in ast.walk(tree) if isinstance(node, ast.keyword)}
+    imported = {node.name for node in ast.walk(tree) if isinstance(node, ast.alias)}
+    return set(filter(is_private, names - own | imported)) - FOREIGN
+
+
+def test_no_module_reaches_into_the_underscores_of_another():
+    assert reaches(ast.parse("from a import _b; c._d(_e=1)")) == {"_b", "_d", "_e"}
+    assert {module: found for module, tree in TREES.items() if (found := reaches(tree))} == {}
+
+
+def test_a_name_of_a_type_means_one_thing():
+    names = Counter()
+    for tree in TREES.values():
+        for node in tree.body:
+            if isinstance(node, ast.ClassDef):
+                names[node.name] += 1
+            elif isinstance(node, ast.Assign | ast.AnnAssign) and "TypeVar" not in ast.dump(node):
+                names[ast.unparse(getattr(node, "target", None) or node.targets[0])] += 1
+    types = {name: count for name, count in names.items() if re.fullmatch(r"[A-Z][a-z]\w*", name)}
+    assert "State" in types and [name for name, count in types.items() if count > 1] == []
+
+
+def test_files_share_a_name_only_where_they_share_a_role():
+    """Each stage has its core, each task its job, and each kind of site has two sides."""
+    names = Counter(m.rpartition(".")[2] for m in TREES if not m.startswith("numerics.kinds."))
+    assert {name for name, count in names.items() if count > 1} == {"core", "job"}
 
 
 def test_the_check_never_reaches_one_sided_symbols(monkeypatch):
     from keldyshtwa.phasespace import onesided
     from keldyshtwa.sites import kind, spin
-    from keldyshtwa.stochastic import correspondence
 
     def forbidden(*arguments):
         raise AssertionError("the correspondence route used a one-sided symbol")
 
-    used = {parts[-1] for parts in imports(Path(correspondence.__file__))}
+    used = {module.rpartition(".")[2] for module in imports("stochastic.correspondence")}
     assert "spin" in used and not used & {"onesided", "keldysh", "weyl"}
     for owner, name in (
         (spin.SpinHalf, "one_sided"),

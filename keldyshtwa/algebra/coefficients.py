@@ -45,7 +45,7 @@ class OffDiagonal(sp.Function):
         return None
 
 
-def as_scalar(value: Any) -> sp.Expr | None:
+def as_scalar(value: object) -> sp.Expr | None:
     """The SymPy form of a Python, NumPy, JAX or SymPy scalar; None for anything else."""
     if isinstance(value, sp.Expr):
         return None if value.is_Matrix or isinstance(value, sp.IndexedBase) else as_read(value)

@@ -70,7 +70,7 @@ class Polynomial:
                 del total[term]
 
     @staticmethod
-    def constant(value: Any) -> Polynomial:
+    def constant(value: object) -> Polynomial:
         parts = split(as_read(sp.sympify(value)))
         return Polynomial(((n, Term((), frozenset(), atom)) for n, atom in parts), ready=True)
 
@@ -102,7 +102,7 @@ class Polynomial:
     def __repr__(self) -> str:
         return f"Polynomial({self.terms})"
 
-    def __add__(self, other: Any) -> Polynomial:
+    def __add__(self, other: object) -> Polynomial:
         return Polynomial.sum((self, _coerce(other)))
 
     __radd__ = __add__
@@ -110,13 +110,13 @@ class Polynomial:
     def __neg__(self) -> Polynomial:
         return Polynomial(((-number, term) for number, term in self), ready=True)
 
-    def __sub__(self, other: Any) -> Polynomial:
+    def __sub__(self, other: object) -> Polynomial:
         return self + -_coerce(other)
 
-    def __rsub__(self, other: Any) -> Polynomial:
+    def __rsub__(self, other: object) -> Polynomial:
         return -self + other
 
-    def __mul__(self, other: Any) -> Polynomial:
+    def __mul__(self, other: object) -> Polynomial:
         other = _coerce(other)
         check_size(len(self) * len(other))
         return Polynomial(
@@ -135,7 +135,7 @@ class Polynomial:
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> Polynomial:
+    def __truediv__(self, other: object) -> Polynomial:
         return self * (1 / sp.sympify(other))
 
     def __pow__(self, exponent: int) -> Polynomial:
@@ -248,5 +248,5 @@ class Polynomial:
         return defect.select(lambda term: term.monomial not in undecided).simplified()
 
 
-def _coerce(value: Any) -> Polynomial:
+def _coerce(value: object) -> Polynomial:
     return value if isinstance(value, Polynomial) else Polynomial.constant(value)

@@ -87,7 +87,7 @@ def indices(names: str, size: int | sp.Expr) -> Index | tuple[Index, ...]:
     return made[0] if len(made) == 1 else made
 
 
-def digest(*items: Any) -> str:
+def digest(*items: object) -> str:
     """A fingerprint of arrays, expressions and plain data that is the same in every process."""
     state = hashlib.sha256()
     for item in items:

@@ -16,7 +16,7 @@ from .monomials import Term, Variable, by_site, renamed
 from .polynomial import Polynomial, check_size
 from .symbols import Defined, Index, digest, index, t
 
-Entries = dict[tuple[int, ...], dict[sp.Expr, Number]]
+TableEntries = dict[tuple[int, ...], dict[sp.Expr, Number]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Table:
     """A sparse array of symbolic entries. `hollow`: zero wherever two indices coincide."""
 
     shape: tuple[int, ...]
-    entries: Entries
+    entries: TableEntries
     hollow: bool
 
     def entry(self, where: Sequence[sp.Expr]) -> sp.Expr | None:
@@ -65,7 +65,7 @@ def group(
     `counts` gives the number of sites of each family that is to be grouped. Factors that
     depend on time or on a symbol in `moving` stay outside the tables.
     """
-    kinds: dict[tuple[Any, ...], Entries] = {}
+    kinds: dict[tuple[Any, ...], TableEntries] = {}
     result = []
     for number, term in polynomial:
         sites = sorted(

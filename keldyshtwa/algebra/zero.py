@@ -24,8 +24,8 @@ from .evaluation import evaluate
 from .rounding import ROUNDING, Number, Rounded, read_number, sympy_number
 from .symbols import Index
 
-Part = tuple[Number, sp.Expr]
-Expansion = dict[sp.Expr, Number]
+Addend = tuple[Number, sp.Expr]
+Expanded = dict[sp.Expr, Number]
 
 _MOST_PRODUCTS, _MOST_DIGITS = 20_000, 3_000
 
@@ -78,7 +78,7 @@ class _Proof:
     def __init__(self) -> None:
         self.budget = _MOST_PRODUCTS
         self.floats: list[Fraction] = []
-        self.known: dict[sp.Expr, Expansion] = {}
+        self.known: dict[sp.Expr, Expanded] = {}
 
     def exact(self, value: sp.Float) -> sp.Expr:
         """A float inside a function, as one fraction for all floats within its rounding."""
@@ -98,18 +98,18 @@ class _Proof:
             return expr
         return sp.Add(*(sympy_number(n) * product for product, n in self.expand(expr).items()))
 
-    def total(self, parts: Iterable[Part]) -> Expansion:
-        found: Expansion = {}
+    def total(self, parts: Iterable[Addend]) -> Expanded:
+        found: Expanded = {}
         for outer, expr in parts:
             for product, number in self.expand(expr).items():
                 found[product] = found.get(product, 0) + outer * number
         return {product: number for product, number in found.items() if number}
 
-    def times(self, first: Expansion, second: Expansion) -> Expansion:
+    def times(self, first: Expanded, second: Expanded) -> Expanded:
         self.budget -= len(first) * len(second)
         if self.budget < 0:
             raise _TooLong
-        found: Expansion = {}
+        found: Expanded = {}
         for left, a in first.items():
             for right, b in second.items():
                 number, product = (left * right).as_coeff_Mul()
@@ -119,18 +119,18 @@ class _Proof:
                     found[final] = found.get(final, 0) + a * b * c * read_number(number)
         return {product: number for product, number in found.items() if number}
 
-    def product(self, factors: Iterable[sp.Expr]) -> Expansion:
-        found: Expansion = {sp.S.One: 1}
+    def product(self, factors: Iterable[sp.Expr]) -> Expanded:
+        found: Expanded = {sp.S.One: 1}
         for factor in factors:
             found = self.times(found, self.expand(factor))
         return found
 
-    def expand(self, expr: sp.Expr) -> Expansion:
+    def expand(self, expr: sp.Expr) -> Expanded:
         if expr not in self.known:
             self.known[expr] = self._expand(expr)
         return self.known[expr]
 
-    def _expand(self, expr: sp.Expr) -> Expansion:
+    def _expand(self, expr: sp.Expr) -> Expanded:
         if expr.is_Rational or expr.is_Float:
             return {atom: number for number, atom in split(expr)}
         if expr.is_Add:
@@ -168,16 +168,16 @@ class _Proof:
             return self._function(expr.func, expr.args)
         return {expr: 1}
 
-    def _factors(self, factors: Iterable[sp.Expr]) -> Expansion:
-        found: Expansion = {sp.S.One: 1}
+    def _factors(self, factors: Iterable[sp.Expr]) -> Expanded:
+        found: Expanded = {sp.S.One: 1}
         for factor in factors:
             found = self.times(found, {factor: 1})
         return found
 
-    def _function(self, kind: type, arguments: Sequence[sp.Basic]) -> Expansion:
+    def _function(self, kind: type, arguments: Sequence[sp.Basic]) -> Expanded:
         return self._factors([kind(*map(self.argument, arguments))])
 
-    def _power(self, base: sp.Expr, power: sp.Expr) -> Expansion:
+    def _power(self, base: sp.Expr, power: sp.Expr) -> Expanded:
         power = self.argument(power)
         if isinstance(base, sp.Abs) and power.is_even and (z := base.args[0]).is_Symbol:
             return self.expand((z * (sp.conjugate(z) if is_complex(z) else z)) ** (power / 2))
@@ -191,7 +191,7 @@ class _Proof:
         # A denominator keeps its floats, whose rounding counts when it is cleared.
         return self._factors([(base if power.is_Integer else self.argument(base)) ** power])
 
-    def numerator(self, parts: Iterable[Part]) -> Expansion:
+    def numerator(self, parts: Iterable[Addend]) -> Expanded:
         found = self.total(parts)
         while below := [
             factor
@@ -228,7 +228,7 @@ def _degree(factor: sp.Expr) -> int | None:
     return 2 * turns.q if turns.is_Rational else None
 
 
-def _algebraic_zero(parts: Sequence[Part]) -> bool:
+def _algebraic_zero(parts: Sequence[Addend]) -> bool:
     """Liouville's bound: an algebraic integer of degree d, with conjugates no larger than M,
     is zero or at least M^(1 − d) in size. So enough digits prove it zero."""
     degrees = {f: _degree(f) for _, constant in parts for f in sp.Mul.make_args(constant)}
@@ -245,7 +245,7 @@ def _algebraic_zero(parts: Sequence[Part]) -> bool:
     return bool(abs(value) * sp.Integer(bound) ** (degree - 1) < sp.S.Half)
 
 
-def _constant_vanishes(parts: Sequence[Part]) -> bool:
+def _constant_vanishes(parts: Sequence[Addend]) -> bool:
     """Whether Σ number · constant is zero: exactly, or within the rounding of its floats."""
     if len(parts) == 1:
         return False
@@ -261,12 +261,12 @@ def _constant_vanishes(parts: Sequence[Part]) -> bool:
     return bool(abs(total) <= allowed)
 
 
-def _proved(parts: Sequence[Part]) -> bool:
+def _proved(parts: Sequence[Addend]) -> bool:
     try:
         numerator = _Proof().numerator(parts)
     except _TooLong:
         return False
-    constants: dict[sp.Expr, list[Part]] = {}
+    constants: dict[sp.Expr, list[Addend]] = {}
     for product, number in numerator.items():
         factors = sp.Mul.make_args(product)
         unknown = sp.Mul(*(factor for factor in factors if not factor.is_number))
@@ -275,7 +275,7 @@ def _proved(parts: Sequence[Part]) -> bool:
     return all(map(_constant_vanishes, sorted(constants.values(), key=len)))
 
 
-def cancels(parts: Sequence[Part]) -> bool:
+def cancels(parts: Sequence[Addend]) -> bool:
     """Whether Σ number · atom, over different atoms, is proved to be zero."""
     if len(parts) == 1 or all(_is_plain(a) and not isinstance(n, Rounded) for n, a in parts):
         return False

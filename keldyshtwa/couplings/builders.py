@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from .coupling import Coupling, check_dense
-from .kernels import Diagonal, LowRank, Ordered
+from .formats import Diagonal, LowRank, Ordered
 from .spectrum import outer
 
 
@@ -27,7 +27,7 @@ def _rate(gamma: Any) -> float:
     return float(gamma)
 
 
-def _positions(positions: Any, dimensions: Sequence[int]) -> np.ndarray:
+def _positions(positions: ArrayLike, dimensions: Sequence[int]) -> np.ndarray:
     points = np.asarray(positions, dtype=float)
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not len(points) or points.shape[1] not in dimensions:

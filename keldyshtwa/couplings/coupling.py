@@ -5,14 +5,14 @@ from __future__ import annotations
 import numbers
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from keldyshtwa.algebra.symbols import digest
 
-from .kernels import Dense, Kernel, Sparse, apply_all
+from .formats import Dense, Sparse, Stored, apply_all
 
 MAX_DENSE_SITES = 10_000
 _DENSE_FILL = 0.1
@@ -24,6 +24,21 @@ def check_dense(shape: tuple[int, ...], what: str) -> None:
             f"{what} would need a dense array of shape {shape}; the limit is "
             f"{MAX_DENSE_SITES:,}² entries. Use a sparse matrix or a form from kt.couplings."
         )
+
+
+class CouplingCore(NamedTuple):
+    """The real and the imaginary part of a matrix, each as a sum of stored matrices."""
+
+    real: tuple[Stored, ...]
+    imaginary: tuple[Stored, ...]
+
+    @property
+    def summands(self) -> tuple[Stored, ...]:
+        return self.real + self.imaginary
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        return [part for each in self.summands for part in each if part is not None]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,10 +58,14 @@ class Coupling:
     """
 
     shape: tuple[int, int]
-    _real: tuple[Kernel, ...] = ()
-    _imaginary: tuple[Kernel, ...] = ()
+    _real: tuple[Stored, ...] = ()
+    _imaginary: tuple[Stored, ...] = ()
 
     __array_priority__ = 100.0
+
+    @property
+    def core(self) -> CouplingCore:
+        return CouplingCore(self._real, self._imaginary)
 
     def __matmul__(self, vectors: Any) -> np.ndarray:
         x = np.asarray(vectors) * 1.0
@@ -72,7 +91,7 @@ class Coupling:
         if np.ndim(factor) != 0 or isinstance(factor, Coupling):
             return NotImplemented
 
-        def scaled(kernels: tuple[Kernel, ...], by: float) -> tuple[Kernel, ...]:
+        def scaled(kernels: tuple[Stored, ...], by: float) -> tuple[Stored, ...]:
             return tuple(kernel.scaled(by) for kernel in kernels)
 
         a, b = complex(factor).real, complex(factor).imag
@@ -139,22 +158,18 @@ class Coupling:
     def __getitem__(self, where: Any) -> Any:
         return self._dense[where].copy()
 
-    @property
-    def _arrays(self) -> list[np.ndarray]:
-        return [part for k in self._real + self._imaginary for part in k if part is not None]
-
     @cached_property
     def fingerprint(self) -> str:
         """A digest of the stored numbers, as saved with results."""
         kinds = [[type(k).__name__ for k in part] for part in (self._real, self._imaginary)]
-        return digest(self.shape, kinds, self._arrays)
+        return digest(self.shape, kinds, self.core.arrays)
 
     def __repr__(self) -> str:
         kinds = sorted({type(kernel).__name__ for kernel in self._real + self._imaginary})
         return f"Coupling(shape={self.shape}, stored as {' + '.join(kinds) or 'zero'})"
 
 
-def _kernel(matrix: Any) -> Kernel:
+def _kernel(matrix: Any) -> Stored:
     rows, columns = matrix.shape
     sparse = scipy.sparse.issparse(matrix)
     filled = matrix.nnz if sparse else np.count_nonzero(matrix)

@@ -10,7 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from .coupling import Coupling, as_coupling
-from .kernels import Diagonal, LowRank, Sparse
+from .formats import Diagonal, LowRank, Sparse
 
 TOLERANCE = 1e-10
 """A matrix may miss being positive by this share of its sites' own rates, as rounded data do."""
@@ -19,7 +19,7 @@ _DENSE_UP_TO = 1500
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class RateSpectrum:
     """`least` eigenvalue, and `factor(shift)`: a matrix U with UU† = Γ − shift."""
 
     least: float
@@ -40,15 +40,15 @@ def _columns(vectors: np.ndarray, values: np.ndarray, scale: float) -> Coupling:
     return as_coupling(vectors[:, kept] * np.sqrt(values[kept]), "rate")
 
 
-def _dense(rates: Coupling) -> Spectrum:
+def _dense(rates: Coupling) -> RateSpectrum:
     values, vectors = np.linalg.eigh(rates.toarray())
     scale = float(np.abs(values).max())
-    return Spectrum(float(values[0]), scale, lambda by: _columns(vectors, values - by, scale))
+    return RateSpectrum(float(values[0]), scale, lambda by: _columns(vectors, values - by, scale))
 
 
-def _low_rank(rates: Coupling, level: float) -> Spectrum | None:
+def _low_rank(rates: Coupling, level: float) -> RateSpectrum | None:
     """For a multiple of the unit matrix plus a positive matrix of low rank."""
-    spans = [k.left for k in rates._real + rates._imaginary if isinstance(k, LowRank)]
+    spans = [k.left for k in rates.core.summands if isinstance(k, LowRank)]
     basis, _ = np.linalg.qr(np.concatenate(spans).T)
     values, vectors = np.linalg.eigh(basis.T @ (rates @ basis))
     scale = max(float(np.abs(values).max()), abs(level))
@@ -56,7 +56,7 @@ def _low_rank(rates: Coupling, level: float) -> Spectrum | None:
         return None
     if values[0] < level - _rounding(len(basis), scale):
         least = float(values[0])
-        return Spectrum(least, scale, lambda by: _dense(rates).factor(by))
+        return RateSpectrum(least, scale, lambda by: _dense(rates).factor(by))
     vectors = basis @ vectors
 
     def factor(shift: float) -> Coupling:
@@ -67,7 +67,7 @@ def _low_rank(rates: Coupling, level: float) -> Spectrum | None:
         unit = Coupling(rates.shape, (Diagonal(np.full(len(basis), np.sqrt(rest))),))
         return unit + outer(vectors * roots, vectors)
 
-    return Spectrum(level, scale, factor)
+    return RateSpectrum(level, scale, factor)
 
 
 def outer(left: np.ndarray, right: np.ndarray) -> Coupling:
@@ -80,7 +80,7 @@ def outer(left: np.ndarray, right: np.ndarray) -> Coupling:
     return Coupling(shape, (real,), (LowRank(np.concatenate([u.imag, -u.real]), both),))
 
 
-def _sparse(matrix: scipy.sparse.csr_array) -> Spectrum:
+def _sparse(matrix: scipy.sparse.csr_array) -> RateSpectrum:
     """Bisects for the largest shift at which the matrix still has a Cholesky factor."""
     scale = float(abs(matrix).sum(axis=1).max())
     unit = scipy.sparse.eye_array(matrix.shape[0])
@@ -105,31 +105,31 @@ def _sparse(matrix: scipy.sparse.csr_array) -> Spectrum:
     while high - low > margin:
         middle = (low + high) / 2
         low, high = (low, middle) if cholesky(middle) is None else (middle, high)
-    return Spectrum(low, scale, lambda by: as_coupling(cholesky(min(by, low) - margin), "rate"))
+    return RateSpectrum(low, scale, lambda by: as_coupling(cholesky(min(by, low) - margin), "rate"))
 
 
-def _diagonal(rates: Coupling) -> Spectrum:
+def _diagonal(rates: Coupling) -> RateSpectrum:
     entries = rates.diagonal().real
 
     def factor(shift: float) -> Coupling:
         return Coupling(rates.shape, (Diagonal(np.sqrt(np.maximum(entries - shift, 0))),))
 
-    return Spectrum(float(entries.min()), float(np.abs(entries).max()), factor)
+    return RateSpectrum(float(entries.min()), float(np.abs(entries).max()), factor)
 
 
-def _spectrum(rates: Coupling) -> Spectrum:
-    kinds = {type(kernel) for kernel in rates._real + rates._imaginary}
+def _spectrum(rates: Coupling) -> RateSpectrum:
+    kinds = {type(kernel) for kernel in rates.core.summands}
     if kinds <= {Diagonal}:
         return _diagonal(rates)
     if kinds <= {LowRank, Diagonal}:
-        level = sum(k.entries for k in rates._real if isinstance(k, Diagonal)) + np.zeros(1)
+        level = sum(k.entries for k in rates.core.real if isinstance(k, Diagonal)) + np.zeros(1)
         if np.ptp(level) == 0 and (found := _low_rank(rates, float(level[0]))):
             return found
     if kinds <= {Sparse, Diagonal} and rates.shape[0] > _DENSE_UP_TO:
         terms = [
             unit
             * (k.to_scipy() if isinstance(k, Sparse) else scipy.sparse.diags_array(k.diagonal()))
-            for unit, part in ((1, rates._real), (1j, rates._imaginary))
+            for unit, part in ((1, rates.core.real), (1j, rates.core.imaginary))
             for k in part
         ]
         return _sparse(scipy.sparse.csr_array(sum(terms)))
@@ -137,11 +137,11 @@ def _spectrum(rates: Coupling) -> Spectrum:
 
 
 def _weighted(matrix: Coupling, rows: np.ndarray, columns: np.ndarray) -> Coupling:
-    parts = matrix._real, matrix._imaginary
+    parts = matrix.core.real, matrix.core.imaginary
     return Coupling(matrix.shape, *(tuple(k.weighted(rows, columns) for k in p) for p in parts))
 
 
-def _balanced(rates: Coupling, roots: np.ndarray) -> Spectrum:
+def _balanced(rates: Coupling, roots: np.ndarray) -> RateSpectrum:
     """That of Γ_mn/√(Γ_mm Γ_nn), in which the rounding of fast sites cannot hide slow ones."""
     found = _spectrum(_weighted(rates, 1 / roots, 1 / roots))
 
@@ -149,7 +149,7 @@ def _balanced(rates: Coupling, roots: np.ndarray) -> Spectrum:
         balanced = found.factor(0.0)
         return _weighted(balanced, roots, np.ones(balanced.shape[1]))
 
-    return Spectrum(found.least, found.scale, factor)
+    return RateSpectrum(found.least, found.scale, factor)
 
 
 def _is_hermitian(rates: Coupling, roots: np.ndarray) -> bool:
@@ -160,7 +160,7 @@ def _is_hermitian(rates: Coupling, roots: np.ndarray) -> bool:
     return bool((np.abs(image - adjoint) <= allowed + rounding).all())
 
 
-def rate_spectrum(rates: Coupling, name: str) -> Spectrum:
+def rate_spectrum(rates: Coupling, name: str) -> RateSpectrum:
     """The spectrum of a rate matrix, which is checked to be Hermitian and not negative.
 
     A least eigenvalue that is too small to be known well is given as zero. The factor holds it.
@@ -170,16 +170,16 @@ def rate_spectrum(rates: Coupling, name: str) -> Spectrum:
     if not _is_hermitian(rates, roots):
         raise ValueError(f"The rate matrix {name} is not Hermitian. Γ[m, n] must be conj(Γ[n, m]).")
     found = _spectrum(rates)
-    diagonal = all(isinstance(kernel, Diagonal) for kernel in rates._real + rates._imaginary)
+    diagonal = all(isinstance(kernel, Diagonal) for kernel in rates.core.summands)
     if found.least > (0 if diagonal else TOLERANCE * found.scale):
         return found
     graded = roots.min() ** 2 < _GRADED * roots.max() ** 2
     judged = _balanced(rates, roots) if graded else found
     if judged.least >= -TOLERANCE * judged.scale:
-        return Spectrum(0.0, found.scale, judged.factor)
+        return RateSpectrum(0.0, found.scale, judged.factor)
     # The slow sites' entries may be nothing but the rounding of the fast ones'.
     if found.least >= -_rounding(len(roots), found.scale):
-        return Spectrum(0.0, found.scale, found.factor)
+        return RateSpectrum(0.0, found.scale, found.factor)
     raise ValueError(
         f"The rate matrix {name} is not positive semidefinite: it has the eigenvalue "
         f"{found.least:.3g}. Check that its diagonal holds the single-site rates."

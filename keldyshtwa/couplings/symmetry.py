@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .kernels import Dense, Diagonal, Kernel, LowRank, Ordered, Sparse
+from .formats import Dense, Diagonal, LowRank, Ordered, Sparse, Stored
 
 _ROUNDING, _ROWS_AT_ONCE = 1e-15, 256
 
 
-def is_zero(kernel: Kernel) -> bool:
+def is_zero(kernel: Stored) -> bool:
     if isinstance(kernel, LowRank | Ordered):
         return not (kernel.left.any(axis=1) & kernel.right.any(axis=1)).any()
     if isinstance(kernel, Sparse):
@@ -41,7 +41,7 @@ def _mirrored(left: np.ndarray, right: np.ndarray, sign: int) -> bool:
     )
 
 
-def _has_parity(kernel: Kernel, sign: int) -> bool:
+def _has_parity(kernel: Stored, sign: int) -> bool:
     if isinstance(kernel, Dense):
         blocks = (slice(k, k + _ROWS_AT_ONCE) for k in range(0, len(kernel.matrix), _ROWS_AT_ONCE))
         return all(_equal(kernel.matrix[rows], sign * kernel.matrix.T[rows]) for rows in blocks)
@@ -53,7 +53,7 @@ def _has_parity(kernel: Kernel, sign: int) -> bool:
     return _mirrored(kernel.left, kernel.right, -sign if isinstance(kernel, Ordered) else sign)
 
 
-def parity(kernels: tuple[Kernel, ...]) -> int:
+def parity(kernels: tuple[Stored, ...]) -> int:
     """Of a square sum: 1 if each term is symmetric, −1 if each is antisymmetric, and else 0."""
     terms = [kernel for kernel in kernels if not is_zero(kernel)]
     return next((sign for sign in (1, -1) if all(_has_parity(k, sign) for k in terms)), 0)

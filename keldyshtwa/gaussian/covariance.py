@@ -7,14 +7,14 @@ from decimal import localcontext
 import numpy as np
 import scipy.linalg
 
-from .rates import Rates
-from .rounding import CLEAR, Rounded, as_decimals
+from .eigenvalues import Eigenvalues
+from .uncertainty import CLEAR, Uncertain, as_decimals
 
 # Each doubling of the time doubles the rounding error; beyond this many, floats are too short.
 _FLOAT_DOUBLINGS, _AT_REST = 22, 1e-6
 
 
-def is_negative(diffusion: Rounded) -> bool:
+def is_negative(diffusion: Uncertain) -> bool:
     """Whether some direction has a negative variance, beyond the rounding of its own entries."""
     values, errors = diffusion
     variances = values.diagonal() + 8 * len(values) * errors.diagonal()
@@ -50,7 +50,7 @@ def _evolved(
 
 
 def stationary_covariance(
-    jacobian: np.ndarray, diffusion: np.ndarray, rates: Rates, start: np.ndarray | None
+    jacobian: np.ndarray, diffusion: np.ndarray, rates: Eigenvalues, start: np.ndarray | None
 ) -> np.ndarray:
     """The limit of C. Undamped deviations remember `start`, in units in which it is of order one.
 

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
 from keldyshtwa.printing.document import Block, Equation, Heading
 from keldyshtwa.printing.formulas import labelled, text
 
-if TYPE_CHECKING:
-    from .propagators import Fluctuations
+from .core import FluctuationsCore
 
 # Printing must be instant, and an inverse of more fields than this fills pages.
 _PRINTED_FIELDS, _INVERTED_FIELDS, _INVERTED_OPERATIONS = 6, 2, 120
@@ -29,9 +27,9 @@ def _entries(
     ]
 
 
-def _stability(result: Fluctuations) -> list[Block]:
-    jacobian = result._linear[1]
-    if (numbers := result._fixed) is not None:
+def _stability(core: FluctuationsCore) -> list[Block]:
+    jacobian = core.linear[1]
+    if (numbers := core.fixed) is not None:
         rates = numbers.rates
         if len(rates.undamped) and not rates.grow:
             count = len(rates.undamped)
@@ -40,39 +38,39 @@ def _stability(result: Fluctuations) -> list[Block]:
         return [f"The point is {verdict}: the largest real part of an eigenvalue is {rate:.4g}."]
     if jacobian.rows > _INVERTED_FIELDS or sp.count_ops(jacobian) > _INVERTED_OPERATIONS:
         return ["The condition for stability is .stability."]
-    if (condition := result.stability) in (sp.true, sp.false):
+    if (condition := core.stability) in (sp.true, sp.false):
         return [f"The point is {'stable' if condition else 'not stable'} for all parameters."]
     return [f"The point is stable if {' and '.join(map(text, sp.And.make_args(condition)))}."]
 
 
-def blocks_of(result: Fluctuations) -> list[Block]:
-    fields, responses, point = result.fields, result.responses, list(result.point.items())
+def display(core: FluctuationsCore) -> list[Block]:
+    fields, responses, point = core.fields, core.symbols("quantum"), list(core.point.items())
     blocks: list[Block] = [Heading("Stationary point")]
     blocks += [Equation(x, value.as_ordered_terms()) for x, value in point[: 2 * _PRINTED_FIELDS]]
     if len(point) > 2 * _PRINTED_FIELDS:
         blocks.append(f"{len(point) - 2 * _PRINTED_FIELDS} more values are in .point.")
-    blocks += [*_stability(result), Heading("Inverse propagator")]
+    blocks += [*_stability(core), Heading("Inverse propagator")]
     if len(fields) > _PRINTED_FIELDS:
         blocks.append(f"With {len(fields)} fields it is not written out; see .inverse_propagator.")
     else:
-        retarded, _, noise = result._inverse_blocks
+        retarded, _, noise = core.inverse_blocks
         blocks.append(
-            f"At the frequency {text(result.frequency)}. The advanced block is the adjoint of the "
+            f"At the frequency {text(core.frequency)}. The advanced block is the adjoint of the "
             "retarded one, and entries that are not listed are zero."
         )
         blocks += _entries("P^R", retarded, responses, fields)
         blocks += _entries("P^K", noise, responses, responses)
         blocks.append(Heading("Green's functions"))
-        if result._motion.spins:
+        if core.motion.spins:
             blocks.append("On a Bloch vector, G^R is the inverse of P^R times the commutators.")
-        sources = fields if result._motion.spins else responses
+        sources = fields if core.motion.spins else responses
         largest = max(map(len, retarded.connected_components()))
         if largest <= _INVERTED_FIELDS and sp.count_ops(retarded) <= _INVERTED_OPERATIONS:
-            blocks += _entries("G^R", result.retarded, fields, sources)
-            blocks += _entries("G^K", result.keldysh, fields, fields)
+            blocks += _entries("G^R", core.propagators[0], fields, sources)
+            blocks += _entries("G^K", core.propagators[2], fields, fields)
         else:
             blocks.append("They are not written out; see .retarded, .advanced and .keldysh.")
-    blocks += [Heading("Approximations"), *result._record.blocks()]
-    if result.exact:
+    blocks += [Heading("Approximations"), *core.record.blocks()]
+    if not core.record.dropped:
         blocks.append("Nothing is dropped: the action is quadratic.")
     return blocks

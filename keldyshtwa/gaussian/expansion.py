@@ -13,12 +13,12 @@ from sympy.functions.elementary.trigonometric import TrigonometricFunction
 from keldyshtwa.stochastic.positivity import NegativeDiffusionError
 
 from .covariance import is_negative, stationary_covariance
+from .eigenvalues import Eigenvalues, rates_of
 from .matrices import rounded, tangent
 from .motion import Motion, Point, number
 from .points import shown
-from .rates import Rates, rates_of
-from .rounding import EPS, Evaluation, Rounded, has_full_rank
 from .search import pure_spins
+from .uncertainty import EPS, Evaluation, Uncertain, has_full_rank
 
 _WIDEST_ANGLE = 0.5
 
@@ -66,7 +66,7 @@ class Expansion:
     def _measure(self) -> Evaluation:
         return Evaluation(self.numbers | self.point)
 
-    def _array(self, matrix: sp.ImmutableMatrix) -> Rounded:
+    def _array(self, matrix: sp.ImmutableMatrix) -> Uncertain:
         values, errors = self._measure.array(matrix)
         # A parameter without a value may stand beside a field that is zero.
         for place in zip(*np.nonzero(~np.isfinite(values + errors)), strict=True):
@@ -76,20 +76,20 @@ class Expansion:
             raise ValueError(
                 f"params: the expansion about {shown(self.point)} is not finite for these values."
             )
-        return Rounded(values, errors).cleaned()
+        return Uncertain(values, errors).cleaned()
 
     @cached_property
     def _values(self) -> np.ndarray:
         return self._array(sp.ImmutableMatrix(self.motion.fields)).values.ravel()
 
     @cached_property
-    def _jacobian(self) -> Rounded:
+    def _jacobian(self) -> Uncertain:
         if has_kink(self.motion, self.numbers | self.point):
             raise ValueError(f"point: the action has no Taylor series about {shown(self.point)}.")
         return self._array(self.motion.slopes)
 
     @cached_property
-    def _diffusion(self) -> Rounded:
+    def _diffusion(self) -> Uncertain:
         return self._array(self.motion.diffusion)
 
     @cached_property
@@ -99,7 +99,7 @@ class Expansion:
             raise ValueError(f"point: the kinetic matrix is singular at {shown(self.point)}.")
         return found.values
 
-    def _without_lengths(self, spins: list[int]) -> tuple[np.ndarray, np.ndarray, Rounded]:
+    def _without_lengths(self, spins: list[int]) -> tuple[np.ndarray, np.ndarray, Uncertain]:
         """E and R of `tangent`, and RJE."""
         if not spins:
             return np.eye(len(self.point)), np.eye(len(self.point)), self._jacobian
@@ -108,7 +108,7 @@ class Expansion:
         return embed, keep, self._jacobian.between(keep, embed).cleaned()
 
     @cached_property
-    def rates(self) -> Rates:
+    def rates(self) -> Eigenvalues:
         found = rates_of(self._without_lengths(list(self.motion.rigid))[2])
         if found.blur:
             warnings.warn(

@@ -15,6 +15,7 @@ from keldyshtwa.operators.operator import Operator
 from keldyshtwa.printing.formulas import text
 from keldyshtwa.stochastic.record import Record
 
+from .core import FluctuationsCore
 from .expansion import Expansion, has_kink
 from .motion import Motion, Point, curved_slot
 from .points import shown, symbols_in
@@ -126,18 +127,18 @@ def fluctuations(
     motion = motion_of(subject, params, symbols_in(point) + symbols_in(guess))
     found = stationary_point(motion, point, guess)
     proved = not motion.unknown([*motion.drift, *found.values()]) or is_proved(motion, found)
-    result = Fluctuations(motion, found, _recorded(motion, found), proved)
-    kinetic, _, diffusion = result._linear
+    core = FluctuationsCore(motion, found, _recorded(motion, found), proved)
+    kinetic, _, diffusion = core.linear
     singular = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.DiracDelta, sp.Derivative, sp.Subs)
-    if has_kink(motion, found) or any(matrix.has(*singular) for matrix in result._linear):
+    if has_kink(motion, found) or any(matrix.has(*singular) for matrix in core.linear):
         raise ValueError(f"point: the action has no Taylor series about {shown(found)}.")
     if not kinetic.free_symbols:
         _ = Expansion(motion, found, {}).kinetic
-    numbers, noise_is_known = result._fixed, not diffusion.free_symbols
+    numbers, noise_is_known = core.fixed, not diffusion.free_symbols
     notes = list(_notes(numbers, noise_is_known)) if numbers else []
     for caution in _cautions(motion, numbers if noise_is_known else None, proved):
         warnings.warn(caution, stacklevel=2)
         notes.append(caution)
-    noted = replace(result, _record=result._record.noting(*notes))
-    vars(noted).update(vars(result) | vars(noted))  # What has been worked out stays.
-    return noted
+    noted = replace(core, record=core.record.noting(*notes))
+    vars(noted).update(vars(core) | vars(noted))  # What has been worked out stays.
+    return Fluctuations(noted)

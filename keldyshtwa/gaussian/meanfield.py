@@ -22,7 +22,7 @@ from keldyshtwa.algebra.coefficients import Number, look_up, sympy_number
 from keldyshtwa.algebra.monomials import Site, Term, Variable, by_site
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.tables import expand, size_of, with_sizes
-from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.differential import apply, cartesian
 from keldyshtwa.phasespace.space import Space

@@ -15,7 +15,7 @@ from keldyshtwa.printing.formulas import text
 from keldyshtwa.sites.kind import field_symbol, identify, kind_of
 
 from .motion import Motion, Point, curved_slot, number
-from .rounding import Evaluation
+from .uncertainty import Evaluation
 
 
 def angles_of(component: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -47,10 +47,10 @@ def symbols_in(point: Any) -> list[sp.Expr]:
     return [each for each in flat if isinstance(each, sp.Expr)]
 
 
-def _meaning(key: Any, motion: Motion) -> tuple[str, tuple[int | str, ...], Any] | None:
+def _meaning(key: object, motion: Motion) -> tuple[str, tuple[int | str, ...], Any] | None:
     """The family, the slots and the site that a key names; no site stands for all."""
     if isinstance(key, Operator):
-        if len(sites := list(key._polynomial.sites)) != 1:
+        if len(sites := list(key.core.polynomial.sites)) != 1:
             return None
         [(family, label)] = sites
         kind = kind_of(family)
@@ -66,7 +66,7 @@ def _meaning(key: Any, motion: Motion) -> tuple[str, tuple[int | str, ...], Any]
     return (found[0], (found[1],), found[3]) if found and found[2] == "field" else None
 
 
-def _targets(key: Any, motion: Motion, argument: str) -> list[tuple[sp.Expr, ...]]:
+def _targets(key: object, motion: Motion, argument: str) -> list[tuple[sp.Expr, ...]]:
     """For each site that a key names: one field or angle, or the real pair of a mode."""
     fields = motion.fields
     known = [*fields, *(angle for k in motion.spins for angle in angles_of(fields[k]))]

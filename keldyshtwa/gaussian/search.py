@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 
 from .motion import Motion, Point, number
-from .rounding import EPS, Evaluation, pseudo_inverse
+from .uncertainty import EPS, Evaluation, pseudo_inverse
 
 TYPED = 1e-7
 """How far, relative to its size, a value that the user gives may be from the true one."""
@@ -22,7 +22,7 @@ _NEWTON_STEPS = 40
 
 
 @dataclass(frozen=True)
-class Equations:
+class StationaryEquations:
     """`sides` = 0, with their `slopes` by the fields. `numbers` are the parameters' values."""
 
     fields: tuple[sp.Expr, ...]
@@ -33,7 +33,7 @@ class Equations:
     @staticmethod
     def of(
         motion: Motion, pure: list[int], numbers: Point | None = None, aligned: bool = False
-    ) -> Equations:
+    ) -> StationaryEquations:
         """No drift, and the length one for the Bloch vectors at the positions `pure`.
 
         If `aligned`, those that make up one large spin are parallel, so that it is longest.
@@ -46,7 +46,9 @@ class Equations:
         for side in extra:
             row = [side.diff(x) if side.has(x) else 0 for x in fields]
             slopes = slopes.col_join(sp.ImmutableMatrix([row]))
-        return Equations(fields, sp.ImmutableMatrix([*motion.drift, *extra]), slopes, numbers or {})
+        return StationaryEquations(
+            fields, sp.ImmutableMatrix([*motion.drift, *extra]), slopes, numbers or {}
+        )
 
     def at(self, values: np.ndarray) -> Evaluation:
         return Evaluation(self.numbers | dict(zip(self.fields, map(number, values), strict=True)))
@@ -91,7 +93,7 @@ class Equations:
             values, _ = self._newton(values, free, weak=True)
         return next((each for each in (values, start) if self.failing(each) is None), None)
 
-    def only(self, rows: Sequence[int]) -> Equations:
+    def only(self, rows: Sequence[int]) -> StationaryEquations:
         return replace(self, sides=self.sides[rows, :], slopes=self.slopes[rows, :])
 
     def descended(self, start: np.ndarray, free: list[int], weighted: bool) -> np.ndarray:
@@ -140,7 +142,7 @@ def pure_spins(motion: Motion, values: np.ndarray) -> list[int]:
 
 def settled(motion: Motion, values: np.ndarray, numbers: Point) -> np.ndarray | None:
     """The stationary point that the values are a rounded form of, if there is one."""
-    equations = Equations.of(motion, pure_spins(motion, values), numbers)
+    equations = StationaryEquations.of(motion, pure_spins(motion, values), numbers)
     if not any(side.value for side in map(equations.at(values), equations.sides)):
         return values if np.isfinite(values).all() else None
     if (found := equations.polished(values, list(range(len(values))))) is None:

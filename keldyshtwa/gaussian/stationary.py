@@ -18,8 +18,8 @@ from .deadline import within
 from .matrices import exactly, in_floats
 from .motion import Motion, Point, curved_slot, number
 from .points import angles_of, direction, read_point, shown
-from .rounding import EPS, Evaluation, has_full_rank
-from .search import TYPED, Equations, lengths, settled
+from .search import TYPED, StationaryEquations, lengths, settled
+from .uncertainty import EPS, Evaluation, has_full_rank
 
 SOLVE_SECONDS = 4.0
 _ADVICE = "Give the point, or give params and a guess from which to search for it."
@@ -55,7 +55,7 @@ def _moving(motion: Motion, point: Point, numbers: Point) -> int | None:
     if not values.imag.any():
         if settled(motion, values.real, numbers) is not None:
             return None
-        return Equations.of(motion, [], numbers).failing(values.real) or 0
+        return StationaryEquations.of(motion, [], numbers).failing(values.real) or 0
     drift = enumerate(map(Evaluation(numbers | point), motion.drift))
     return next((k for k, (v, error) in drift if not abs(v) <= TYPED * error / EPS), None)
 
@@ -109,7 +109,9 @@ def _unit_spins(motion: Motion, fixed: Point) -> list[int]:
     return [k for k in motion.rigid if not fixed.keys() >= set(motion.fields[k : k + 3])]
 
 
-def _start(motion: Motion, equations: Equations, known: Point, pure: list[int]) -> np.ndarray:
+def _start(
+    motion: Motion, equations: StationaryEquations, known: Point, pure: list[int]
+) -> np.ndarray:
     """With spins, the sites that the guess leaves out first adapt to those that it names."""
     start, fields = _values(motion, known, {}).real, motion.fields
     if not np.isfinite(start).all():
@@ -136,7 +138,7 @@ def _search(motion: Motion, fixed: Point, guess: Point) -> Point:
         _unit_spins(motion, fixed),
         [k for k, x in enumerate(motion.fields) if x not in fixed],
     )
-    equations = Equations.of(motion, pure, aligned=True)
+    equations = StationaryEquations.of(motion, pure, aligned=True)
     start = _values(motion, fixed, {}).real
     start[free] = _start(motion, equations, guess | fixed, pure)[free]
     for weighted in (bool(motion.spins), not motion.spins):
@@ -156,7 +158,7 @@ def _search(motion: Motion, fixed: Point, guess: Point) -> Point:
 
 
 def _candidates(motion: Motion, fixed: Point) -> list[Point]:
-    equations = Equations.of(motion, _unit_spins(motion, fixed), aligned=True)
+    equations = StationaryEquations.of(motion, _unit_spins(motion, fixed), aligned=True)
     # Plain unknowns: with real ones, SymPy discards roots that it cannot prove to be real.
     free = {x: sp.Dummy() for x in motion.fields if x not in fixed}
     unknowns, columns = list(free.values()), [motion.fields.index(x) for x in free]

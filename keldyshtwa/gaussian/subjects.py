@@ -14,7 +14,7 @@ from keldyshtwa.algebra.tables import expand
 from keldyshtwa.numerics.inputs.parameters import by_name
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
-from keldyshtwa.pathintegral.action import Action
+from keldyshtwa.pathintegral.action import Action, action_of, enforced_sde
 from keldyshtwa.pathintegral.decoupled import DecoupledAction
 from keldyshtwa.pathintegral.derivation import Derivation, Subject, derive
 from keldyshtwa.pathintegral.stepweight import StepWeight
@@ -39,11 +39,11 @@ def _stages(subject: Subject) -> tuple[Action, SDE]:
     if isinstance(subject, Derivation):
         return subject.keldysh, subject.sde
     if isinstance(subject, DecoupledAction):
-        return Action._of(subject._content).rotate(), subject.sde()
+        return action_of(subject.core).rotate(), subject.sde()
     if isinstance(subject, SDE):
         return subject.action().rotate(), subject
     if isinstance(subject, Action):
-        return subject.rotate(), subject._decoupled(clip=False, strict=False).sde()
+        return subject.rotate(), enforced_sde(subject)
     raise TypeError(
         f"subject: expected a kt.Action, Model, Derivation or SDE, got {type(subject).__name__}."
     )
@@ -102,7 +102,7 @@ def _mean_field(
         jumps = (each for p in parts.pieces for each in meanfield.jumps_of(p.dissipator, sizes))
         pieces = [expand(parts.hamiltonian, sizes), *(part for jump in jumps for part in jump)]
     else:
-        dropped = [each._terms for each in record.dropped if each._terms is not None]
+        dropped = record.dropped_terms
         if not all(isinstance(each, Polynomial) for each in dropped):
             raise NoMasterEquation
         pieces = [expand(Polynomial.sum([generator, *dropped]), sizes)]
@@ -143,7 +143,7 @@ def _of_spins(space: Space, found: MeanField, parameters: Parameters) -> Motion:
 def motion_of(subject: Subject, params: Params | None, in_point: Iterable[sp.Expr]) -> Motion:
     """With the given parameters put in. `in_point` are those that the point may add."""
     (action, sde), given = _stages(subject), by_name(params)
-    space, generator, record = sde._space, sde._generator, sde._record
+    space, generator, record = sde.core.space, sde.core.generator, sde.core.record
     if record.imaginary:
         raise ValueError("subject: fluctuations are those of real time, not of imaginary time.")
     sizes = _sizes(space, generator, given)
@@ -157,8 +157,8 @@ def motion_of(subject: Subject, params: Params | None, in_point: Iterable[sp.Exp
             pass
     if space.ranges:
         sde = sde.expand({symbol: int(size) for symbol, size in sizes.items()})
-    content = action._content
-    space = replace(sde._space, own_responses=content.space.own_responses)
+    content = action.core
+    space = replace(sde.core.space, own_responses=content.space.own_responses)
     matrices = _kinetic(dict(content.kinetic), space), sde.drift, sde.diffusion
     entries = [entry for matrix in matrices for entry in matrix.values()]
     known, parameters = _put_in(entries, sde.fields, parameters)
@@ -166,5 +166,5 @@ def motion_of(subject: Subject, params: Params | None, in_point: Iterable[sp.Exp
     fields, responses = space.symbols(), space.symbols("quantum")
     unit = sp.ImmutableMatrix.eye(len(fields))
     return Motion(
-        space, fields, responses, kinetic, drift, diffusion, unit, sde._record, parameters
+        space, fields, responses, kinetic, drift, diffusion, unit, sde.core.record, parameters
     )

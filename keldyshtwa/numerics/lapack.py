@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-Array = Any
+from keldyshtwa.algebra.functions import Array
 
 
 def one_by_one(function: Callable[[Array], Any], stack: Array, rank: int, xp: ModuleType) -> Any:
@@ -30,7 +30,7 @@ def one_by_one(function: Callable[[Array], Any], stack: Array, rank: int, xp: Mo
         return function(item)
 
     @single.defjvp
-    def slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    def slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         jacobians = one_by_one(jax.jacfwd(function), primals[0], rank, xp)
         change = jax.tree.map(lambda each: xp.tensordot(each, tangents[0], rank), jacobians)
         return single(*primals), change

@@ -19,11 +19,12 @@ from keldyshtwa.algebra.tables import read_sizes
 from keldyshtwa.printing.document import Block, Equation, Printable
 
 from .arguments import Cutoff, Params, Sizes
-from .channel import Channel, Dissipator
-from .operator import Operator, OperatorLike, as_operator
+from .channel import Channel, labels, written_out
+from .dissipator import Dissipator
+from .notation import operator_terms
+from .operator import Operator, OperatorCore, OperatorLike, as_operator
 from .rates import RateMatrix
 from .recipe import Recipe
-from .spelling import operator_terms
 
 if TYPE_CHECKING:
     from qutip import Qobj, QobjEvo
@@ -39,6 +40,42 @@ _SLACK = 4096
 
 def conditions_of(*polynomials: Polynomial) -> frozenset[sp.Expr]:
     return frozenset().union(*(radicands(atom) for each in polynomials for atom in each.atoms))
+
+
+@dataclass(frozen=True, eq=False)
+class ModelCore:
+    """H and the jumps, with every jump as a channel."""
+
+    hamiltonian: OperatorCore
+    channels: tuple[Channel, ...]
+
+    @property
+    def dissipators(self) -> list[Dissipator]:
+        return [channel.core.dissipator for channel in self.channels]
+
+    @property
+    def polynomials(self) -> list[Polynomial]:
+        """H, and then each jump."""
+        return [self.hamiltonian.polynomial, *(each.jump for each in self.dissipators)]
+
+    @property
+    def recipes(self) -> list[Recipe]:
+        """How H and then each channel were typed."""
+        return [self.hamiltonian.recipe, *(channel.core.recipe for channel in self.channels)]
+
+    @cached_property
+    def indices(self) -> frozenset[Index]:
+        summed = (each.indices for each in self.dissipators)
+        return frozenset().union(*(each.indices for each in self.polynomials), *summed)
+
+    @cached_property
+    def conditions(self) -> frozenset[Condition]:
+        """What the values of the parameters have to meet."""
+        found = set(conditions_of(*self.polynomials))
+        for each in self.dissipators:
+            found |= {each.rate} if each.matrix is None else {each.matrix, each.scale}
+            found |= each.amplitudes
+        return frozenset(c for c in found if isinstance(c, RateMatrix) or not c.is_number)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -71,29 +108,9 @@ class Model(Printable):
         object.__setattr__(self, "jumps", tuple(read))
 
     @cached_property
-    def _channels(self) -> tuple[Channel, ...]:
-        return tuple(j if isinstance(j, Channel) else Channel(j) for j in self.jumps)
-
-    @property
-    def _dissipators(self) -> list[Dissipator]:
-        return [channel._dissipator for channel in self._channels]
-
-    @property
-    def _polynomials(self) -> list[Polynomial]:
-        return [self.H._polynomial, *(each.jump for each in self._dissipators)]
-
-    @cached_property
-    def _indices(self) -> frozenset[Index]:
-        summed = (each.indices for each in self._dissipators)
-        return frozenset().union(*(each.indices for each in self._polynomials), *summed)
-
-    @cached_property
-    def _conditions(self) -> frozenset[Condition]:
-        found = set(conditions_of(*self._polynomials))
-        for each in self._dissipators:
-            found |= {each.rate} if each.matrix is None else {each.matrix, each.scale}
-            found |= each.amplitudes
-        return frozenset(c for c in found if isinstance(c, RateMatrix) or not c.is_number)
+    def core(self) -> ModelCore:
+        channels = (j if isinstance(j, Channel) else Channel(j) for j in self.jumps)
+        return ModelCore(self.H.core, tuple(channels))
 
     def expand(self, sizes: Sizes | None = None, /, **named: int) -> Model:
         """Write the sums and the channels out, site by site.
@@ -105,9 +122,9 @@ class Model(Printable):
         Returns:
             The same model on numbered sites.
         """
-        values = read_sizes(self._indices, sizes, named)
-        jumps = [each for channel in self._channels for each in channel._written_out(values)]
-        return Model(H=self.H._written_out(values), jumps=jumps)
+        values = read_sizes(self.core.indices, sizes, named)
+        jumps = [each for channel in self.core.channels for each in written_out(channel, values)]
+        return Model(H=self.H.core.written_out(values), jumps=jumps)
 
     def to_qutip(
         self, *, params: Params | None = None, cutoff: Cutoff | None = None
@@ -127,18 +144,13 @@ class Model(Printable):
         return to_qutip(self, params, cutoff)
 
     def _blocks(self) -> list[Block]:
-        blocks: list[Block] = [Equation(sp.Symbol("H"), operator_terms(self.H._polynomial))]
-        for number, channel in enumerate(self._channels, start=1):
-            jump, rate = channel._label(number)
-            blocks.append(Equation(jump, operator_terms(channel.jump._polynomial)))
+        blocks: list[Block] = [Equation(sp.Symbol("H"), operator_terms(self.H.core.polynomial))]
+        for number, channel in enumerate(self.core.channels, start=1):
+            jump, rate = labels(channel, number)
+            blocks.append(Equation(jump, operator_terms(channel.jump.core.polynomial)))
             if channel.rate != 1:
                 blocks.append(Equation(rate, [channel.rate]))
         return blocks
-
-
-def recipes_of(model: Model) -> list[Recipe]:
-    """How H and then each channel were typed."""
-    return [model.H._recipe, *(channel._recipe for channel in model._channels)]
 
 
 def _listed(jumps: Iterable[object] | Operator | Channel | None) -> Iterable[object]:
@@ -150,7 +162,7 @@ def _listed(jumps: Iterable[object] | Operator | Channel | None) -> Iterable[obj
 
 
 def _hamiltonian(given: Operator) -> Operator:
-    polynomial = given._polynomial
+    polynomial = given.core.polynomial
     if free := polynomial.free:
         raise ValueError(f"H: the index {free[0]} is not summed. Write kt.Sum(..., {free[0]}).")
     if not (defect := polynomial.unreal()):
@@ -166,4 +178,4 @@ def _hamiltonian(given: Operator) -> Operator:
         "Hermitian part is used. Pass (H + H.dag())/2 to say so yourself.",
         stacklevel=3,
     )
-    return Operator(polynomial - defect / 2, recipe=((given + given.dag()) / 2)._recipe)
+    return Operator(polynomial - defect / 2, recipe=((given + given.dag()) / 2).core.recipe)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import Any, TypeAlias, TypeVar
 
 import sympy as sp
@@ -18,9 +18,9 @@ from keldyshtwa.printing.document import Equation, Layout
 from keldyshtwa.printing.encoding import Legible
 
 from .arguments import Scalar, Sizes
+from .notation import operator_terms
 from .products import operator_product
 from .recipe import UNKNOWN, Recipe
-from .spelling import operator_terms
 
 _MINUS = Recipe("scalar", (), sp.S.NegativeOne)
 
@@ -33,6 +33,33 @@ class NotAScalar(sp.SympifyError, TypeError):
             "An operator cannot be the argument of a function such as sp.exp or sp.sqrt, or be "
             "used as a number. Write a polynomial in it: exp(iaσx) is cos(a) + i sin(a) σx."
         )
+
+
+class OperatorCore:
+    """An operator in normal form, and the `recipe` by which it was typed."""
+
+    def __init__(self, parts: tuple[Polynomial | OperatorCore, ...], recipe: Recipe) -> None:
+        self._parts, self.recipe = parts, recipe
+
+    @cached_property
+    def polynomial(self) -> Polynomial:
+        # Additions are carried out here, at once, so that Python's sum takes linear time.
+        found, waiting = [], [self]
+        while waiting:
+            for part in waiting.pop()._parts:
+                if isinstance(part, Polynomial):
+                    found.append(part)
+                elif "polynomial" in vars(part):
+                    found.append(part.polynomial)
+                else:
+                    waiting.append(part)
+        total = Polynomial.sum(found) if len(found) != 1 else found[0]
+        self._parts = (total,)
+        return total
+
+    def written_out(self, sizes: Mapping[sp.Symbol, sp.Expr]) -> Operator:
+        recipe = Recipe("written", (self.recipe,), (dict(sizes), {}))
+        return Operator(expand(self.polynomial, sizes), recipe=recipe)
 
 
 class Operator(Legible):
@@ -49,24 +76,8 @@ class Operator(Legible):
     _op_priority = 100.0  # SymPy and NumPy scalars on the left defer to us.
     __array_ufunc__ = None
 
-    def __init__(self, *parts: Polynomial | Operator, recipe: Recipe = UNKNOWN) -> None:
-        self._parts = parts
-        self._recipe = recipe
-
-    @cached_property
-    def _polynomial(self) -> Polynomial:
-        # Additions are carried out here, at once, so that Python's sum takes linear time.
-        found, waiting = [], [self]
-        while waiting:
-            for part in waiting.pop()._parts:
-                if isinstance(part, Polynomial):
-                    found.append(part)
-                elif "_polynomial" in vars(part):
-                    found.append(part._polynomial)
-                else:
-                    waiting.append(part)
-        self._parts = (Polynomial.sum(found) if len(found) != 1 else found[0],)
-        return self._parts[0]
+    def __init__(self, *parts: Polynomial | OperatorCore, recipe: Recipe = UNKNOWN) -> None:
+        self.core = OperatorCore(parts, recipe)
 
     def dag(self) -> Operator:
         """The Hermitian conjugate.
@@ -74,7 +85,7 @@ class Operator(Legible):
         Returns:
             A†, in which a symbol counts as real unless it is declared complex or is an array.
         """
-        return Operator(self._polynomial.conjugate(), recipe=Recipe("dag", (self._recipe,)))
+        return Operator(self.core.polynomial.conjugate(), recipe=Recipe("dag", (self.core.recipe,)))
 
     def expand(self, sizes: Sizes | None = None, /, **named: int) -> Operator:
         """Write the sums out.
@@ -86,48 +97,44 @@ class Operator(Legible):
         Returns:
             The same operator on numbered sites.
         """
-        return self._written_out(read_sizes(self._polynomial.indices, sizes, named))
+        return self.core.written_out(read_sizes(self.core.polynomial.indices, sizes, named))
 
-    def _written_out(self, sizes: Mapping[sp.Symbol, sp.Expr]) -> Operator:
-        recipe = Recipe("written", (self._recipe,), (dict(sizes), {}))
-        return Operator(expand(self._polynomial, sizes), recipe=recipe)
-
-    def _summed(self, over: tuple[Index, ...], distinct: bool) -> Operator:
-        recipe = Recipe("Sum", (self._recipe,), (over, distinct))
-        return Operator(self._polynomial.summed(over, distinct=distinct), recipe=recipe)
-
-    def __add__(self, other: Any) -> Operator:
+    def __add__(self, other: object) -> Operator:
         other = _operand(other)
         if other is None:
             return NotImplemented
-        return Operator(self, other, recipe=Recipe("sum", (self._recipe, other._recipe)))
+        return Operator(
+            self.core, other.core, recipe=Recipe("sum", (self.core.recipe, other.core.recipe))
+        )
 
     __radd__ = __add__
 
     def __neg__(self) -> Operator:
-        return Operator(-self._polynomial, recipe=Recipe("product", (_MINUS, self._recipe)))
+        return Operator(-self.core.polynomial, recipe=Recipe("product", (_MINUS, self.core.recipe)))
 
     def __pos__(self) -> Operator:
         return self
 
-    def __sub__(self, other: Any) -> Operator:
+    def __sub__(self, other: object) -> Operator:
         other = _operand(other)
         return NotImplemented if other is None else self + -other
 
-    def __rsub__(self, other: Any) -> Operator:
+    def __rsub__(self, other: object) -> Operator:
         return (-self).__add__(other)
 
-    def __mul__(self, other: Any) -> Operator:
+    def __mul__(self, other: object) -> Operator:
         other = _operand(other)
         if other is None:
             return NotImplemented
-        recipe = Recipe("product", (self._recipe, other._recipe))
-        return Operator(operator_product(self._polynomial, other._polynomial), recipe=recipe)
+        recipe = Recipe("product", (self.core.recipe, other.core.recipe))
+        return Operator(
+            operator_product(self.core.polynomial, other.core.polynomial), recipe=recipe
+        )
 
-    def __rmul__(self, other: Any) -> Operator:
+    def __rmul__(self, other: object) -> Operator:
         return self.__mul__(other)
 
-    def __truediv__(self, other: Any) -> Operator:
+    def __truediv__(self, other: object) -> Operator:
         scalar = as_scalar(other)
         return NotImplemented if scalar is None else self * (1 / scalar)
 
@@ -145,22 +152,17 @@ class Operator(Legible):
 
     def __eq__(self, other: object) -> bool:
         other = None if getattr(other, "ndim", 0) else _operand(other)
-        return other is not None and (self._polynomial - other._polynomial).vanishes()
+        return other is not None and (self.core.polynomial - other.core.polynomial).vanishes()
 
     def __hash__(self) -> int:
-        return hash(frozenset(term.monomial for term in self._polynomial.simplified().terms))
+        return hash(frozenset(term.monomial for term in self.core.polynomial.simplified().terms))
 
-    @property
-    def _expression(self) -> sp.Expr:
-        return sp.Add(*operator_terms(self._polynomial))
-
-    def _shown(self) -> tuple[Layout, Equation]:
-        equation = Equation(sp.S.Zero, operator_terms(self._polynomial))
-        return Layout([equation]), equation
+    def _shown(self, tex: bool) -> str:
+        equation = Equation(sp.S.Zero, operator_terms(self.core.polynomial))
+        return Layout([equation]).inline(equation, tex)
 
     def __repr__(self) -> str:
-        layout, equation = self._shown()
-        return " ".join(piece for piece, _ in equation.pieces(layout._text, "−", "[]", " "))
+        return self._shown(tex=False)
 
     def latex(self) -> str:
         """The operator in LaTeX.
@@ -168,8 +170,7 @@ class Operator(Legible):
         Returns:
             A formula, without dollar signs.
         """
-        layout, equation = self._shown()
-        return " ".join(piece for piece, _ in equation.pieces(layout._latex, "-", "[]", r"\,"))
+        return self._shown(tex=True)
 
     def _repr_latex_(self) -> str:
         return f"${self.latex()}$"
@@ -182,7 +183,7 @@ Summand = TypeVar("Summand")
 """What `Sum` gives back in kind: an operator or a step weight."""
 
 
-def _operand(value: Any) -> Operator | None:
+def _operand(value: object) -> Operator | None:
     if isinstance(value, Operator):
         return value
     if getattr(value, "ndim", 0):
@@ -200,7 +201,7 @@ def _operand(value: Any) -> Operator | None:
     return Operator(Polynomial.constant(scalar), recipe=Recipe("scalar", (), scalar))
 
 
-def as_operator(value: Any, argument: str) -> Operator:
+def as_operator(value: object, argument: str) -> Operator:
     operator = None if getattr(value, "ndim", 0) else _operand(value)
     if operator is None:
         raise TypeError(
@@ -231,6 +232,12 @@ def Sum(summand: Summand | Scalar, *over: Index, distinct: bool = False) -> Summ
         raise TypeError(f"Sum: expected one or more indices from kt.indices, got {over!r}.")
     if len(set(over)) < len(over):
         raise ValueError(f"Sum: an index is given twice in {over}. Name each once.")
-    if not hasattr(summand, "_summed"):
-        return as_operator(summand, "summand")._summed(over, distinct)
-    return summand._summed(over, distinct)
+    return summed(summand, over, distinct)
+
+
+@singledispatch
+def summed(summand: object, over: tuple[Index, ...], distinct: bool) -> Any:
+    """A later stage registers here whatever else can go under `Sum`."""
+    core = as_operator(summand, "summand").core
+    recipe = Recipe("Sum", (core.recipe,), (over, distinct))
+    return Operator(core.polynomial.summed(over, distinct=distinct), recipe=recipe)

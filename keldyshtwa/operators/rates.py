@@ -16,7 +16,7 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Defined, Index, digest, index
 from keldyshtwa.algebra.tables import Table, with_sizes
 from keldyshtwa.couplings.coupling import Coupling, as_coupling
-from keldyshtwa.couplings.spectrum import Spectrum, rate_spectrum
+from keldyshtwa.couplings.spectrum import RateSpectrum, rate_spectrum
 
 _SYMBOLIC_MATRIX_LIMIT, _COMPUTED = 32, 1e-12
 
@@ -69,7 +69,7 @@ class RateMatrix:
         return [look_up(self.element.xreplace({self.row: m, self.column: n})) for m, n in cells]
 
     @cached_property
-    def spectrum(self) -> Spectrum | None:
+    def spectrum(self) -> RateSpectrum | None:
         """Known without parameters if the matrix is small and made of numbers."""
         if self._entries is None or not all(entry.is_number for entry in self._entries):
             return None

@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-Kind = Literal[
+RecipeKind = Literal[
     "unknown", "scalar", "letter", "sum", "product", "dag", "Sum", "list", "channel", "written"
 ]
-Step = tuple[Kind, tuple[int, ...], object]
+Step = tuple[RecipeKind, tuple[int, ...], object]
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -28,7 +28,7 @@ class Recipe:
     written   (sizes, values of free indices), as `expand` put them in
     """
 
-    kind: Kind
+    kind: RecipeKind
     parts: tuple[Recipe, ...] = ()
     detail: Any = None
 

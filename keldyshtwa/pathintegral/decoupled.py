@@ -12,19 +12,21 @@ from keldyshtwa.algebra.symbols import Tagged
 from keldyshtwa.phasespace.keldysh import to_responses
 from keldyshtwa.phasespace.space import over_sites
 from keldyshtwa.phasespace.spelling import expression
-from keldyshtwa.printing.document import Block, Equation, Group, Printable
+from keldyshtwa.printing.document import Block, Equation, Group
 from keldyshtwa.printing.formulas import labelled, spelled, text
+from keldyshtwa.stochastic.checks import check_real, checked
+from keldyshtwa.stochastic.core import SDECore
 from keldyshtwa.stochastic.kernel import Kernel
-from keldyshtwa.stochastic.modes import Mode, modes_of
-from keldyshtwa.stochastic.record import Record, Recorded
-from keldyshtwa.stochastic.sde import SDE, check_real, checked, recognised
+from keldyshtwa.stochastic.modes import NoiseMode, modes_of
+from keldyshtwa.stochastic.record import Recorded
+from keldyshtwa.stochastic.sde import SDE, recognised, sde_of
 
-from .action import INTEGRAL, Action
-from .content import Content
+from .core import ActionCore
+from .terms import INTEGRAL, lagrangian_terms
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DecoupledAction(Printable, Recorded):
+class DecoupledAction(Recorded[ActionCore]):
     """An action that is linear in its responses q, with auxiliary fields ξ.
 
     Each ξ is white noise of the given variance. Averaging over them restores the term
@@ -38,26 +40,22 @@ class DecoupledAction(Printable, Recorded):
         ((xi,), Matrix([[2]]))
     """
 
-    _content: Content
+    core: ActionCore
     _kernel: Kernel
 
-    @property
-    def _record(self) -> Record:  # type: ignore[override]
-        return self._content.record
-
     @cached_property
-    def _modes(self) -> tuple[Mode, ...]:
+    def _modes(self) -> tuple[NoiseMode, ...]:
         return modes_of(self._kernel)
 
     @property
     def fields(self) -> tuple[sp.Expr, ...]:
         """The fields that propagate."""
-        return self._content.space.symbols()
+        return self.core.space.symbols()
 
     @property
     def responses(self) -> tuple[sp.Expr, ...]:
         """The fields whose integral enforces the equations of motion."""
-        return self._content.space.symbols(self._content.role)
+        return self.core.space.symbols(self.core.role)
 
     @cached_property
     def kernel(self) -> sp.ImmutableMatrix:
@@ -79,13 +77,13 @@ class DecoupledAction(Printable, Recorded):
         return tuple(mode.variance for mode in self._modes)
 
     def _terms(self, whole: bool) -> list[sp.Expr]:
-        content = self._content
-        linear = Action._of(content.mapped(lambda part: part.of_order(0, 1)))
-        terms = sum(linear._terms(whole).values(), [])
+        core = self.core
+        linear = core.mapped(lambda part: part.of_order(0, 1))
+        terms = sum(lagrangian_terms(linear, whole).values(), [])
         for noise, mode in zip(self.auxiliary, self._modes, strict=True):
             limits = [(each, 0, each.size - 1) for each in mode.indices if not mode.per_site]
             for slot, weight in mode.direction.items():
-                term = -noise * weight * content.space.symbol(slot, content.role)
+                term = -noise * weight * core.space.symbol(slot, core.role)
                 terms.append(over_sites(sp.Sum(term, *limits) if limits else term, slot))
         return terms
 
@@ -100,14 +98,14 @@ class DecoupledAction(Printable, Recorded):
         Returns:
             The Itô SDE. For a driven atom it is the paper's `eq:eom-keldysh`.
         """
-        content = self._content
+        core = self.core
 
         def solved(part: Polynomial) -> Polynomial:
-            return to_responses(part, content.kinetic)
+            return to_responses(part, core.kinetic)
 
-        sources = tuple(source.mapped(solved) for source in content.sources)
-        space = replace(content.space, own_responses=())
-        return recognised(SDE._of(space, solved(content.total), sources, content.record))
+        sources = tuple(source.mapped(solved) for source in core.sources)
+        space = replace(core.space, own_responses=())
+        return recognised(sde_of(SDECore(space, solved(core.total), sources, core.record)))
 
     def _equations(self) -> list[Block]:
         if not self._kernel.readable:
@@ -119,22 +117,19 @@ class DecoupledAction(Printable, Recorded):
             blocks.append(Equation(left, Group(sp.Add.make_args(variance), after=white)))
         return blocks
 
-    def _blocks(self) -> list[Block]:
-        return [*self._equations(), *self._record.blocks()]
 
-
-def decouple(content: Content, clip: bool, strict: bool) -> DecoupledAction:
-    space, total = content.space, content.total
+def decouple(core: ActionCore, clip: bool, strict: bool) -> DecoupledAction:
+    space, total = core.space, core.total
     if free := total.free:
         raise ValueError(f"The index {free[0]} is not summed. Write kt.Sum(..., {free[0]}).")
-    if (constant := total.of_order(0).simplified()) and not content.record.imaginary:
+    if (constant := total.of_order(0).simplified()) and not core.record.imaginary:
         raise ValueError(
             "The action does not vanish at zero quantum field, so the trace is not conserved: "
             f"ℓ has the term {text(expression(constant, space))[:200]}. Each sandwich(L, L.dag()) "
             "needs −(left(L.dag(), L) + right(L.dag(), L))/2 beside it."
         )
-    content = content if constant else content.mapped(lambda part: part.of_order(1, 2))
-    check_real(space, to_responses(content.total, content.kinetic))
-    kernel = Kernel(space, content.total.of_order(2), content.sources)
-    record = checked(kernel, content.record, content.role, clip, strict)
-    return DecoupledAction(replace(content, record=record), kernel)
+    core = core if constant else core.mapped(lambda part: part.of_order(1, 2))
+    check_real(space, to_responses(core.total, core.kinetic))
+    kernel = Kernel(space, core.total.of_order(2), core.sources)
+    record = checked(kernel, core.record, core.role, clip, strict)
+    return DecoupledAction(replace(core, record=record), kernel)

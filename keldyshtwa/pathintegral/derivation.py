@@ -11,19 +11,20 @@ import sympy as sp
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.keldysh import to_responses
 from keldyshtwa.phasespace.spelling import terms_of
-from keldyshtwa.printing.document import Block, Equation, Heading, Layout, Printable
+from keldyshtwa.printing.document import Block, Equation, Heading, Layout, blocks_of
 from keldyshtwa.sites.kind import derivative
-from keldyshtwa.stochastic.record import Record, Recorded
+from keldyshtwa.stochastic.core import SDECore
+from keldyshtwa.stochastic.record import Recorded, equations_of
 from keldyshtwa.stochastic.sde import SDE
 
 from .action import Action
-from .decoupled import DecoupledAction
+from .decoupled import DecoupledAction, decouple
 from .lindblad import step_weight
 from .stepweight import StepWeight
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Derivation(Printable, Recorded):
+class Derivation(Recorded[SDECore]):
     """The stages from a model to its SDE, as `derive` returns them. Print it to read them all.
 
     Attributes:
@@ -49,9 +50,8 @@ class Derivation(Printable, Recorded):
     sde: SDE
     options: Mapping[str, str] = field(default_factory=dict)
 
-    @property
-    def _record(self) -> Record:  # type: ignore[override]
-        return self.sde._record
+    def __post_init__(self) -> None:
+        vars(self)["core"] = self.sde.core
 
     def latex(self, *, document: bool = True) -> str:
         """The whole derivation in LaTeX.
@@ -65,36 +65,36 @@ class Derivation(Printable, Recorded):
         return Layout(self._blocks()).latex(document)
 
     def _rotation(self) -> list[Block]:
-        content = self.keldysh._content
-        firsts = {(slot.family, slot.number): slot for slot in reversed(content.space.slots)}
+        core = self.keldysh.core
+        firsts = {(slot.family, slot.number): slot for slot in reversed(core.space.slots)}
         found: list[Block] = []
         for slot in reversed(firsts.values()):
             quantum = derivative(slot.family, slot.number, slot.label) * sp.I
-            terms = terms_of(to_responses(quantum, content.kinetic), content.space)
-            found.append(Equation(content.space.symbol(slot, "quantum"), terms))
+            terms = terms_of(to_responses(quantum, core.kinetic), core.space)
+            found.append(Equation(core.space.symbol(slot, "quantum"), terms))
         return found
 
     def _blocks(self) -> list[Block]:
-        ell, modes = self.step_weight, self.sde._space.has_amplitudes
-        blocks: list[Block] = [Heading("Model"), *self.model._blocks()] if self.model else []
-        weight = [Heading("Step weight"), *ell._equations(), *ell._record.blocks()]
+        ell, modes = self.step_weight, self.sde.core.space.has_amplitudes
+        blocks: list[Block] = [Heading("Model"), *blocks_of(self.model)] if self.model else []
+        weight = [Heading("Step weight"), *equations_of(ell), *ell.core.record.blocks()]
         if self.action.branches:
-            blocks += [Heading("Action on the two branches"), *self.action._equations(), *weight]
+            blocks += [Heading("Action on the two branches"), *equations_of(self.action), *weight]
         else:
-            blocks += [*weight, Heading("Action"), *self.action._equations()]
+            blocks += [*weight, Heading("Action"), *equations_of(self.action)]
         blocks += [Heading("Classical and quantum fields"), *self._rotation()]
-        blocks += self.keldysh._equations()
+        blocks += equations_of(self.keldysh)
         if modes:
-            blocks += ["In complex form:", *self.keldysh.complex_form()._blocks()]
-        blocks += [Heading("Truncation"), *self._record.blocks(since=ell._record)]
+            blocks += ["In complex form:", *blocks_of(self.keldysh.complex_form())]
+        blocks += [Heading("Truncation"), *self.core.record.blocks(since=ell.core.record)]
         if self.exact:
             blocks.append("Nothing is dropped: the stochastic equations are exact.")
         elif len(self.dropped) == len(ell.dropped):
             blocks.append("Nothing more is dropped.")
-        blocks += [Heading("Auxiliary fields"), *self.decoupled._equations()]
-        blocks += [Heading("Stochastic equations (Ito)"), *self.sde._equations()]
-        if modes and self.sde._kernel.readable:
-            blocks += ["The modes in complex form:", *self.sde.complex_form()._blocks()]
+        blocks += [Heading("Auxiliary fields"), *equations_of(self.decoupled)]
+        blocks += [Heading("Stochastic equations (Ito)"), *equations_of(self.sde)]
+        if modes and self.sde.core.kernel.readable:
+            blocks += ["The modes in complex form:", *blocks_of(self.sde.complex_form())]
         return blocks
 
 
@@ -145,7 +145,7 @@ def derive(
         )
     action = ell.action()
     keldysh = action.rotate()
-    decoupled = keldysh._decoupled(clip=clip, strict=False)
+    decoupled = decouple(keldysh.truncate().core, clip, strict=False)
     options = {"product": product, "rules": rules, "ordering": ordering, "time": time}
     sde = decoupled.sde()
     return Derivation(source, ell, action, keldysh, decoupled, sde, options if source else {})

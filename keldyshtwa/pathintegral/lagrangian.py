@@ -20,12 +20,14 @@ from keldyshtwa.printing.formulas import text
 from keldyshtwa.sites.own import companion
 from keldyshtwa.stochastic.record import Record
 
-from .content import Content
+from .core import ActionCore
 
-Symbols = Sequence[sp.Symbol]
+FieldSymbols = Sequence[sp.Symbol]
 
 
-def branch_names(forward: Symbols, backward: Symbols) -> tuple[list[sp.Symbol], list[sp.Symbol]]:
+def branch_names(
+    forward: FieldSymbols, backward: FieldSymbols
+) -> tuple[list[sp.Symbol], list[sp.Symbol]]:
     """x and x_q for branches named like x_p and x_m."""
     pairs = list(zip(forward, backward, strict=True))
     stems = [os.path.commonprefix([a.name, b.name]).rstrip("_^{") for a, b in pairs]
@@ -37,7 +39,7 @@ def branch_names(forward: Symbols, backward: Symbols) -> tuple[list[sp.Symbol], 
 class _Jets:
     """Plain symbols for time derivatives, so that SymPy can differentiate by them."""
 
-    def __init__(self, symbols: Symbols) -> None:
+    def __init__(self, symbols: FieldSymbols) -> None:
         self.next: dict[sp.Symbol, sp.Symbol] = {}
         self.spelled: dict[sp.Symbol, sp.Expr] = {}
         for symbol in symbols:
@@ -62,7 +64,9 @@ class _Jets:
         return text(expr.xreplace(self.spelled))[:200]
 
 
-def _taylor(expr: sp.Expr, variables: Symbols, order: int) -> dict[tuple[sp.Symbol, ...], sp.Expr]:
+def _taylor(
+    expr: sp.Expr, variables: FieldSymbols, order: int
+) -> dict[tuple[sp.Symbol, ...], sp.Expr]:
     zero = dict.fromkeys(variables, sp.S.Zero)
     found = {}
     for chosen in combinations_with_replacement([v for v in variables if expr.has(v)], order):
@@ -86,7 +90,9 @@ def _polynomial(terms: dict[tuple[sp.Symbol, ...], sp.Expr], space: Space) -> Po
     )
 
 
-def read_lagrangian(lagrangian: sp.Expr, fields: Symbols, responses: Symbols) -> Content:
+def read_lagrangian(
+    lagrangian: sp.Expr, fields: FieldSymbols, responses: FieldSymbols
+) -> ActionCore:
     fields, responses = list(fields), list(responses)
     jets = _Jets([*fields, *responses])
     expr = jets.read(lagrangian)
@@ -152,7 +158,7 @@ def read_lagrangian(lagrangian: sp.Expr, fields: Symbols, responses: Symbols) ->
     space = Space(own_fields=tuple(fields), own_responses=tuple(responses))
     weight = _polynomial(terms, space)
     conditions = (c for c in conditions_of(weight) if not c.has(*fields))
-    return Content(
+    return ActionCore(
         space,
         dissipative=weight,
         kinetic=((space.families[0], sp.ImmutableMatrix(kinetic)),),

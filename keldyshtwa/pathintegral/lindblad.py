@@ -8,7 +8,7 @@ from functools import partial
 import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.onesided import one_sided, two_sided
 from keldyshtwa.phasespace.rules import Assignment, assign, check_choice
@@ -16,7 +16,8 @@ from keldyshtwa.stochastic.record import Record
 from keldyshtwa.stochastic.sde import SDE
 
 from . import ordinary
-from .content import Content
+from .action import enforced_sde
+from .core import ActionCore
 from .stepweight import StepWeight, chain, source_of
 
 
@@ -32,7 +33,7 @@ def _dissipative(channel: Dissipator, rules: str) -> Polynomial:
     return channel.total(two_sided(channel.jump, channel.adjoint, rules) - drain)
 
 
-def _star(parts: Assignment, record: Record) -> Content:
+def _star(parts: Assignment, record: Record) -> ActionCore:
     space, hamiltonian = parts.space, _coherent(parts.hamiltonian, parts.hamiltonian_rules)
     if parts.hamiltonian_rules == "collective":
         missing = _coherent(parts.hamiltonian, "phi") - hamiltonian
@@ -46,10 +47,12 @@ def _star(parts: Assignment, record: Record) -> Content:
         if piece.rules == "collective":
             reason = f"what the collective rules leave out of {piece.name}"
             record = record.dropping(reason, space, _dissipative(channel, "phi") - terms[-1])
-    return Content(space, hamiltonian, Polynomial.sum(terms), sources=tuple(sources), record=record)
+    return ActionCore(
+        space, hamiltonian, Polynomial.sum(terms), sources=tuple(sources), record=record
+    )
 
 
-def _ordinary(parts: Assignment, record: Record, ordering: str) -> Content:
+def _ordinary(parts: Assignment, record: Record, ordering: str) -> ActionCore:
     space, hamiltonian = parts.space, ordinary.coherent(parts.hamiltonian, parts.space)
     record = record.noting(
         "The branch symbols are multiplied as numbers and expanded to second order in the "
@@ -72,19 +75,21 @@ def _ordinary(parts: Assignment, record: Record, ordering: str) -> Content:
         record = record.dropping(reason.format(piece.name), space, missing)
     sums = Polynomial.sum(terms), Polynomial.sum(orderings)
     written = partial(ordinary.branch_action, parts)
-    return Content(space, hamiltonian, *sums, tuple(sources), record, written=written)
+    return ActionCore(space, hamiltonian, *sums, tuple(sources), record, written=written)
 
 
-def _thermal(parts: Assignment, record: Record) -> Content:
+def _thermal(parts: Assignment, record: Record) -> ActionCore:
     """−½(H₊ + H₋), from the anticommutator in the paper's `eq:iTWA-EOM`."""
     sides = (
         one_sided(parts.hamiltonian, side, parts.hamiltonian_rules) for side in ("left", "right")
     )
-    return Content(parts.space, Polynomial.sum(sides) / -2, record=replace(record, imaginary=True))
+    return ActionCore(
+        parts.space, Polynomial.sum(sides) / -2, record=replace(record, imaginary=True)
+    )
 
 
 def _route(model: Model, **options: str) -> SDE:
-    return step_weight(model, **options).action()._decoupled(clip=False, strict=False).sde()
+    return enforced_sde(step_weight(model, **options).action())
 
 
 def step_weight(
@@ -127,7 +132,7 @@ def step_weight(
     if product == "ordinary":
         parts = assign(model, "collective")
     origin = model, partial(_route, product=product, rules=rules, ordering=ordering, time=time)
-    record = Record(notes=parts.notes, conditions=model._conditions, origin=origin)
+    record = Record(notes=parts.notes, conditions=model.core.conditions, origin=origin)
     if time == "imaginary":
         return StepWeight(_thermal(parts, record))
     return StepWeight(

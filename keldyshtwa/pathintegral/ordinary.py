@@ -9,7 +9,7 @@ import sympy as sp
 from keldyshtwa.algebra.coefficients import leaves
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import derivation
-from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_responses
 from keldyshtwa.phasespace.rules import Assignment
 from keldyshtwa.phasespace.space import Dot, Space, over_sites
@@ -17,7 +17,7 @@ from keldyshtwa.phasespace.spelling import expression
 from keldyshtwa.phasespace.weyl import weyl
 from keldyshtwa.sites.kind import derivative, field_symbol, identify, kind_of
 
-from .content import Written
+from .core import Written
 
 
 @cache

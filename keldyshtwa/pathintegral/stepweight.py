@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any
 
 import sympy as sp
 
@@ -12,27 +11,27 @@ from keldyshtwa.algebra.coefficients import as_scalar, conjugate, radicands
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
-from keldyshtwa.operators.arguments import Sizes
-from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.operators.arguments import Scalar, Sizes
+from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.model import conditions_of
-from keldyshtwa.operators.operator import Operator, OperatorLike, as_operator
+from keldyshtwa.operators.operator import Operator, OperatorLike, as_operator, summed
 from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.differential import compose
 from keldyshtwa.phasespace.onesided import flow, one_sided, two_sided
 from keldyshtwa.phasespace.rules import RULES, check_choice
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.phasespace.spelling import expression, terms_of
-from keldyshtwa.printing.document import Block, Equation, Printable
+from keldyshtwa.printing.document import Block, Equation
 from keldyshtwa.printing.formulas import spelled
 from keldyshtwa.stochastic.kernel import Source
 from keldyshtwa.stochastic.record import Record, Recorded
 
-from .action import Action
-from .content import Content
+from .action import Action, action_of
+from .core import ActionCore
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StepWeight(Printable, Recorded):
+class StepWeight(Recorded[ActionCore]):
     """ℓ(Ω; x̃): a superoperator acting on Δ, with each derivative ∂ replaced by −i x̃.
 
     It weights one step of the path integral, in the paper's `eq:stepweight`. `step_weight` makes
@@ -45,29 +44,25 @@ class StepWeight(Printable, Recorded):
         True
     """
 
-    _content: Content
+    core: ActionCore
 
     _op_priority = 100.0
     __array_ufunc__ = None
 
-    @property
-    def _record(self) -> Record:  # type: ignore[override]
-        return self._content.record
-
     @cached_property
     def expr(self) -> sp.Expr:
         """ℓ as a polynomial in the responses."""
-        return expression(self._content.total, self._content.space)
+        return expression(self.core.total, self.core.space)
 
     @property
     def fields(self) -> tuple[sp.Expr, ...]:
         """(θ0, φ0, θ1, φ1, …) for spins, then (Re α, Im α) for each mode."""
-        return self._content.space.symbols()
+        return self.core.space.symbols()
 
     @property
     def responses(self) -> tuple[sp.Expr, ...]:
         """The response of each field."""
-        return self._content.space.symbols("response")
+        return self.core.space.symbols("response")
 
     def action(self) -> Action:
         """The action of the path integral, the paper's `eq:Stotal`.
@@ -75,7 +70,7 @@ class StepWeight(Printable, Recorded):
         Returns:
             S = ∫dt (x̃·ẋ − iℓ).
         """
-        return Action._of(self._content)
+        return action_of(self.core)
 
     def expand(self, sizes: Sizes | None = None, /, **named: int) -> StepWeight:
         """Write the sums out, site by site.
@@ -87,7 +82,7 @@ class StepWeight(Printable, Recorded):
         Returns:
             The same ℓ on numbered sites.
         """
-        old = self._content
+        old = self.core
         labels = {slot.label for slot in old.space.slots if isinstance(slot.label, Index)}
         values = read_sizes(old.total.indices | labels, sizes, named)
         new = old.mapped(lambda part: expand(part, values))
@@ -96,37 +91,24 @@ class StepWeight(Printable, Recorded):
         record = old.record.written_out(values, space)
         return StepWeight(replace(new, space=space, sources=sources, record=record))
 
-    def _summed(self, over: tuple[Index, ...], distinct: bool) -> StepWeight:
-        def summed(part: Polynomial) -> Polynomial:
-            return part.summed(over, distinct=distinct)
-
-        old = self._content
-        sources = tuple(
-            replace(each, channel=replace(each.channel, indices=each.channel.indices + over))
-            for each in (() if distinct else old.sources)
-            if each.channel.matrix is None
-        )
-        record = old.record.mapped(summed, old.space)
-        return StepWeight(replace(old.mapped(summed), sources=sources, record=record))
-
-    def __add__(self, other: Any) -> StepWeight:
+    def __add__(self, other: object) -> StepWeight:
         if (scalar := as_scalar(other)) is not None:
-            other = StepWeight(Content(Space(), dissipative=Polynomial.constant(scalar)))
+            other = StepWeight(ActionCore(Space(), dissipative=Polynomial.constant(scalar)))
         if not isinstance(other, StepWeight):
             return NotImplemented
-        a, b = self._content, other._content
+        a, b = self.core, other.core
         parts = (
             a.hamiltonian + b.hamiltonian,
             a.dissipative + b.dissipative,
             a.ordering + b.ordering,
         )
         return StepWeight(
-            Content(a.space | b.space, *parts, a.sources + b.sources, a.record | b.record)
+            ActionCore(a.space | b.space, *parts, a.sources + b.sources, a.record | b.record)
         )
 
     __radd__ = __add__
 
-    def __mul__(self, other: Any) -> StepWeight:
+    def __mul__(self, other: object) -> StepWeight:
         if isinstance(other, StepWeight | Operator):
             raise TypeError(
                 "One-sided symbols compose as differential operators and cannot be multiplied. "
@@ -138,7 +120,7 @@ class StepWeight(Printable, Recorded):
         def scaled(part: Polynomial) -> Polynomial:
             return part * factor
 
-        old, sources = self._content, []
+        old, sources = self.core, []
         is_rate = not factor.could_extract_minus_sign() and conjugate(factor) == factor
         for each in old.sources if is_rate else ():
             channel = each.channel
@@ -150,40 +132,52 @@ class StepWeight(Printable, Recorded):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> StepWeight:
+    def __truediv__(self, other: object) -> StepWeight:
         scalar = as_scalar(other)
         return NotImplemented if scalar is None else self * (1 / scalar)
 
     def __neg__(self) -> StepWeight:
         return self * -1
 
-    def __sub__(self, other: Any) -> StepWeight:
+    def __sub__(self, other: StepWeight | Scalar) -> StepWeight:
         return self + -other
 
-    def __rsub__(self, other: Any) -> StepWeight:
+    def __rsub__(self, other: object) -> StepWeight:
         return -self + other
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, StepWeight):
             return NotImplemented
-        return (self._content.total - other._content.total).vanishes()
+        return (self.core.total - other.core.total).vanishes()
 
     def __hash__(self) -> int:
-        return hash(frozenset(term.monomial for term in self._content.total.simplified().terms))
+        return hash(frozenset(term.monomial for term in self.core.total.simplified().terms))
 
     def _equations(self) -> list[Block]:
-        content = self._content
-        terms = terms_of(content.hamiltonian + content.dissipative, content.space)
-        if not content.ordering:
+        core = self.core
+        terms = terms_of(core.hamiltonian + core.dissipative, core.space)
+        if not core.ordering:
             return [Equation(spelled("ℓ", r"\ell"), terms)]
         ordering = spelled("ℓ_ordering", r"\ell_{\mathrm{ordering}}")
         return [
             Equation(spelled("ℓ", r"\ell"), [*terms, ordering]),
-            Equation(ordering, terms_of(content.ordering, content.space)),
+            Equation(ordering, terms_of(core.ordering, core.space)),
         ]
 
-    def _blocks(self) -> list[Block]:
-        return [*self._equations(), *self._record.blocks()]
+
+@summed.register(StepWeight)
+def _summed_weight(weight: StepWeight, over: tuple[Index, ...], distinct: bool) -> StepWeight:
+    def under_sum(part: Polynomial) -> Polynomial:
+        return part.summed(over, distinct=distinct)
+
+    old = weight.core
+    sources = tuple(
+        replace(each, channel=replace(each.channel, indices=each.channel.indices + over))
+        for each in (() if distinct else old.sources)
+        if each.channel.matrix is None
+    )
+    record = old.record.mapped(under_sum, old.space)
+    return StepWeight(replace(old.mapped(under_sum), sources=sources, record=record))
 
 
 def chain(factors: list[Polynomial], side: str, rules: str) -> Polynomial:
@@ -194,28 +188,30 @@ def chain(factors: list[Polynomial], side: str, rules: str) -> Polynomial:
     return reduce(compose, symbols[::-1] if side == "left" else symbols)
 
 
-def _read(operators: tuple[Any, ...], rules: str) -> tuple[list[Polynomial], str, Content]:
+def _read(
+    operators: tuple[OperatorLike, ...], rules: str
+) -> tuple[list[Polynomial], str, ActionCore]:
     check_choice(rules, "rules", RULES)
-    factors = [as_operator(each, "operator")._polynomial for each in operators]
-    content = Content(Space.of(factors), record=Record(conditions=conditions_of(*factors)))
-    return factors, "phi" if rules == "auto" else rules, content
+    factors = [as_operator(each, "operator").core.polynomial for each in operators]
+    core = ActionCore(Space.of(factors), record=Record(conditions=conditions_of(*factors)))
+    return factors, "phi" if rules == "auto" else rules, core
 
 
 _COLLECTIVE = "what the collective rules leave out of a one-sided symbol"
 
 
-def _one_side(operators: tuple[Any, ...], side: str, rules: str) -> StepWeight:
-    factors, rules, content = _read(operators, rules)
+def _one_side(operators: tuple[OperatorLike, ...], side: str, rules: str) -> StepWeight:
+    factors, rules, core = _read(operators, rules)
     own, other = (
         chain(factors, side, rules),
         chain(factors, "right" if side == "left" else "left", rules),
     )
-    record = content.record
+    record = core.record
     if rules == "collective":
-        record = record.dropping(_COLLECTIVE, content.space, chain(factors, side, "phi") - own)
+        record = record.dropping(_COLLECTIVE, core.space, chain(factors, side, "phi") - own)
     # The commutator belongs to S_H and the anticommutator to S_L, however ℓ is put together.
     odd, even = (own - other) / 2, (own + other) / 2
-    return StepWeight(replace(content, hamiltonian=odd, dissipative=even, record=record))
+    return StepWeight(replace(core, hamiltonian=odd, dissipative=even, record=record))
 
 
 def left(operator: OperatorLike, *more: OperatorLike, rules: str = "phi") -> StepWeight:
@@ -278,13 +274,11 @@ def sandwich(first: OperatorLike, second: OperatorLike, *, rules: str = "phi") -
         >>> kt.sandwich(L, L.dag()) - loss == kt.step_weight(kt.Model(jumps=[L]))
         True
     """
-    (jump, adjoint), rules, content = _read((first, second), rules)
-    symbol, record = two_sided(jump, adjoint, rules), content.record
+    (jump, adjoint), rules, core = _read((first, second), rules)
+    symbol, record = two_sided(jump, adjoint, rules), core.record
     channel = Dissipator(jump, adjoint, sp.S.One, ())
     noisy = (rules == "collective" or channel.spreads_linearly) and adjoint == jump.conjugate()
     if rules == "collective":
-        record = record.dropping(
-            _COLLECTIVE, content.space, two_sided(jump, adjoint, "phi") - symbol
-        )
+        record = record.dropping(_COLLECTIVE, core.space, two_sided(jump, adjoint, "phi") - symbol)
     sources = (source_of(channel),) if noisy else ()
-    return StepWeight(replace(content, dissipative=symbol, sources=sources, record=record))
+    return StepWeight(replace(core, dissipative=symbol, sources=sources, record=record))

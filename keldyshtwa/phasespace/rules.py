@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.tables import group
-from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.model import Model
 from keldyshtwa.printing.formulas import text
 from keldyshtwa.sites.kind import kind_of
@@ -45,8 +45,8 @@ class Assignment:
 
 
 def _check_thermal(model: Model, rules: str) -> None:
-    hamiltonian = model.H._polynomial
-    if any(each.jump and each.rate != 0 for each in model._dissipators):
+    hamiltonian = model.H.core.polynomial
+    if any(each.jump and each.rate != 0 for each in model.core.dissipators):
         raise ValueError("model: a thermal state is that of H alone. Use kt.Model(H=model.H).")
     if any(atom.has(t) for atom in hamiltonian.atoms):
         raise ValueError(
@@ -67,7 +67,7 @@ def assign(model: Model, rules: str, time: str = "real") -> Assignment:
         raise TypeError(f"model: expected a kt.Model, got {type(model).__name__}.")
     if time == "imaginary":
         _check_thermal(model, rules)
-    space = Space.of(model._polynomials)
+    space = Space.of(model.core.polynomials)
     counts: dict[str, int] = {}
     for family, label in () if space.ranges else space.numbered:
         counts[family] = max(counts.get(family, 0), label + 1)  # type: ignore[operator]
@@ -77,7 +77,7 @@ def assign(model: Model, rules: str, time: str = "real") -> Assignment:
         return group(polynomial, counts) if many else polynomial
 
     pieces, notes = [], []
-    for number, channel in enumerate(model._dissipators, start=1):
+    for number, channel in enumerate(model.core.dissipators, start=1):
         if not channel.jump or channel.rate == 0:
             continue
         name, jump = f"channel {number}", grouped(channel.jump, _GROUP_JUMP)
@@ -102,8 +102,8 @@ def assign(model: Model, rules: str, time: str = "real") -> Assignment:
                 "times the unit matrix is a local channel and takes the exact phi rules; only "
                 "the rest takes the collective rules."
             )
-    hamiltonian = grouped(model.H._polynomial, _GROUP_HAMILTONIAN)
-    if hamiltonian is not model.H._polynomial:
+    hamiltonian = grouped(model.H.core.polynomial, _GROUP_HAMILTONIAN)
+    if hamiltonian is not model.H.core.polynomial:
         notes.append("Terms of H that are of one kind are collected into sums over tables T.")
     chosen = "phi" if rules == "auto" else rules
     return Assignment(space, hamiltonian, chosen, tuple(pieces), tuple(notes))

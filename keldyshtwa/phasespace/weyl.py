@@ -47,7 +47,7 @@ def symbol(operator: OperatorLike) -> sp.Expr:
         >>> kt.symbol(kt.sz()) == sp.sqrt(3) * sp.cos(theta)
         True
     """
-    polynomial = as_operator(operator, "operator")._polynomial
+    polynomial = as_operator(operator, "operator").core.polynomial
     return expression(weyl(polynomial), Space.of([polynomial]))
 
 

@@ -134,6 +134,11 @@ class Layout:
     def _latex(self, expr: sp.Expr) -> str:
         return latex(expr.xreplace(self.short))
 
+    def inline(self, equation: Equation, tex: bool = False) -> str:
+        """The right side of an equation, on one line."""
+        style = (self._latex, "-", "[]", r"\,") if tex else (self._text, "−", "[]", " ")
+        return " ".join(piece for piece, _ in equation.pieces(*style))
+
     def _rows(self, equation: Equation) -> list[str]:
         pieces = equation.pieces(self._latex, "-", (r"\Bigl[", r"\Bigr]"), r"\,")
         first, *rest = _lines(pieces, _LATEX_WIDTH)
@@ -211,6 +216,11 @@ class Printable(Legible):
             LaTeX source that needs only amsmath.
         """
         return Layout(self._blocks()).latex(document)
+
+
+def blocks_of(printable: Printable) -> list[Block]:
+    """For showing one object as part of another."""
+    return printable._blocks()
 
 
 class Equations(Printable):

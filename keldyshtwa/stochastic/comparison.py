@@ -15,8 +15,9 @@ from keldyshtwa.phasespace.spelling import explicit, terms_of
 from keldyshtwa.printing.document import Block, Equation, Printable
 from keldyshtwa.printing.formulas import labelled
 
+from .core import drift_column
 from .kernel import Kernel
-from .sde import SDE, drift_column
+from .sde import SDE
 
 _PRINTED_DIFFERENCES = 16
 
@@ -63,29 +64,31 @@ class Comparison(Printable):
     def __bool__(self) -> bool:
         raise TypeError("A comparison has no truth value. Ask for .agree or .equivalent.")
 
-    def _verdict(self) -> str:
-        if self.agree:
-            return "The two SDEs agree: drift and diffusion are equal, term by term."
-        if self.equivalent:
-            return "The two SDEs differ only by gauge: they act alike on every Weyl symbol."
-        return "The two SDEs disagree, by more than gauge."
-
-    def _differences(self) -> list[Block]:
-        space = self._space
-        found = [(labelled("δ(d log w/dt)", r"\delta(d\log w/dt)"), self._difference.of_order(0))]
-        for position, slot in enumerate(space.slots):
-            row, field = self._difference.derivative(slot.variable), space.symbol(slot)
-            found.append((labelled("δA[#]", r"\delta A_{#}", field), row.of_order(0)))
-            for other in (each.renamed("m") for each in space.slots[position:] if row):
-                left = labelled("δD[#,#]", r"\delta D_{# #}", field, space.symbol(other))
-                found.append((left, row.derivative(other.variable)))
-        found = [(left, entry) for left, entry in found if entry]
-        shown = found[:_PRINTED_DIFFERENCES]
-        blocks: list[Block] = [Equation(left, terms_of(entry, space)) for left, entry in shown]
-        return blocks + [f"{len(found) - len(shown)} more entries differ."] * (found != shown)
-
     def _blocks(self) -> list[Block]:
-        return [self._verdict(), *self._differences()]
+        return [verdict(self), *differences(self)]
+
+
+def verdict(comparison: Comparison) -> str:
+    if comparison.agree:
+        return "The two SDEs agree: drift and diffusion are equal, term by term."
+    if comparison.equivalent:
+        return "The two SDEs differ only by gauge: they act alike on every Weyl symbol."
+    return "The two SDEs disagree, by more than gauge."
+
+
+def differences(comparison: Comparison) -> list[Block]:
+    space = comparison._space
+    found = [(labelled("δ(d log w/dt)", r"\delta(d\log w/dt)"), comparison._difference.of_order(0))]
+    for position, slot in enumerate(space.slots):
+        row, field = comparison._difference.derivative(slot.variable), space.symbol(slot)
+        found.append((labelled("δA[#]", r"\delta A_{#}", field), row.of_order(0)))
+        for other in (each.renamed("m") for each in space.slots[position:] if row):
+            left = labelled("δD[#,#]", r"\delta D_{# #}", field, space.symbol(other))
+            found.append((left, row.derivative(other.variable)))
+    found = [(left, entry) for left, entry in found if entry]
+    shown = found[:_PRINTED_DIFFERENCES]
+    blocks: list[Block] = [Equation(left, terms_of(entry, space)) for left, entry in shown]
+    return blocks + [f"{len(found) - len(shown)} more entries differ."] * (found != shown)
 
 
 def _in_own_fields(sde: SDE, space: Space) -> Polynomial:
@@ -126,12 +129,12 @@ def compare(first: SDE, second: SDE) -> Comparison:
             raise TypeError(
                 f"{argument}: expected an SDE, got {type(value).__name__}. Use kt.derive(...).sde."
             )
-    space = first._space | second._space
+    space = first.core.space | second.core.space
     if not space.has_operators:
         one, other = (_in_own_fields(sde, space) for sde in (first, second))
         return Comparison(space, (one - other).simplified())
-    difference = explicit((first._generator - second._generator).simplified(), space)
-    mixed = bool(first._space.ranges) != bool(second._space.ranges)
+    difference = explicit((first.core.generator - second.core.generator).simplified(), space)
+    mixed = bool(first.core.space.ranges) != bool(second.core.space.ranges)
     if mixed and all(size.is_Integer for _, size in space.ranges):
         space, difference = space.written_out({}), expand(difference)
     return Comparison(space, difference.simplified())

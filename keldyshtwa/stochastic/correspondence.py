@@ -16,7 +16,7 @@ import sympy as sp
 from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.algebra.sitewise import ONE, LocalMap, at_origin, map_sites, paired, unpaired
-from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.differential import compose, on_single_sites
@@ -25,9 +25,11 @@ from keldyshtwa.sites.kind import derivative, kind_of
 from keldyshtwa.sites.parsing import parse
 from keldyshtwa.sites.spin import PAULI, SpinHalf, pauli_matrix
 
+from .checks import checked
+from .core import SDECore
 from .kernel import Kernel, Source
 from .record import BETWEEN_SITES, Record
-from .sde import SDE, checked
+from .sde import SDE, sde_of
 
 # The share of a spin's diffusion that each gauge lays along θ; the rest lies along φ.
 _POLAR_SHARE = {"phi": 0, "theta": 1, "covariant": sp.S.Half}
@@ -141,7 +143,7 @@ def correspondence_sde(
     parts = assign(model, rules, time)
     space = parts.space
     origin = model, partial(correspondence_sde, rules=rules, time=time, clip=clip)
-    record = Record(notes=parts.notes, conditions=model._conditions, origin=origin, clip=clip)
+    record = Record(notes=parts.notes, conditions=model.core.conditions, origin=origin, clip=clip)
     gauge = "phi" if parts.hamiltonian_rules == "collective" else parts.hamiltonian_rules
     high: list[Polynomial] = []
     sources: list[Source] = []
@@ -170,4 +172,6 @@ def correspondence_sde(
     record = record.dropping("orders above two", space, Polynomial.sum(high))
     generator = Polynomial.sum(kept)
     kernel = Kernel(space, generator.of_order(2), tuple(sources))
-    return SDE._of(space, generator, tuple(sources), checked(kernel, record, "field", clip, False))
+    return sde_of(
+        SDECore(space, generator, tuple(sources), checked(kernel, record, "field", clip, False))
+    )

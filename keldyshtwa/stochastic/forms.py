@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -15,18 +14,16 @@ from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.phasespace.differential import cartesian, lift
 from keldyshtwa.phasespace.space import Slot, Space
-from keldyshtwa.phasespace.spelling import expression, in_complex_form
+from keldyshtwa.phasespace.spelling import explicit, expression, in_complex_form, terms_of
 from keldyshtwa.printing.document import Block, Equation, Group, Printable
 from keldyshtwa.printing.formulas import labelled, spelled
 from keldyshtwa.sites.kind import field_symbol, kind_of
 from keldyshtwa.sites.parsing import NotPolynomial, parse
 
-from .kernel import channel_index
-from .modes import Mode, modes_of
+from .core import SDECore
+from .modes import NoiseMode, modes_of, noise_matrix
 
-if TYPE_CHECKING:
-    from .sde import SDE
-
+_PRINTED_FIELDS = 24
 DT = spelled("dt", "dt")
 
 
@@ -35,7 +32,7 @@ def differential(field: sp.Expr) -> sp.Expr:
 
 
 def noise_terms(
-    modes: Sequence[Mode], amplitudes: Sequence[sp.Expr], mark: str = ""
+    modes: Sequence[NoiseMode], amplitudes: Sequence[sp.Expr], mark: str = ""
 ) -> list[Group]:
     """amplitude · dW for each mode, summed over its family where it has one."""
     found = []
@@ -50,16 +47,6 @@ def noise_terms(
         if amplitude != 0:
             found.append(Group(sp.Add.make_args(amplitude), sign, step))
     return found
-
-
-def noise_matrix(modes: Sequence[Mode], slots: Sequence[Slot]) -> sp.ImmutableMatrix:
-    def entry(row: int, column: int) -> sp.Expr:
-        mode = modes[column]
-        site = mode.indices[0] if mode.per_site else None
-        own = sp.KroneckerDelta(site, channel_index(site.size)) if site is not None else 1
-        return mode.amplitude(slots[row]) * own
-
-    return sp.ImmutableMatrix(len(slots), len(modes), entry)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,7 +73,11 @@ class Form(Printable):
 
 
 def _equations(
-    fields: Sequence[sp.Expr], drift: sp.Matrix, rows: sp.Matrix, modes: Sequence[Mode], mark: str
+    fields: Sequence[sp.Expr],
+    drift: sp.Matrix,
+    rows: sp.Matrix,
+    modes: Sequence[NoiseMode],
+    mark: str,
 ) -> list[Block]:
     return [
         Equation(
@@ -98,7 +89,32 @@ def _equations(
     ]
 
 
-def _amplitudes(modes: Sequence[Mode], slots: Sequence[Slot]) -> sp.Matrix:
+def ito_equations(sde: SDECore) -> list[Block]:
+    space, first = sde.space, sde.generator.of_order(1)
+    slots = space.slots[:_PRINTED_FIELDS]
+    factored = sde.kernel.readable
+    modes = sde.modes if factored else ()
+    blocks: list[Block] = []
+    for slot in slots:
+        drift = terms_of(explicit(first.derivative(slot.variable), space), space)
+        noise = noise_terms(modes, [mode.amplitude(slot) for mode in modes])
+        noise += [] if factored else [Group([sp.Symbol("noise")])]
+        blocks.append(Equation(differential(space.symbol(slot)), Group(drift, after=DT), *noise))
+    if growth := terms_of(sde.generator.of_order(0), space):
+        blocks.append(Equation(spelled("d log w", r"d\log w"), Group(growth, after=DT)))
+    if len(slots) < len(space.slots):
+        blocks.append(f"{len(space.slots) - len(slots)} more equations are in .drift and .noise.")
+    if not factored:
+        blocks.append("The noise is not written out; its covariance is .diffusion.")
+    if any(mode.direction and source.channel.matrix for mode in modes for source in sde.sources):
+        blocks.append(
+            "U is a factor of the rate matrix, less its local part if that was split off: "
+            "U times its adjoint gives that matrix."
+        )
+    return blocks
+
+
+def _amplitudes(modes: Sequence[NoiseMode], slots: Sequence[Slot]) -> sp.Matrix:
     return sp.Matrix(len(slots), len(modes), lambda a, k: modes[k].amplitude(slots[a]))
 
 
@@ -109,15 +125,15 @@ def _normal(expr: sp.Expr, space: Space) -> sp.Expr:
         return expr
 
 
-def _numbered(sde: SDE, what: str) -> None:
-    if sde._space.ranges:
+def _numbered(sde: SDECore, what: str) -> None:
+    if sde.space.ranges:
         raise ValueError(f"{what} needs numbered sites. Write the sums out with .expand(N=...).")
 
 
-def stratonovich(sde: SDE) -> Form:
+def stratonovich(sde: SDECore) -> Form:
     _numbered(sde, "The Stratonovich form")
-    slots, fields = sde._space.slots, sde.fields
-    modes = modes_of(sde._kernel, by_channel=True)
+    slots, fields = sde.space.slots, sde.fields
+    modes = modes_of(sde.kernel, by_channel=True)
     drift = sde.drift.as_mutable()
     for mode in modes:
         along = sp.Matrix([mode.direction.get(slot, 0) for slot in slots])
@@ -128,9 +144,9 @@ def stratonovich(sde: SDE) -> Form:
             )
 
         drift -= (mode.variance * along.applyfunc(slope) + along * slope(mode.variance) / 2) / 2
-    drift = sp.ImmutableMatrix(drift.applyfunc(lambda entry: _normal(entry, sde._space)))
+    drift = sp.ImmutableMatrix(drift.applyfunc(lambda entry: _normal(entry, sde.space)))
     noise = noise_matrix(modes, slots)
-    blocks = [*_equations(fields, drift, noise, modes, "∘"), *sde._record.blocks()]
+    blocks = [*_equations(fields, drift, noise, modes, "∘"), *sde.record.blocks()]
     return Form("Stratonovich", fields, drift, noise, sde.diffusion, tuple(blocks))
 
 
@@ -141,11 +157,11 @@ def _angles_replaced(expr: sp.Expr, sites: set[Site]) -> sp.Expr:
     return sp.expand_trig(expr.rewrite(sp.exp, sp.cos)).xreplace(values)
 
 
-def cartesian_form(sde: SDE) -> Form:
-    space = sde._space
+def cartesian_form(sde: SDECore) -> Form:
+    space = sde.space
     if space.flat:
         raise ValueError("The Cartesian form is that of spins, and this SDE has none.")
-    lifted, slots = lift(sde._generator).of_order(1), space.slots
+    lifted, slots = lift(sde.generator).of_order(1), space.slots
     fields, drift, rows = [], [], []
     for family, label in space.sites:
         kind, own = space.kinds[family], space.slots_of((family, label))
@@ -171,16 +187,16 @@ def cartesian_form(sde: SDE) -> Form:
     def converted(matrix: sp.Matrix) -> sp.ImmutableMatrix:
         return sp.ImmutableMatrix(matrix.applyfunc(in_xyz))
 
-    shown = converted(jacobian * _amplitudes(sde._modes, slots))
-    blocks = [*_equations(fields, column, shown, sde._modes, ""), *sde._record.blocks()]
+    shown = converted(jacobian * _amplitudes(sde.modes, slots))
+    blocks = [*_equations(fields, column, shown, sde.modes, ""), *sde.record.blocks()]
     diffusion = converted(jacobian * sde.diffusion * other.T)
     return Form(
         "Itô", tuple(fields), column, converted(jacobian * sde.noise), diffusion, tuple(blocks)
     )
 
 
-def complex_form(sde: SDE) -> Form:
-    space = sde._space
+def complex_form(sde: SDECore) -> Form:
+    space = sde.space
     firsts = [Slot(*site, 0) for site in space.sites if space.kinds[site[0]].has_amplitude]
     if not firsts:
         raise ValueError("The complex form is that of bosonic modes, and this SDE has none.")
@@ -196,12 +212,12 @@ def complex_form(sde: SDE) -> Form:
         return field_symbol(slot.family, "alpha", slot.label)
 
     fields = tuple(map(alpha, firsts))
-    drift = sp.ImmutableMatrix([shown(along(sde._generator.of_order(1), s, 1)) for s in firsts])
+    drift = sp.ImmutableMatrix([shown(along(sde.generator.of_order(1), s, 1)) for s in firsts])
     blocks: list[Block] = [
         Equation(
             differential(field),
             Group(entry.as_ordered_terms() if entry != 0 else [], after=DT),
-            [labelled("dZ[#]", "dZ_{#}", field)] if along(sde._kernel.form, slot, 1) else [],
+            [labelled("dZ[#]", "dZ_{#}", field)] if along(sde.kernel.form, slot, 1) else [],
         )
         for field, entry, slot in zip(fields, drift, firsts, strict=True)
     ]
@@ -209,7 +225,7 @@ def complex_form(sde: SDE) -> Form:
     for (a, first), (b, second) in ((x, y) for x in enumerate(firsts) for y in enumerate(firsts)):
         second = second.renamed("m")
         for sign, plain, tex in ((-1, "conj(dZ[#])", r"\overline{dZ_{#}}"), (1, "dZ[#]", "dZ_{#}")):
-            value = shown(along(along(sde._kernel.form, first, 1), second, sign))
+            value = shown(along(along(sde.kernel.form, first, 1), second, sign))
             diffusion[a, b] += value if sign < 0 else 0
             if value != 0 and a <= b:
                 left = labelled(
@@ -221,7 +237,7 @@ def complex_form(sde: SDE) -> Form:
     return Form("Itô", fields, drift, noise, sp.ImmutableMatrix(diffusion), tuple(blocks))
 
 
-def fokker_planck(sde: SDE) -> sp.Eq:
+def fokker_planck(sde: SDECore) -> sp.Eq:
     _numbered(sde, "The Fokker–Planck equation")
     fields = sde.fields
     density = sp.Function("P")(*fields, t)

@@ -14,7 +14,8 @@ from keldyshtwa.algebra.monomials import Site, Term
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.symbols import index
 from keldyshtwa.algebra.tables import expand, size_of, with_sizes
-from keldyshtwa.operators.channel import Channel, Dissipator
+from keldyshtwa.operators.channel import Channel
+from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.phasespace.differential import compose
 from keldyshtwa.phasespace.space import Slot, Space
 from keldyshtwa.phasespace.spelling import explicit, expression
@@ -73,7 +74,7 @@ class Source:
 
 
 def plain_source(flow: Polynomial) -> Source:
-    return Source(flow, flow.conjugate(), Channel(0)._dissipator)
+    return Source(flow, flow.conjugate(), Channel(0).core.dissipator)
 
 
 def differentiated(term: Term) -> frozenset[Site]:
@@ -81,7 +82,7 @@ def differentiated(term: Term) -> frozenset[Site]:
 
 
 @dataclass(frozen=True)
-class Block:
+class KernelBlock:
     """Fields whose noise is correlated, and their covariance matrix."""
 
     slots: tuple[Slot, ...]
@@ -131,7 +132,7 @@ class Kernel:
         return sp.ImmutableMatrix(len(slots), len(slots), entries)
 
     @cached_property
-    def blocks(self) -> tuple[Block, ...]:
+    def blocks(self) -> tuple[KernelBlock, ...]:
         """The rest, in independent blocks. For indexed fields this needs a local rest."""
         form = explicit(self.rest, self.space)
         if self.space.ranges:
@@ -143,7 +144,7 @@ class Kernel:
             rows = [terms.derivative(slot.variable) for slot in slots]
             used = [(slot, row) for slot, row in zip(slots, rows, strict=True) if row]
             entries = tuple(tuple(row.derivative(s.variable) for s, _ in used) for _, row in used)
-            found += [Block(tuple(slot for slot, _ in used), entries)] if used else []
+            found += [KernelBlock(tuple(slot for slot, _ in used), entries)] if used else []
         return tuple(found)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import sympy as sp
@@ -15,12 +15,12 @@ from keldyshtwa.algebra.zero import seen_nonzero
 from keldyshtwa.phasespace.space import Slot, Space
 from keldyshtwa.phasespace.spelling import expression
 
-from .kernel import MAX_ELIMINATED, Block, Kernel, Source, channel_index
+from .kernel import MAX_ELIMINATED, Kernel, KernelBlock, Source, channel_index
 from .positivity import generic_rank
 
 
 @dataclass(frozen=True)
-class Mode:
+class NoiseMode:
     """One real noise, or one for each value of `indices`. `per_site`: one for each site n."""
 
     variance: sp.Expr
@@ -42,7 +42,7 @@ def _short(expr: sp.Expr, space: Space) -> sp.Expr:
     return min(expr, sp.factor(expr), key=sp.count_ops) if small else expr
 
 
-def _eliminate(block: Block, space: Space) -> Iterator[Mode]:
+def _eliminate(block: KernelBlock, space: Space) -> Iterator[NoiseMode]:
     """LDLᵀ. A pivot gives no mode if its minor is proved to vanish."""
     size = len(block.slots)
     matrix = sp.Matrix(size, size, lambda a, b: expression(block.entries[a][b], space))
@@ -60,9 +60,9 @@ def _eliminate(block: Block, space: Space) -> Iterator[Mode]:
         )
         direction = {slot: c for slot, c in zip(block.slots, column, strict=True) if c != 0}
         if isinstance(label, Index):
-            yield Mode(_short(pivot, space), direction, (label,), per_site=True)
+            yield NoiseMode(_short(pivot, space), direction, (label,), per_site=True)
         else:
-            yield Mode(_short(pivot, space), direction)
+            yield NoiseMode(_short(pivot, space), direction)
         matrix -= pivot * column * column.T
 
 
@@ -93,16 +93,16 @@ def _columns(
         yield flow, channel.scale, (family,) if space.ranges else ()
 
 
-def _quadratures(source: Source, space: Space) -> Iterator[Mode]:
+def _quadratures(source: Source, space: Space) -> Iterator[NoiseMode]:
     for flow, rate, indices in _columns(source, space):
         mirrored = flow.conjugate()
         for part in ((flow + mirrored) / 2, (flow - mirrored) / (2 * sp.I)):
             along = ((slot, part.derivative(slot.variable)) for slot in space.slots)
             if direction := {slot: expression(c, space) for slot, c in along if c}:
-                yield Mode(rate, direction, indices)
+                yield NoiseMode(rate, direction, indices)
 
 
-def modes_of(kernel: Kernel, *, by_channel: bool = False) -> tuple[Mode, ...]:
+def modes_of(kernel: Kernel, *, by_channel: bool = False) -> tuple[NoiseMode, ...]:
     """As few modes as the rank allows; with `by_channel`, each channel keeps its own two."""
     space = kernel.space
     if not by_channel:
@@ -122,3 +122,13 @@ def modes_of(kernel: Kernel, *, by_channel: bool = False) -> tuple[Mode, ...]:
         if rank < len(modes):
             return tuple(mode for block in whole for mode in _eliminate(block, space))
     return tuple(modes)
+
+
+def noise_matrix(modes: Sequence[NoiseMode], slots: Sequence[Slot]) -> sp.ImmutableMatrix:
+    def entry(row: int, column: int) -> sp.Expr:
+        mode = modes[column]
+        site = mode.indices[0] if mode.per_site else None
+        own = sp.KroneckerDelta(site, channel_index(site.size)) if site is not None else 1
+        return mode.amplitude(slots[row]) * own
+
+    return sp.ImmutableMatrix(len(slots), len(modes), entry)

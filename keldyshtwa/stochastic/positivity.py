@@ -16,7 +16,7 @@ from keldyshtwa.phasespace.space import Space
 from keldyshtwa.printing.formulas import text
 from keldyshtwa.sites.kind import kind_of
 
-from .kernel import Block, Kernel
+from .kernel import Kernel, KernelBlock
 
 _TRIALS, _POINTS, _TOLERANCE = 48, 96, 1e-9
 
@@ -69,7 +69,7 @@ class Probe:
         factor, _, angle = kind.spelled({name: 1}, label, "field")
         return evaluate(factor * sp.exp(sp.I * angle), lambda x: self.field(x, kind.bounds), np)
 
-    def matrices(self, block: Block) -> np.ndarray | None:
+    def matrices(self, block: KernelBlock) -> np.ndarray | None:
         """Shape (trials, points, n, n), or None if the block has no numerical value yet."""
         found = np.zeros((_TRIALS, _POINTS, len(block.slots), len(block.slots)))
         for a, row in enumerate(block.entries):
@@ -101,7 +101,7 @@ def _negative(matrices: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(matrices)[..., 0] < -_TOLERANCE * size - floor
 
 
-def _describe(probe: Probe, block: Block, matrices: np.ndarray, role: str) -> str:
+def _describe(probe: Probe, block: KernelBlock, matrices: np.ndarray, role: str) -> str:
     trial, point = np.argwhere(_negative(matrices))[0]
     values, vectors = np.linalg.eigh(matrices[trial, point])
     vector = vectors[:, 0] / vectors[np.abs(vectors[:, 0]).argmax(), 0]
@@ -141,7 +141,7 @@ def find_negativity(kernel: Kernel, role: str) -> Negativity | None:
     return found
 
 
-def generic_rank(block: Block, space: Space) -> int:
+def generic_rank(block: KernelBlock, space: Space) -> int:
     """A lower bound on the rank, which only chooses between two ways to factor a kernel."""
     matrices = Probe(space).matrices(block)
     if matrices is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import sympy as sp
 
@@ -76,6 +76,11 @@ class Record:
         )
         return Record(self.dropped + other.dropped, notes, conditions, imaginary=imaginary)
 
+    @property
+    def dropped_terms(self) -> list[Polynomial | sp.Expr]:
+        """Of the approximations that have a formula."""
+        return [each._terms for each in self.dropped if each._terms is not None]
+
     def noting(self, *notes: str) -> Record:
         return replace(self, notes=tuple(dict.fromkeys(self.notes + notes)))
 
@@ -106,22 +111,41 @@ class Record:
 BETWEEN_SITES = "the terms of H that differentiate by several sites, whose diffusion is indefinite"
 
 
-class Recorded:
-    """The public face of a record."""
+class HasRecord(Protocol):
+    @property
+    def record(self) -> Record: ...
 
-    _record: Record
+
+Core = TypeVar("Core", bound=HasRecord)
+
+
+class Recorded(Printable, Generic[Core]):
+    """The public face of a record. It prints as its equations, and then that record."""
+
+    core: Core
+
+    def _equations(self) -> list[Block]:
+        raise NotImplementedError
+
+    def _blocks(self) -> list[Block]:
+        return [*self._equations(), *self.core.record.blocks()]
 
     @property
     def dropped(self) -> tuple[Dropped, ...]:
         """Every approximation made so far."""
-        return self._record.dropped
+        return self.core.record.dropped
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Choices and cautions that come with the derivation."""
-        return self._record.notes
+        return self.core.record.notes
 
     @property
     def exact(self) -> bool:
         """Whether nothing has been dropped."""
-        return not self._record.dropped
+        return not self.core.record.dropped
+
+
+def equations_of(stage: Recorded[Core]) -> list[Block]:
+    """What a stage prints, without its record."""
+    return stage._equations()

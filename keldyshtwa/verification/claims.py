@@ -12,13 +12,13 @@ import sympy as sp
 from keldyshtwa.algebra.symbols import Field, Index, index
 from keldyshtwa.operators.recipe import Recipe
 
-from .digits import HALF, ONE, I, Number
-from .evaluation import Bindings, Evaluator
+from .digits import HALF, ONE, I, Precise
+from .expressions import Bindings, InstanceEvaluator
 from .instance import Instance, label_of
-from .point import Coordinate, Expansion, Point, derivative
+from .point import Coordinate, DeltaExpansion, RandomPoint, derivative
 from .words import collected
 
-_Terms = list[tuple[tuple[Coordinate, ...], Number]]
+_Terms = list[tuple[tuple[Coordinate, ...], Precise]]
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,14 @@ def _has_responses(node: sp.Basic) -> bool:
     return any(symbol.tag[2] == "response" for symbol in node.atoms(Field))
 
 
-class Equations(Evaluator):
+class ClaimedEquations(InstanceEvaluator):
     """Evaluates the claims, with the fields at a point."""
 
-    def __init__(self, instance: Instance, point: Point) -> None:
+    def __init__(self, instance: Instance, point: RandomPoint) -> None:
         super().__init__(instance, typed=False)
         self.point = point
 
-    def _leaf(self, node: sp.Expr, bindings: Bindings) -> Number:
+    def _leaf(self, node: sp.Expr, bindings: Bindings) -> Precise:
         if not isinstance(label_of(node), Field):
             return super()._leaf(node, bindings)
         site, slot = self._coordinate(node, bindings)
@@ -72,7 +72,7 @@ class Equations(Evaluator):
         for k in range(self.whole(label.size, {})):
             yield self._coordinate(field, {label: k}), {index(name, label.size): k}
 
-    def kept(self, claims: Claims, now: Bindings) -> Expansion:
+    def kept(self, claims: Claims, now: Bindings) -> DeltaExpansion:
         """weight + A·∂ + ½ D ∂∂."""
         terms = [(derivative(), self(claims.weight, now))]
         for field, entry in zip(claims.fields, claims.drift, strict=True):
@@ -87,7 +87,7 @@ class Equations(Evaluator):
             ]
         return collected(terms)
 
-    def dropped(self, claims: Claims, now: Bindings) -> Expansion:
+    def dropped(self, claims: Claims, now: Bindings) -> DeltaExpansion:
         """The dropped terms of ℓ, with i∂ in place of each response."""
         terms = (term for expr in claims.dropped for term in self._terms(expr, now))
         return collected((derivative(*by), x) for by, x in terms)

@@ -14,12 +14,12 @@ from math import comb
 import numpy as np
 import sympy as sp
 
-from .digits import HALF, ONE, ZERO, I, Number, total
+from .digits import HALF, ONE, ZERO, I, Precise, total
 from .words import collected
 
 Order = tuple[int, int]
 """How often Δ is differentiated by each of the site's two fields."""
-Local = dict[Order, Number]
+SiteExpansion = dict[Order, Precise]
 
 _LETTERS = {
     "x": np.array([[0, 1], [1, 0]]),
@@ -30,17 +30,17 @@ _LETTERS = {
 }
 
 
-def _without_zeros(terms: Iterable[tuple[Order, Number]]) -> Local:
+def _without_zeros(terms: Iterable[tuple[Order, Precise]]) -> SiteExpansion:
     return {order: x for order, x in collected(terms).items() if not x.is_zero}
 
 
 @cache
 def _pauli(letters: str) -> np.ndarray:
     matrix = reduce(np.matmul, (_LETTERS[letter] for letter in letters), np.eye(2) + 0j)
-    return np.array([[Number.of(x.real, x.imag) for x in row] for row in matrix])
+    return np.array([[Precise.of(x.real, x.imag) for x in row] for row in matrix])
 
 
-def _trace(first: np.ndarray, second: np.ndarray) -> Number:
+def _trace(first: np.ndarray, second: np.ndarray) -> Precise:
     return total((first * second.T).flat)
 
 
@@ -54,16 +54,16 @@ class Spin:
     `bracket` is {θ, φ} in the flow that a symbol generates, and `slope` its derivative by θ.
     """
 
-    def __init__(self, theta: Number, phi: Number) -> None:
+    def __init__(self, theta: Precise, phi: Precise) -> None:
         self._waves = [
-            [Number.from_sympy(sp.sin(angle.to_sympy() + k * sp.pi / 2)) for k in range(4)]
+            [Precise.from_sympy(sp.sin(angle.to_sympy() + k * sp.pi / 2)) for k in range(4)]
             for angle in (theta, phi)
         ]
-        self._radius = Number.from_sympy(sp.sqrt(3))
+        self._radius = Precise.from_sympy(sp.sqrt(3))
         sin, cos = self._waves[0][:2]
-        self.bracket = Number.of(2) / (self._radius * sin)
+        self.bracket = Precise.of(2) / (self._radius * sin)
         self.slope = -self.bracket * cos / sin
-        self._fourth: dict[str, Local] = {
+        self._fourth: dict[str, SiteExpansion] = {
             "phi": {(0, 2): ONE},
             "theta": {(2, 0): ONE},
             "covariant": {(2, 0): ONE, (1, 0): cos / sin, (0, 2): sin**-2},
@@ -77,15 +77,15 @@ class Spin:
         )
         return np.array([sin * cosine, sin * sine, ZERO if order[1] else cos]) * self._radius
 
-    def _duals(self, rules: str) -> list[tuple[Local, np.ndarray]]:
+    def _duals(self, rules: str) -> list[tuple[SiteExpansion, np.ndarray]]:
         """Each derivative of the basis, with the vector that picks its share by Cramer's rule."""
-        basis: list[Local] = [{(1, 0): ONE}, {(0, 1): ONE}, self._fourth[rules]]
+        basis: list[SiteExpansion] = [{(1, 0): ONE}, {(0, 1): ONE}, self._fourth[rules]]
         a, b, c = (reduce(np.add, (self._vector(k) * x for k, x in e.items())) for e in basis)
         volume = a @ _cross(b, c)
         duals = _cross(b, c) / volume, _cross(c, a) / volume, _cross(a, b) / volume
         return list(zip(basis, duals, strict=True))
 
-    def resolve(self, left: str, order: Order, right: str, rules: str) -> Local:
+    def resolve(self, left: str, order: Order, right: str, rules: str) -> SiteExpansion:
         """left · ∂Δ · right, in the basis of the rules."""
         parts = [_pauli(name) * x for name, x in zip("xyz", self._vector(order), strict=True)]
         delta = reduce(np.add, parts + [_pauli("")] * (order == (0, 0))) * HALF
@@ -128,13 +128,13 @@ def _around_parity(left: str, right: str) -> dict[Order, Fraction]:
 
 
 @cache
-def _in_real_fields(left: str, right: str) -> Local:
+def _in_real_fields(left: str, right: str) -> SiteExpansion:
     """The same in derivatives by x and y: ∂α = (∂x − i∂y)/2 and ∂ᾱ = (∂x + i∂y)/2."""
     return _without_zeros(
         (
             (p + q - j - k, j + k),
-            Number.of(share.numerator * comb(p, j) * comb(q, k) * (-1) ** j)
-            / Number.of(share.denominator * 2 ** (p + q))
+            Precise.of(share.numerator * comb(p, j) * comb(q, k) * (-1) ** j)
+            / Precise.of(share.denominator * 2 ** (p + q))
             * I ** (j + k),
         )
         for (p, q), share in _around_parity(left, right).items()
@@ -143,7 +143,7 @@ def _in_real_fields(left: str, right: str) -> Local:
     )
 
 
-class Mode:
+class ModeDelta:
     """Δ = 2 D(α) (−1)^{a†a} D(α)† at α = x + iy, in the Fock states displaced by α.
 
     `bracket` is {x, y} in the flow that a symbol generates, and `slope` its derivative by x.
@@ -151,10 +151,10 @@ class Mode:
 
     bracket, slope = HALF, ZERO
 
-    def __init__(self, x: Number, y: Number) -> None:
+    def __init__(self, x: Precise, y: Precise) -> None:
         self._shifts = {"-": x + I * y, "+": x - I * y}
 
-    def _displaced(self, letters: str) -> dict[str, Number]:
+    def _displaced(self, letters: str) -> dict[str, Precise]:
         """With α + a in place of a."""
         words = {"": ONE}
         for letter in letters:
@@ -162,7 +162,7 @@ class Mode:
             words = collected((w + more, x * y) for w, x in words.items() for more, y in options)
         return words
 
-    def resolve(self, left: str, order: Order, right: str, rules: str) -> Local:
+    def resolve(self, left: str, order: Order, right: str, rules: str) -> SiteExpansion:
         """left · ∂Δ · right. The derivatives of Δ are independent, so there is no gauge."""
         if not left and not right:
             return {order: ONE}

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 import sympy as sp
 
-from .digits import Number, rate_entry
+from .digits import Precise, rate_entry
 
 Place = tuple[int, ...]
 
@@ -27,7 +27,7 @@ def _is_complex(leaf: sp.Expr) -> bool:
     return not leaf.is_real and bool(leaf.is_Indexed or leaf.is_complex)
 
 
-class Array:
+class GivenArray:
     """The entries of a value in any storage. A large coupling is never made dense."""
 
     def __init__(self, value: object, name: str) -> None:
@@ -57,16 +57,16 @@ class Array:
         return sp.sympify(complex(entry))
 
 
-def read_params(params: Mapping[Any, object] | None) -> dict[object, Array]:
+def read_params(params: Mapping[Any, object] | None) -> dict[object, GivenArray]:
     """The values by symbol and by name."""
     if params is not None and not isinstance(params, Mapping):
         raise TypeError(f"params: expected a dict from symbols or names to values, got {params!r}.")
-    found: dict[object, Array] = {}
+    found: dict[object, GivenArray] = {}
     for key, value in (params or {}).items():
         if not isinstance(key, str | sp.Symbol | sp.IndexedBase | sp.Indexed):
             raise TypeError(f"params: keys are symbols or their names, got {key!r}.")
         label = label_of(key)
-        found[label] = found[str(label)] = Array(value, f"params: {label}")
+        found[label] = found[str(label)] = GivenArray(value, f"params: {label}")
     return found
 
 
@@ -79,17 +79,17 @@ class Instance:
 
     draw: random.Random
     sizes: Mapping[sp.Symbol, int]
-    given: Mapping[object, Array]
+    given: Mapping[object, GivenArray]
     hermitian: frozenset[sp.Basic] = frozenset()
     positive: frozenset[sp.Basic] = frozenset()
     spread: float = 0.0
-    _known: dict[Hashable, Number] = field(default_factory=dict)
+    _known: dict[Hashable, Precise] = field(default_factory=dict)
 
-    def value(self, leaf: sp.Expr, place: Place = ()) -> Number:
+    def value(self, leaf: sp.Expr, place: Place = ()) -> Precise:
         """The value of a symbol, or of an array at a place."""
         label = label_of(leaf)
         if label in self.sizes:
-            return Number.of(self.sizes[label])
+            return Precise.of(self.sizes[label])
         if (array := self.given.get(label, self.given.get(str(label)))) is not None:
             if label in self.hermitian and len(place) == 2 and len(set(array.shape)) == 1:
                 return rate_entry(lambda *cell: self._checked(leaf, array, cell), *place)
@@ -99,7 +99,7 @@ class Instance:
         diagonal = label in self.hermitian and len(set(place)) == 1
         return self.arbitrary(leaf, (label, place), diagonal or label in self.positive)
 
-    def arbitrary(self, leaf: sp.Expr, key: Hashable, positive: bool) -> Number:
+    def arbitrary(self, leaf: sp.Expr, key: Hashable, positive: bool) -> Precise:
         """A random value that agrees with what the leaf declares, the same for the same key."""
         if key not in self._known:
             draw = self.draw
@@ -112,13 +112,13 @@ class Instance:
             sign = -1 if leaf.is_nonpositive else 1 if positive else draw.choice((1, -1))
             imag = draw.uniform(-1, 1) * size if _is_complex(leaf) and not positive else 0
             parts = (0, sign * size) if leaf.is_imaginary else (sign * size, imag)
-            self._known[key] = Number.of(*parts)
+            self._known[key] = Precise.of(*parts)
         return self._known[key]
 
     @staticmethod
-    def _checked(leaf: sp.Expr, array: Array, place: Place) -> Number:
+    def _checked(leaf: sp.Expr, array: GivenArray, place: Place) -> Precise:
         try:
-            value = Number.from_sympy(array[place])
+            value = Precise.from_sympy(array[place])
         except ArithmeticError:
             raise ValueError(f"{array.name} must be finite, but holds {array[place]}.") from None
         if value.imag and not _is_complex(leaf):

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from .digits import HALF, ONE, ZERO, I, Number, least_eigenvalue
-from .point import Coordinate, Expansion, Point, added, coordinates_of, derivative, outer
+from .digits import HALF, ONE, ZERO, I, Precise, least_eigenvalue
+from .point import Coordinate, DeltaExpansion, RandomPoint, added, coordinates_of, derivative, outer
 from .words import MAX_PRODUCTS, Jumps, TooLargeToVerify, Word, Words, adjoint, collected, joined
 
-Sandwiches = dict[tuple[Word, Word], Number]
+Sandwiches = dict[tuple[Word, Word], Precise]
 """Σ number · left Δ right."""
 
 
@@ -29,7 +29,7 @@ def dissipative(jumps: Jumps) -> Sandwiches:
     if sum(len(members[m]) * len(members[n]) for m, n in jumps.rates) > MAX_PRODUCTS:
         raise TooLargeToVerify
 
-    def terms() -> Iterator[tuple[tuple[Word, Word], Number]]:
+    def terms() -> Iterator[tuple[tuple[Word, Word], Precise]]:
         for (m, n), rate in jumps.rates.items():
             for jump, x in members[n].items() if rate.size else ():
                 for dagger, y in adjoints[m].items():
@@ -48,12 +48,12 @@ class _Flow:
     `slopes[a, b]` is the derivative of the flow's component a by the coordinate b.
     """
 
-    symbol: Number
-    vector: dict[Coordinate, Number]
-    slopes: dict[tuple[Coordinate, Coordinate], Number]
+    symbol: Precise
+    vector: dict[Coordinate, Precise]
+    slopes: dict[tuple[Coordinate, Coordinate], Precise]
 
     @staticmethod
-    def of(operator: Words, point: Point, with_slopes: bool = True) -> _Flow:
+    def of(operator: Words, point: RandomPoint, with_slopes: bool = True) -> _Flow:
         orders = [(0, 0), (1, 0), (0, 1), *[(2, 0), (1, 1), (0, 2)] * with_slopes]
 
         def traces(word: Word) -> dict:
@@ -81,12 +81,12 @@ class _Flow:
                     slopes.append(((moved, (site, 0)), sign * local.slope * value))
         return _Flow(taylor.get((), ZERO), vector, collected(slopes))
 
-    def along(self, other: _Flow) -> Iterator[tuple[Coordinate, Number]]:
+    def along(self, other: _Flow) -> Iterator[tuple[Coordinate, Precise]]:
         """The change of this flow along another."""
         return ((a, x * other.vector[b]) for (a, b), x in self.slopes.items() if b in other.vector)
 
 
-def _collective(jumps: Jumps, point: Point, ordered: bool) -> Expansion:
+def _collective(jumps: Jumps, point: RandomPoint, ordered: bool) -> DeltaExpansion:
     """½([L, Δ]L† + L[Δ, L†]), with a product read as the symbol plus half the commutator.
 
     For the flows v of L and w of L†, that is (i/2)(L̄v − Lw) + ¼(v∘w + w∘v). The ordinary product
@@ -109,7 +109,7 @@ def _collective(jumps: Jumps, point: Point, ordered: bool) -> Expansion:
     return collected(terms)
 
 
-def kept_of_channel(jumps: Jumps, rules: str, point: Point) -> Expansion:
+def kept_of_channel(jumps: Jumps, rules: str, point: RandomPoint) -> DeltaExpansion:
     """`rules` is a gauge, "collective", "unordered" or "split", as in `Claims`."""
     if rules in ("collective", "unordered"):
         return _collective(jumps, point, ordered=rules == "collective")
@@ -124,7 +124,9 @@ def kept_of_channel(jumps: Jumps, rules: str, point: Point) -> Expansion:
     return added(kept_of_channel(replace(jumps, rates=r), each, point) for r, each in parts)
 
 
-def kept_of_hamiltonian(hamiltonian: Words, rules: str, imaginary: bool, point: Point) -> Expansion:
+def kept_of_hamiltonian(
+    hamiltonian: Words, rules: str, imaginary: bool, point: RandomPoint
+) -> DeltaExpansion:
     """The classical flow; in imaginary time, whatever differentiates by one site at most."""
     if imaginary:
         exact = point.between(coherent(hamiltonian, imaginary), rules)

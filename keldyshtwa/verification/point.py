@@ -7,14 +7,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import inf
 
-from .delta import Local, Mode, Order, Spin
-from .digits import Number
-from .words import SPIN, Site, Word, collected
+from .delta import ModeDelta, Order, SiteExpansion, Spin
+from .digits import Precise
+from .words import SPIN, NumberedSite, Word, collected
 
-Derivative = tuple[tuple[Site, Order], ...]
-Expansion = dict[Derivative, Number]
+Derivative = tuple[tuple[NumberedSite, Order], ...]
+DeltaExpansion = dict[Derivative, Precise]
 """Σ number · ∂Δ: a differential operator at the point, or the matrix that it makes of Δ."""
-Coordinate = tuple[Site, int]
+Coordinate = tuple[NumberedSite, int]
 
 
 def derivative(*coordinates: Coordinate) -> Derivative:
@@ -27,42 +27,50 @@ def coordinates_of(by: Derivative) -> list[Coordinate]:
     return [(site, k) for site, order in by for k in range(2) for _ in range(order[k])]
 
 
-def added(expansions: Iterable[Expansion]) -> Expansion:
+def added(expansions: Iterable[DeltaExpansion]) -> DeltaExpansion:
     return collected(term for each in expansions for term in each.items())
 
 
 @dataclass
-class Point:
+class RandomPoint:
     """Each site gets its place when it is first asked for, away from the poles."""
 
     draw: random.Random
-    _sites: dict[Site, Spin | Mode] = field(default_factory=dict)
-    _fields: dict[Site, tuple[Number, Number]] = field(default_factory=dict)
-    _resolved: dict[tuple[Site, str, Order, str, str], Local] = field(default_factory=dict)
+    _sites: dict[NumberedSite, Spin | ModeDelta] = field(default_factory=dict)
+    _fields: dict[NumberedSite, tuple[Precise, Precise]] = field(default_factory=dict)
+    _resolved: dict[tuple[NumberedSite, str, Order, str, str], SiteExpansion] = field(
+        default_factory=dict
+    )
 
-    def fields(self, site: Site) -> tuple[Number, Number]:
+    def fields(self, site: NumberedSite) -> tuple[Precise, Precise]:
         """(θ, φ), or (Re α, Im α)."""
         if site not in self._fields:
             first, second = ((0.4, 2.7), (0, 6.28)) if site[0] == SPIN else ((-2, 2), (-2, 2))
             uniform = self.draw.uniform
-            self._fields[site] = Number.of(uniform(*first)), Number.of(uniform(*second))
+            self._fields[site] = Precise.of(uniform(*first)), Precise.of(uniform(*second))
         return self._fields[site]
 
-    def site(self, site: Site) -> Spin | Mode:
+    def site(self, site: NumberedSite) -> Spin | ModeDelta:
         if site not in self._sites:
-            self._sites[site] = (Spin if site[0] == SPIN else Mode)(*self.fields(site))
+            self._sites[site] = (Spin if site[0] == SPIN else ModeDelta)(*self.fields(site))
         return self._sites[site]
 
-    def local(self, site: Site, left: str, order: Order, right: str, rules: str = "phi") -> Local:
+    def local(
+        self, site: NumberedSite, left: str, order: Order, right: str, rules: str = "phi"
+    ) -> SiteExpansion:
         """left · ∂Δ · right on one site."""
         if (key := (site, left, order, right, rules)) not in self._resolved:
             self._resolved[key] = self.site(site).resolve(left, order, right, rules)
         return self._resolved[key]
 
-    def between(self, terms: dict[tuple[Word, Word], Number], rules: str = "phi") -> Expansion:
+    def between(
+        self, terms: dict[tuple[Word, Word], Precise], rules: str = "phi"
+    ) -> DeltaExpansion:
         """Σ number · left Δ right."""
 
-        def factors(left: dict[Site, str], right: dict[Site, str]) -> dict[Site, Local]:
+        def factors(
+            left: dict[NumberedSite, str], right: dict[NumberedSite, str]
+        ) -> dict[NumberedSite, SiteExpansion]:
             return {
                 site: self.local(site, left.get(site, ""), (0, 0), right.get(site, ""), rules)
                 for site in sorted(left | right)
@@ -72,7 +80,7 @@ class Point:
             term for (a, b), x in terms.items() for term in outer(x, factors(dict(a), dict(b)))
         )
 
-    def applied(self, operator: Expansion) -> Expansion:
+    def applied(self, operator: DeltaExpansion) -> DeltaExpansion:
         """The matrix that a differential operator makes of Δ, in the basis of the phi rules."""
         return collected(
             term
@@ -82,10 +90,10 @@ class Point:
 
 
 def outer(
-    number: Number, factors: dict[Site, Local], highest: float = inf
-) -> list[tuple[Derivative, Number]]:
+    number: Precise, factors: dict[NumberedSite, SiteExpansion], highest: float = inf
+) -> list[tuple[Derivative, Precise]]:
     """The terms of a tensor product over sites, which come sorted, up to the `highest` order."""
-    terms: list[tuple[Derivative, Number, int]] = [((), number, 0)]
+    terms: list[tuple[Derivative, Precise, int]] = [((), number, 0)]
     for site, local in factors.items():
         terms = [
             (by if order == (0, 0) else (*by, (site, order)), x * y, count + sum(order))

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from keldyshtwa.operators.arguments import Params
-from keldyshtwa.operators.model import Model, recipes_of
+from keldyshtwa.operators.model import Model
 from keldyshtwa.pathintegral.derivation import Derivation, derive
 from keldyshtwa.phasespace.rules import assign
 from keldyshtwa.printing.document import Block, Printable
@@ -73,7 +73,7 @@ def claims_of(derivation: Derivation) -> Claims:
         )
     if len(sde.fields) > MAX_FIELDS:
         raise TooLargeToVerify
-    hamiltonian, *channels = recipes_of(model)
+    hamiltonian, *channels = model.core.recipes
     return Claims(
         hamiltonian,
         tuple(channels),

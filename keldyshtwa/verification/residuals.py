@@ -9,13 +9,13 @@ from decimal import Decimal
 
 from keldyshtwa.algebra.symbols import t
 
-from .claims import Claims, Equations
-from .digits import CONTEXT, ZERO, Number
-from .evaluation import OutOfDomain
-from .instance import Array
+from .admissible import InstanceSampler, Sample, Snapshot
+from .claims import ClaimedEquations, Claims
+from .digits import CONTEXT, ZERO, Precise
+from .expressions import OutOfDomain
+from .instance import GivenArray
 from .lindbladian import coherent, dissipative, kept_of_channel, kept_of_hamiltonian
-from .point import Derivative, Expansion, Point, added
-from .sampling import Sample, Sampler, Snapshot
+from .point import DeltaExpansion, Derivative, RandomPoint, added
 from .words import TooLargeToVerify
 
 TOLERANCE = Decimal("1e-10")
@@ -44,7 +44,7 @@ class Findings:
 
 
 def _mismatches(
-    claimed: Expansion, expected: Expansion, least: Decimal, time: float | None
+    claimed: DeltaExpansion, expected: DeltaExpansion, least: Decimal, time: float | None
 ) -> Iterator[Mismatch]:
     """Each difference is measured against the `least` term of the model, never the largest.
 
@@ -62,11 +62,11 @@ def _worst(known: Mismatch, more: Iterator[Mismatch]) -> Mismatch:
 
 
 def _compare(
-    claims: Claims, snapshot: Snapshot, equations: Equations, timed: bool, findings: Findings
+    claims: Claims, snapshot: Snapshot, equations: ClaimedEquations, timed: bool, findings: Findings
 ) -> None:
     point, time = equations.point, float(snapshot.now[t]) if timed else None
     parts = [coherent(snapshot.hamiltonian, claims.imaginary), *map(dissipative, snapshot.channels)]
-    terms: list[Number] = [x for part in parts for sides, x in part.items() if any(sides)]
+    terms: list[Precise] = [x for part in parts for sides, x in part.items() if any(sides)]
     # What is left of large terms that nearly cancel, such as a detuning, counts as a term too.
     sizes = [x.least for x in terms] + [x.size for x in terms if not x.is_zero]
     least = min(filter(Decimal.is_finite, sizes), default=Decimal(0))
@@ -87,9 +87,9 @@ def _compare(
         findings.kept = _worst(findings.kept, _mismatches(kept, added(defined), least, time))
 
 
-def examine(claims: Claims, given: Mapping[object, Array]) -> Findings:
+def examine(claims: Claims, given: Mapping[object, GivenArray]) -> Findings:
     """At the given values if there are any, and at random ones for two numbers of sites."""
-    findings, sampler = Findings(), Sampler(claims)
+    findings, sampler = Findings(), InstanceSampler(claims)
     plan = [(0, given)] * bool(given) + [(0, {}), (1, {})]
     with decimal.localcontext(CONTEXT):
         work = 0
@@ -106,7 +106,7 @@ def examine(claims: Claims, given: Mapping[object, Array]) -> Findings:
                     f"{error.expr} is infinite, or is a root or a rate and is negative or "
                     "complex. Give values at which it is not."
                 ) from None
-            equations = Equations(sample.instance, Point(sample.instance.draw))
+            equations = ClaimedEquations(sample.instance, RandomPoint(sample.instance.draw))
             if (work := equations.work(claims)) > MAX_WORK:
                 if findings.samples:
                     break

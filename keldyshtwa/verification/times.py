@@ -13,14 +13,14 @@ from sympy.functions.elementary.trigonometric import TrigonometricFunction
 from keldyshtwa.algebra.evaluation import Sampled
 from keldyshtwa.algebra.symbols import t
 
-from .evaluation import Bindings, Evaluator
+from .expressions import Bindings, InstanceEvaluator
 
 _BESIDE = 1e-10
 _PHASES = [k / 8 for k in range(8)]
 
 
 def _crossings(
-    expr: sp.Expr, levels: Sequence[float], evaluate: Evaluator, bindings: Bindings
+    expr: sp.Expr, levels: Sequence[float], evaluate: InstanceEvaluator, bindings: Bindings
 ) -> Iterator[float]:
     """Where a polynomial in the time takes one of the levels, or comes closest."""
     if not (isinstance(expr, sp.Expr) and expr.has(t) and expr.is_polynomial(t)):
@@ -32,7 +32,7 @@ def _crossings(
 
 
 def _landmarks(
-    node: sp.Basic, evaluate: Evaluator, bindings: Bindings, nested: bool = False
+    node: sp.Basic, evaluate: InstanceEvaluator, bindings: Bindings, nested: bool = False
 ) -> Iterator[float]:
     """A gate opens, and a pulse peaks, where some part of its formula passes zero.
 
@@ -62,7 +62,7 @@ def _landmarks(
 
 
 def telling_times(
-    signals: Iterable[tuple[sp.Expr, Bindings]], evaluate: Evaluator
+    signals: Iterable[tuple[sp.Expr, Bindings]], evaluate: InstanceEvaluator
 ) -> list[Decimal]:
     """Just before and after each landmark, between them, beyond them, and one of order one."""
     draw = evaluate.instance.draw

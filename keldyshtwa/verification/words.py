@@ -12,14 +12,14 @@ import sympy as sp
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.recipe import Recipe
 
-from .digits import ONE, Number, rate_entry
-from .evaluation import Bindings
-from .instance import Array
+from .digits import ONE, Precise, rate_entry
+from .expressions import Bindings
+from .instance import GivenArray
 
-Site = tuple[str, int]
-Word = tuple[tuple[Site, str], ...]
+NumberedSite = tuple[str, int]
+Word = tuple[tuple[NumberedSite, str], ...]
 """The letters on each site, from left to right: x, y, z, + and − for σ, + and − for a† and a."""
-Words = dict[Word, Number]
+Words = dict[Word, Precise]
 Key = TypeVar("Key", bound=Hashable)
 _Request = tuple[Recipe, Bindings]
 
@@ -38,9 +38,9 @@ class TooLargeToVerify(ValueError):
         )
 
 
-def collected(terms: Iterable[tuple[Key, Number]]) -> dict[Key, Number]:
+def collected(terms: Iterable[tuple[Key, Precise]]) -> dict[Key, Precise]:
     """The sum of the numbers under each key."""
-    found: dict[Key, Number] = {}
+    found: dict[Key, Precise] = {}
     for key, number in terms:
         found[key] = found[key] + number if key in found else number
     return found
@@ -94,7 +94,7 @@ class Jumps:
     """Σ rates[m, n] (L_n ρ L_m† − ½{L_m† L_n, ρ}), where L_n is `members[n]`."""
 
     members: list[Words]
-    rates: dict[tuple[int, int], Number]
+    rates: dict[tuple[int, int], Precise]
     typed_rate: sp.Expr
 
 
@@ -102,7 +102,7 @@ class Jumps:
 class Reader:
     """Reads recipes, given how to find the value of a scalar and that of a whole number."""
 
-    scalar: Callable[[sp.Expr, Bindings], Number]
+    scalar: Callable[[sp.Expr, Bindings], Precise]
     whole: Callable[[sp.Expr, Bindings], int]
     _known: dict[Hashable, Words] = field(default_factory=dict)
 
@@ -155,7 +155,7 @@ class Reader:
                 ]
             case _:
                 raise ValueError("subject: an operator was not built from kt.sx and the like.")
-        terms: list[tuple[Word, Number]] = []
+        terms: list[tuple[Word, Precise]] = []
         for part in parts:
             terms += (yield part).items()
         return collected(terms)
@@ -176,7 +176,7 @@ class Reader:
         places = list(self._over([each for each in free if each not in bindings], bindings))
         members = [self.operator(jump, place) for place in places]
         if not isinstance(rate, sp.Expr) or rate.is_Matrix:
-            array = Array(rate, "rate")
+            array = GivenArray(rate, "rate")
             if len(array.shape) == 1:
                 entries = {(k, k): array[(int(at[free[0]]),)] for k, at in enumerate(places)}
             else:

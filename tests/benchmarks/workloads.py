@@ -100,7 +100,7 @@ DICKE = Dicke(
     duration=0.12,
     outputs=25,
     trajectories=10_000,
-    floor=20,
+    floor=40,
     substeps=11,
 )
 ISING = Ising(
@@ -112,7 +112,7 @@ ISING = Ising(
     duration=4.0,
     outputs=41,
     trajectories=512,
-    floor=30,
+    floor=60,
     substeps=19,
 )
 WAVEGUIDE = Waveguide(
@@ -124,7 +124,7 @@ WAVEGUIDE = Waveguide(
     duration=3.0,
     outputs=31,
     trajectories=256,
-    floor=20,
+    floor=100,
     substeps=27,
 )
 XXZ = Closed(

@@ -26,7 +26,7 @@ def run(**changes):
 
 
 def test_the_image_of_a_spin_is_its_two_sided_symbol_on_the_sphere():
-    paulis = [each()._polynomial for each in (sx, sy, sz)]
+    paulis = [each().core.polynomial for each in (sx, sy, sz)]
     for left, right in ((left, right) for left in paulis for right in paulis):
         [term] = paired(left, right).terms
         [((family, _), local)] = by_site(term.monomial).items()

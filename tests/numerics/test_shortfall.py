@@ -101,8 +101,8 @@ def test_runs_too_small_to_see_it_warn_once_they_are_merged():
 def test_a_large_ensemble_is_read_in_part_and_gives_the_same_warning():
     with pytest.warns(UserWarning, match=WARNING):
         few, many = run(0), run(0, trajectories=100_000)
-    assert few._moments[WATCHED].count == few.trajectories
-    assert 0.25 <= many._moments[WATCHED].count / many.trajectories < 0.6
+    assert few.core.moments[WATCHED].count == few.trajectories
+    assert 0.25 <= many.core.moments[WATCHED].count / many.trajectories < 0.6
     assert quoted_error(many) == pytest.approx(quoted_error(few), rel=0.15)
 
 

@@ -57,10 +57,10 @@ def test_a_hermitian_matrix_is_known_as_one_until_a_tiny_entry_spoils_it(matrix)
     coupling = as_coupling(matrix, "J")
     if isinstance(matrix, np.ndarray):
         coupling = as_coupling(matrix + matrix.conj().T, "J")
-    assert parity(coupling._real) == 1
-    assert not coupling._imaginary or parity(coupling._imaginary) == -1
+    assert parity(coupling.core.real) == 1
+    assert not coupling.core.imaginary or parity(coupling.core.imaginary) == -1
     tiny = 1e-20 * np.eye(coupling.shape[0], k=5)
-    assert parity((coupling + tiny)._real) == 0
+    assert parity((coupling + tiny).core.real) == 0
 
 
 def test_a_weak_one_way_entry_beside_a_strong_bond_has_no_parity():
@@ -70,7 +70,7 @@ def test_a_weak_one_way_entry_beside_a_strong_bond_has_no_parity():
     left, right = np.eye(40)[:2] * [[1e15], [1]], np.eye(40)[[0, 2]]
     outer = Values({"h": left[0] + left[1], "J": right[0]}).matrix(h[i] * J[j], i, j)
     for each in (as_coupling(matrix, "J"), as_coupling(matrix[:4, :4], "J"), outer):
-        assert parity(each._real) == 0
+        assert parity(each.core.real) == 0
 
 
 SLOW = np.array([1e9, 1e9, 1, 1, 1e-6, 0] * 2)[:, None]

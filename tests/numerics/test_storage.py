@@ -254,8 +254,9 @@ i, j = kt.indices("i j", N)
 H = kt.sampled([0, 1], [0, 1]) * sp.cos(0.3 * g) * kt.Sum(kt.sx(i), i)
 jumps = [kt.Channel(kt.sminus(i), rate=sp.IndexedBase("G")[i, j])]
 sde = kt.derive(kt.Model(H=H, jumps=jumps)).sde
-table = group(sum(g**k * kt.sz(k) for k in range(40))._polynomial)
-found = Identity({"all": (sde._generator, sde._sources[0].channel.rate, table)}, {}, {}).digests()
+table = group(sum(g**k * kt.sz(k) for k in range(40)).core.polynomial)
+everything = sde.core.generator, sde.core.sources[0].channel.rate, table
+found = Identity({"all": everything}, {}, {}).digests()
 print(found["structure"]["all"], found["srepr"]["all"])
 """
     first, second = (
@@ -270,7 +271,7 @@ def test_different_models_have_different_digests():
     pulses = [kt.sampled([0, 1], [0, height]) for height in (1, 2)]
     factors = [g, real, 2 * g, g**2, 2**g, sp.cos(g), sp.sin(g), sp.cos(0.3 * g), sp.cos(0.31 * g)]
     operators = [f * kt.sx() for f in (*factors, *pulses, kt.t)] + [g * kt.sy(), g * kt.sx(1)]
-    found = {Identity({"H": (H._polynomial,)}, {}, {}).spelled(NEWEST)["H"] for H in operators}
+    found = {Identity({"H": (H.core.polynomial,)}, {}, {}).spelled(NEWEST)["H"] for H in operators}
     assert len(found) == len(operators)
 
 

@@ -14,7 +14,7 @@ from keldyshtwa import splus, sx, sy, sz
 from keldyshtwa.numerics.geometry.randomness import Randomness, seed_words
 from keldyshtwa.numerics.tasks.realtime.problem import read_values
 from keldyshtwa.numerics.tasks.thermal.completion import Completion
-from keldyshtwa.numerics.tasks.thermal.generator import Generator
+from keldyshtwa.numerics.tasks.thermal.imaginary import ImaginaryGenerator
 from keldyshtwa.numerics.tasks.thermal.ising import Ising
 
 N = sp.Symbol("N", integer=True, positive=True)
@@ -38,7 +38,9 @@ def ring_energy(n, betas):
 
 def read(model, count, params):
     sde = kt.derive(model, time="imaginary").sde
-    return Ising.read(*Generator.bind(sde._generator, count, read_values(sde, [], params)))
+    return Ising.read(
+        *ImaginaryGenerator.bind(sde.core.generator, count, read_values(sde, [], params))
+    )
 
 
 def assert_close(result, exact, errors=4.5):

@@ -14,7 +14,7 @@ import keldyshtwa as kt
 from keldyshtwa.algebra.monomials import Variable
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import at_origin
-from keldyshtwa.numerics.inputs.initial import Part, State
+from keldyshtwa.numerics.inputs.initial import Part, State, StateCore
 from keldyshtwa.numerics.kinds.kind import NumericalKind
 from keldyshtwa.operators.letters import on_site
 from keldyshtwa.sites.kind import Kind
@@ -60,7 +60,9 @@ def p(site=0):
 
 
 def packet(position, momentum):
-    return State((Part("particle", None, np.array([position, momentum], float)),), "packet")
+    return State(
+        StateCore((Part("particle", None, np.array([position, momentum], float)),), "packet")
+    )
 
 
 Gamma = sp.Symbol("Gamma", positive=True)
@@ -111,7 +113,8 @@ def test_a_second_family_of_spins_has_a_range_and_noise_of_its_own():
     i, k = kt.indices("i", 2), kt.indices("k", 3)
     lowering = (pauli("x", k) - sp.I * pauli("y", k)) / 2
     H = kt.Sum(kt.sx(i), i) + kt.Sum(pauli("x", k), k)
-    state = kt.states.down() * State((Part("spin b", None, np.array([0.0, 0, -1])),), "down")
+    down = Part("spin b", None, np.array([0.0, 0, -1]))
+    state = kt.states.down() * State(StateCore((down,), "down"))
     wanted = {"z": pauli("z", k), "both": kt.sz(0) * pauli("z", 0)}
     request = kt.Model(H=H, jumps=[kt.sminus(i), lowering]), state, TIMES, wanted
     bloch = np.array([[-0.5, -2, 0], [2, -1, -1], [0, 0, 0]])

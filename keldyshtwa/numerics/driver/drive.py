@@ -12,13 +12,14 @@ from tqdm import tqdm
 from keldyshtwa.numerics.results.combining import stacked, with_bias
 from keldyshtwa.numerics.results.identity import Identity
 from keldyshtwa.numerics.results.lazy import Lazy
+from keldyshtwa.numerics.results.result import R, with_core
 
 from .checkpoint import Checkpoint
 from .execution import outcomes
 from .options import Options
 from .progress import progress_bar, warn
 from .sweeps import points
-from .task import Job, R, T, Task
+from .task import Job, T, Task
 
 
 def drive(task: Task[T, R], options: Options) -> R:
@@ -58,7 +59,7 @@ def drive(task: Task[T, R], options: Options) -> R:
     saved.save()
     result = _announced(first.finished(stacked(results, axes) if axes else results[0]))
     digests = Lazy(lambda: identity().digests())
-    return replace(result, cautions=saved.cautions + result.cautions, _identity=digests)
+    return with_core(replace(result, cautions=saved.cautions + result.cautions), identity=digests)
 
 
 def _announced(result: R) -> R:

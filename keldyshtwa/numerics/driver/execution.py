@@ -8,11 +8,13 @@ from concurrent.futures import Future
 from contextlib import closing
 from functools import cache, lru_cache
 from itertools import islice
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from keldyshtwa.algebra.functions import Array
 
 from .devices import aside, lanes, local_devices, on_cpu
 from .processes import together
@@ -20,6 +22,10 @@ from .processes import together
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _ALIGNMENT = 64
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("chunks")
+
+
+Tree: TypeAlias = Any
+"""A pytree of arrays."""
 
 
 class Chunk(Protocol):
@@ -31,7 +37,7 @@ class Chunk(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def __call__(self, inputs: Any, first: Any, end: Any) -> Any:
+    def __call__(self, inputs: Tree, first: Array, end: Array) -> Tree:
         """A tree of arrays, from trajectories first, first + 1, …; those before `end` count."""
 
 
@@ -40,7 +46,7 @@ class Work(NamedTuple):
     them that bounds the chunk's loops: with zeros in it, no step is taken."""
 
     chunk: Chunk
-    inputs: Any
+    inputs: Tree
     double: bool = True
     steps: np.ndarray | None = None
 
@@ -63,7 +69,7 @@ def _compiler_options() -> dict[str, Any]:
 def compiled(chunk: Chunk, mesh: Mesh) -> Any:
     """A function of (inputs, firsts, end) that runs one chunk on each device of the mesh."""
 
-    def one(inputs: Any, firsts: Any, end: Any) -> Any:
+    def one(inputs: Tree, firsts: Array, end: Array) -> Tree:
         return jax.tree.map(lambda each: each[None], chunk(inputs, firsts[0], end))
 
     specs: dict[str, Any] = {"in_specs": (_SHARED, _SPLIT, _SHARED), "out_specs": _SPLIT}
@@ -94,7 +100,7 @@ class _Launcher:
         inputs, self.stop = _stoppable(work)
         aside(work.double, self._prepare, work.chunk, inputs).result()
 
-    def _placed(self, tree: Any, spec: PartitionSpec) -> Any:
+    def _placed(self, tree: Tree, spec: PartitionSpec) -> Tree:
         if self.mesh.size == 1:
             return jax.device_put(tree, self.mesh.devices[0])
         return jax.device_put(jax.tree.map(np.asarray, tree), NamedSharding(self.mesh, spec))
@@ -103,17 +109,17 @@ class _Launcher:
         padded = np.array([*firsts, *[self.end] * (self.mesh.size - len(firsts))], np.uint32)
         return self.inputs, self._placed(padded, _SPLIT), self.placed_end
 
-    def _prepare(self, chunk: Chunk, inputs: Any) -> None:
+    def _prepare(self, chunk: Chunk, inputs: Tree) -> None:
         self.inputs, self.placed_end = self._placed((inputs, np.uint32(self.end)), _SHARED)
         self.function = compiled(chunk, self.mesh).lower(*self._arguments([])).compile()
 
-    def _launch(self, firsts: Sequence[int]) -> list[Any]:
+    def _launch(self, firsts: Sequence[int]) -> list[Tree]:
         found = jax.tree.map(np.asarray, self.function(*self._arguments(firsts)))
         return [jax.tree.map(lambda each, k=k: each[k], found) for k in range(len(firsts))]
 
-    def outcomes(self, firsts: Sequence[int]) -> Generator[Any, None, None]:
+    def outcomes(self, firsts: Sequence[int]) -> Generator[Tree, None, None]:
         """In order. Enough are started ahead to keep every lane busy."""
-        width, waiting = self.mesh.size, deque[Future[list[Any]]]()
+        width, waiting = self.mesh.size, deque[Future[list[Tree]]]()
         try:
             for start in range(0, len(firsts), width):
                 waiting.append(aside(self.double, self._launch, firsts[start : start + width]))
@@ -127,7 +133,7 @@ class _Launcher:
             self.stop()
 
 
-def _shared(work: Work, firsts: range) -> Generator[Any, None, None]:
+def _shared(work: Work, firsts: range) -> Generator[Tree, None, None]:
     """Each process takes chunks in proportion to its lanes, and every process gets them all."""
     launchers: list[_Launcher] = []
 
@@ -155,7 +161,7 @@ def _shared(work: Work, firsts: range) -> Generator[Any, None, None]:
                 yield shape.unflatten(islice(leaves[owner], shape.num_leaves))
 
 
-def outcomes(work: Work, begin: int, end: int) -> Generator[Any, None, None]:
+def outcomes(work: Work, begin: int, end: int) -> Generator[Tree, None, None]:
     """The outcome of each chunk of the trajectories from `begin` to `end`, in order."""
     firsts = range(begin, end, work.chunk.batch)
     if jax.process_count() > 1:

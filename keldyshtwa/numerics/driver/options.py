@@ -5,12 +5,11 @@ from __future__ import annotations
 import numbers
 import os
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
-from keldyshtwa.numerics.geometry.randomness import read_seed
+from keldyshtwa.numerics.geometry.randomness import Seed, read_seed
 from keldyshtwa.numerics.inputs.request import read_count, read_positive
 from keldyshtwa.operators.arguments import FilePath, Params, Sweep
 
@@ -26,7 +25,7 @@ class Options:
     params: Params | None
     axes: dict[str, np.ndarray]
     trajectories: int
-    seed: Any
+    seed: Seed
     target_stderr: float | None
     max_trajectories: int
     checkpoint: FilePath | None

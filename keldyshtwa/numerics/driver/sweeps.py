@@ -12,17 +12,16 @@ import sympy as sp
 
 from keldyshtwa.numerics.inputs.parameters import name_of
 from keldyshtwa.numerics.inputs.values import is_traced
+from keldyshtwa.operators.arguments import Params, Sweep
 
 
-def points(params: Mapping[Any, Any] | None, sweep: Mapping[str, np.ndarray]) -> Iterator[Any]:
+def points(params: Params | None, sweep: Mapping[str, np.ndarray]) -> Iterator[Any]:
     for point in product(*sweep.values()):
         kept = {key: value for key, value in (params or {}).items() if name_of(key) not in sweep}
         yield kept | dict(zip(sweep, point, strict=True)) if sweep else params
 
 
-def read_sweep(
-    sweep: Mapping[Any, Any] | None, params: Mapping[Any, Any] | None
-) -> dict[str, np.ndarray]:
+def read_sweep(sweep: Sweep | None, params: Params | None) -> dict[str, np.ndarray]:
     if any(map(is_traced, jax.tree.leaves(list((sweep or {}).values())))):
         raise ValueError("sweep: cannot be traced by JAX. Use jax.vmap over params instead.")
     read = {name_of(key): np.array(values) for key, values in (sweep or {}).items()}

@@ -10,9 +10,11 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
+from keldyshtwa.numerics.driver.execution import Tree
+from keldyshtwa.numerics.geometry.randomness import Seed
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.results.identity import Ingredients
-from keldyshtwa.numerics.results.result import Result
+from keldyshtwa.numerics.results.result import R
 from keldyshtwa.operators.arguments import Params
 
 from .execution import Work
@@ -29,7 +31,7 @@ class Tally(ABC):
     done: int = 0
 
     @abstractmethod
-    def added(self, outcome: Any, count: int) -> Self:
+    def added(self, outcome: Tree, count: int) -> Self:
         """With the outcome of the next chunk, of which `count` trajectories count."""
 
     def content(self) -> dict[str, Any]:
@@ -38,7 +40,6 @@ class Tally(ABC):
 
 
 T = TypeVar("T", bound=Tally)
-R = TypeVar("R", bound=Result)
 
 
 class Job(ABC, Generic[T, R]):
@@ -65,7 +66,7 @@ class Job(ABC, Generic[T, R]):
     @abstractmethod
     def result(self, tally: T) -> R: ...
 
-    def check(self, outcome: Any, done: int) -> None:
+    def check(self, outcome: Tree, done: int) -> None:
         """Raises if a chunk, which brings the ensemble to `done`, must not be added."""
 
     def largest_error(self, tally: T) -> float:
@@ -93,6 +94,6 @@ class Task(Protocol[T, R]):
     """A call of a public function, with its own arguments read."""
 
     def jobs(
-        self, points: Sequence[Params | None], trajectories: int, seed: Any
+        self, points: Sequence[Params | None], trajectories: int, seed: Seed
     ) -> list[Job[T, R]]:
         """One job for each set of parameter values."""

@@ -35,7 +35,7 @@ _TO_POWERS = np.array(
 
 
 @dataclass(frozen=True)
-class Cells:
+class PolynomialCells:
     """On cell c, at the share x of its width, width · signal s is Σ_j powers[c, s, j] x^j."""
 
     edges: np.ndarray
@@ -96,7 +96,7 @@ def _too_long(amount: str) -> ValueError:
     return ValueError(f"times: {amount}. Check that times and rates share their units.")
 
 
-def cells_of(generator: Generator, values: Values, edges: np.ndarray) -> Cells:
+def cells_of(generator: Generator, values: Values, edges: np.ndarray) -> PolynomialCells:
     """Divides the given cells until the fit is good and the series of the solution is short."""
     starts, ends = edges[:-1], edges[1:]
     done: list[tuple[np.ndarray, np.ndarray]] = []
@@ -127,4 +127,4 @@ def cells_of(generator: Generator, values: Values, edges: np.ndarray) -> Cells:
         starts, ends = _divided(starts[~final], ends[~final], pieces[~final])
     starts, powers = (np.concatenate(each) for each in zip(*done, strict=True))
     order, degree = np.argsort(starts), np.flatnonzero(powers.any(axis=(0, 1))).max()
-    return Cells(np.append(starts[order], edges[-1]), powers[order, :, : degree + 1])
+    return PolynomialCells(np.append(starts[order], edges[-1]), powers[order, :, : degree + 1])

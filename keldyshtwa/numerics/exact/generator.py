@@ -12,7 +12,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
-from keldyshtwa.operators.channel import Dissipator
+from keldyshtwa.operators.dissipator import Dissipator
 
 from .hilbert import Hilbert, Matrix
 from .varying import Varying

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.monomials import Monomial
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import expand
@@ -24,7 +25,8 @@ from keldyshtwa.numerics.inputs.temperatures import (
 )
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.results.lazy import Lazy
-from keldyshtwa.numerics.results.thermal import ThermalResult
+from keldyshtwa.numerics.results.result import ResultCore
+from keldyshtwa.numerics.results.thermal_result_result import ThermalResult
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.rules import assign
@@ -75,7 +77,7 @@ def _hermitian(strings: Strings) -> bool:
     return bool((np.abs(values.imag) <= allowed).all())
 
 
-def _signs(states: np.ndarray, masks: Any) -> np.ndarray:
+def _signs(states: np.ndarray, masks: Array) -> np.ndarray:
     """The product of σz over a mask, in a state whose set bits are the spins that point down."""
     return 1.0 - 2.0 * (np.bitwise_count(states & masks) & 1)
 
@@ -179,13 +181,13 @@ def exact_thermal(
             f"observables: {name} must be an operator; a function of the fields has no exact value."
         )
     polynomials = [part for each in read.values() for part in each.components]
-    values, space = model_values(model, polynomials, params), Space.of([model.H._polynomial])
-    check_conditions(values, model._conditions, None)
-    check_some(spins := spins_of(space, [model.H._polynomial, *polynomials], values))
+    values, space = model_values(model, polynomials, params), Space.of([model.H.core.polynomial])
+    check_conditions(values, model.core.conditions, None)
+    check_some(spins := spins_of(space, [model.H.core.polynomial, *polynomials], values))
     if len(spins) > MAX_ENUMERATED:
         raise _too_large(len(spins))
     bits = {int(site): bit for bit, site in enumerate(spins)}
-    hamiltonian = _strings(model.H._polynomial, values, bits)
+    hamiltonian = _strings(model.H.core.polynomial, values, bits)
     offset, diagonal = hamiltonian.pop((0, 0), 0).real, not any(key[0] for key in hamiltonian)
     if not _hermitian(hamiltonian):
         raise ValueError(NOT_HERMITIAN)
@@ -213,7 +215,7 @@ def exact_thermal(
             continue
         with np.errstate(all="ignore"):
             mean[name] = FUNCTIONS[read[name].kind or "real"](means.real, np)
-    own = spins_of(space, [model.H._polynomial], values)
+    own = spins_of(space, [model.H.core.polynomial], values)
     best: dict[str, Any] = {}
     if solution.lowest:
         configuration = np.ones(own.max(initial=-1) + 1, int)
@@ -233,5 +235,5 @@ def exact_thermal(
         clipped=zero,
         stopped=zero,
         **best,
-        _model=Lazy(lambda: repr(model)),
+        core=ResultCore(model=Lazy(lambda: repr(model))),
     )

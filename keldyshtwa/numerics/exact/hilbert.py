@@ -17,11 +17,12 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
 from keldyshtwa.numerics.inputs.request import Sites, parameters_of, read_count
 from keldyshtwa.numerics.inputs.values import Values, parameters_in
+from keldyshtwa.operators.arguments import Cutoff, Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.sites.kind import kind_of
 
-from .varying import Varying, Word, signal_values
+from .varying import SiteProduct, Varying, signal_values
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 MAX_DIMENSION, MAX_VECTOR_DIMENSION = 1024, 2**16
@@ -33,13 +34,11 @@ class TooLargeError(ValueError):
     """A Hilbert space is past the limit for explicit matrices."""
 
 
-def model_values(
-    model: Model, others: Iterable[Polynomial], params: Mapping[Any, Any] | None
-) -> Values:
+def model_values(model: Model, others: Iterable[Polynomial], params: Params | None) -> Values:
     if not isinstance(model, Model):
         raise TypeError(f"model: expected a kt.Model, got {type(model).__name__}.")
-    needed = set().union(*map(parameters_of, (*model._polynomials, *others)))
-    needed.update(*(parameters_in(each.rate) for each in model._dissipators))
+    needed = set().union(*map(parameters_of, (*model.core.polynomials, *others)))
+    needed.update(*(parameters_in(each.rate) for each in model.core.dissipators))
     values = read_params(params, needed)
     if values.xp is not np:
         raise ValueError("params: exact solutions cannot be traced by JAX. Pass plain numbers.")
@@ -58,7 +57,7 @@ class Hilbert:
     def of(
         sites: Sites,
         values: Values,
-        cutoff: Any,
+        cutoff: Cutoff | None,
         limit: int = MAX_DIMENSION,
         extra: Iterable[Site] = (),
     ) -> Hilbert:
@@ -85,7 +84,7 @@ class Hilbert:
     def dimension(self) -> int:
         return prod(self.dimensions)
 
-    def _column_entries(self, word: Word) -> tuple[np.ndarray, np.ndarray]:
+    def _column_entries(self, word: SiteProduct) -> tuple[np.ndarray, np.ndarray]:
         """The row and the value of the one entry that a word has in each column."""
         rows, entries = np.arange(self.dimension), np.ones(self.dimension, complex)
         for site, local in word:
@@ -96,7 +95,7 @@ class Hilbert:
             rows, entries = rows + (moved[levels] - levels) * stride, entries * factors[levels]
         return rows, entries
 
-    def matrix(self, words: Iterable[Word], weights: Iterable[complex]) -> Matrix:
+    def matrix(self, words: Iterable[SiteProduct], weights: Iterable[complex]) -> Matrix:
         """Σ weight · word. Words that fill the same places are added before they are stored."""
         size, bands = self.dimension, {}  # type: ignore[var-annotated]
         for word, weight in zip(words, weights, strict=True):
@@ -143,7 +142,7 @@ def check_hermitian(hamiltonian: Varying, times: np.ndarray, span: float) -> Non
 
 def _collapse_operators(model: Model, values: Values) -> Iterator[Polynomial]:
     """With each rate matrix diagonalised."""
-    for each in model._dissipators:
+    for each in model.core.dissipators:
         ranges = [values.size(index) for index in each.indices]
         if each.matrix is None:
             for where in np.ndindex(*ranges):
@@ -156,14 +155,14 @@ def _collapse_operators(model: Model, values: Values) -> Iterator[Polynomial]:
             yield Polynomial.sum(m * complex(w) for m, w in zip(members, column, strict=True))
 
 
-def to_qutip(model: Model, params: Mapping[Any, Any] | None, cutoff: Any) -> tuple[Any, list[Any]]:
+def to_qutip(model: Model, params: Params | None, cutoff: Cutoff | None) -> tuple[Any, list[Any]]:
     try:
         import qutip
     except ImportError as error:
         raise ImportError("Model.to_qutip needs QuTiP: pip install qutip.") from error
     values = model_values(model, (), params)
-    check_conditions(values, model._conditions, None)
-    sites = Sites.of(Space.of(model._polynomials), model._polynomials, None, values)
+    check_conditions(values, model.core.conditions, None)
+    sites = Sites.of(Space.of(model.core.polynomials), model.core.polynomials, None, values)
     space = Hilbert.of(sites, values, cutoff, MAX_QUTIP_DIMENSION)
     dims = [list(space.dimensions) or [1]] * 2
 
@@ -182,7 +181,7 @@ def to_qutip(model: Model, params: Mapping[Any, Any] | None, cutoff: Any) -> tup
             else constant
         )
 
-    hamiltonian = Varying.of(model.H._polynomial, values)
+    hamiltonian = Varying.of(model.H.core.polynomial, values)
     # QuTiP gets the matrix as it is, so this only catches a slip. The span is not known.
     span = 1 / (hamiltonian.sizes.max(initial=0) or 1)
     check_hermitian(hamiltonian, np.linspace(0, 1, 7)[1:-1], span)

@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.numerics.inputs.initial import Prepared, State
+from keldyshtwa.numerics.inputs.initial import InitialState, Prepared, State
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.request import Sites, prepare, read_observables, read_times
 from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.numerics.results.lazy import Lazy
-from keldyshtwa.numerics.results.result import Result
+from keldyshtwa.numerics.results.result import Result, ResultCore
 from keldyshtwa.operators.arguments import Cutoff, Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.space import Space
 
 from .cells import telling_edges
+from .density import CutoffWatch, Density, initial, is_pure
 from .generator import Generator, generator_of
 from .hilbert import MAX_DIMENSION, MAX_VECTOR_DIMENSION, Hilbert, check_hermitian, model_values
 from .meter import Meter
 from .propagation import Propagation
-from .states import CutoffWatch, Density, initial, is_pure
 from .varying import Varying
 
 _LOOKS = 64
@@ -55,23 +54,23 @@ class MasterEquation:
     @staticmethod
     def of(
         model: Model,
-        state: Any,
+        state: InitialState,
         times: np.ndarray,
         others: Iterable[Polynomial],
-        params: Mapping[Any, Any] | None,
-        cutoff: Any,
+        params: Params | None,
+        cutoff: Cutoff | None,
     ) -> MasterEquation:
         """`others` are the operators that will be measured or applied."""
         others = list(others)
-        values, fields = model_values(model, others, params), Space.of(model._polynomials)
-        check_conditions(values, model._conditions, np.linspace(times[0], times[-1], 1001))
-        sites = Sites.of(fields, [*model._polynomials, *others], state, values)
+        values, fields = model_values(model, others, params), Space.of(model.core.polynomials)
+        check_conditions(values, model.core.conditions, np.linspace(times[0], times[-1], 1001))
+        sites = Sites.of(fields, [*model.core.polynomials, *others], state, values)
         prepared, partners = _taking_part(prepare(state, fields, sites), sites)
-        channels = [each for each in model._dissipators if each.jump and each.rate != 0]
+        channels = [each for each in model.core.dissipators if each.jump and each.rate != 0]
         pure = not channels and is_pure(prepared)
         limit = MAX_VECTOR_DIMENSION if pure else MAX_DIMENSION
         space = Hilbert.of(sites, values, cutoff, limit, partners)
-        hamiltonian = Varying.of(model.H._polynomial, values)
+        hamiltonian = Varying.of(model.H.core.polynomial, values)
         generator = generator_of(hamiltonian, channels, space, pure)
         edges = times[:1]
         if len(times) > 1:
@@ -149,5 +148,5 @@ def exact(
         stderr={name: np.zeros(values.shape) for name, values in mean.items()},
         method="master equation",
         params=equation.space.values.given,
-        _model=Lazy(lambda: repr(model)),
+        core=ResultCore(model=Lazy(lambda: repr(model))),
     )

@@ -11,8 +11,8 @@ import scipy.sparse
 from keldyshtwa.numerics.inputs.estimators import FUNCTIONS
 from keldyshtwa.numerics.inputs.request import Observable
 
+from .density import Density
 from .hilbert import Hilbert, Matrix
-from .states import Density
 from .varying import Varying, signal_values
 
 _ROUNDING, _DENSE_UP_TO = 1e-13, 4096

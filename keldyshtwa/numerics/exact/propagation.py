@@ -12,7 +12,7 @@ from scipy.linalg.blas import dznrm2
 
 from keldyshtwa.numerics.inputs.values import Values
 
-from .cells import MAX_RADIANS, TOLERANCE, Cells, cells_of
+from .cells import MAX_RADIANS, TOLERANCE, PolynomialCells, cells_of
 from .generator import Generator
 
 _MOST_TERMS, _LARGEST_EXPONENTIAL = 80, 512
@@ -51,7 +51,7 @@ def _series(generator: Generator, powers: np.ndarray, start: np.ndarray) -> np.n
 
 
 def _by_series(
-    generator: Generator, cells: Cells, state: np.ndarray, times: np.ndarray
+    generator: Generator, cells: PolynomialCells, state: np.ndarray, times: np.ndarray
 ) -> Iterator[np.ndarray]:
     """A cell's series also gives the state at the times within it."""
     reached, batch = np.searchsorted(times, cells.edges, "right"), 1 + 2**20 // state.size
@@ -66,7 +66,7 @@ def _by_series(
 
 
 def _by_propagators(
-    generator: Generator, cells: Cells, state: np.ndarray, times: np.ndarray
+    generator: Generator, cells: PolynomialCells, state: np.ndarray, times: np.ndarray
 ) -> Iterator[np.ndarray]:
     """For a small system, the series of many cells at once, each from the unit matrix."""
     size, wanted = generator.size, np.isin(cells.edges[1:], times)
@@ -144,7 +144,7 @@ class Propagation:
     ) -> None:
         self._generator, self._times = generator, times
         self._steps: list[float] = []
-        self._cells: Cells | None = None
+        self._cells: PolynomialCells | None = None
         if len(times) < 2:
             return
         if len(generator.signals) == 1 and generator.size <= _LARGEST_EXPONENTIAL:

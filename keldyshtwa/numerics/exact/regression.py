@@ -20,13 +20,14 @@ from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.results.correlation import MEAN_FIELDS, Correlation, grouped_name
 from keldyshtwa.numerics.results.lazy import Lazy
 from keldyshtwa.numerics.results.moments import Moments
+from keldyshtwa.numerics.results.result import ResultCore
 from keldyshtwa.operators.arguments import Cutoff, Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.operator import OperatorLike
 
+from .density import Density
 from .master import MasterEquation
 from .meter import Meter
-from .states import Density
 
 
 def _without_error(values: np.ndarray) -> Moments:
@@ -120,6 +121,5 @@ def exact_correlate(
         stderr={name: np.zeros(values.shape) for name, values in mean.items()},
         method="master equation",
         params=equation.space.values.given,
-        _exact=moments,
-        _model=Lazy(lambda: repr(model)),
+        core=ResultCore(model=Lazy(lambda: repr(model)), solved=moments),
     )

@@ -13,10 +13,10 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.tables import expand
 from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.operators.spelling import normally_ordered
+from keldyshtwa.operators.notation import normally_ordered
 from keldyshtwa.sites.kind import kind_of
 
-Word = tuple[tuple[Site, Local], ...]
+SiteProduct = tuple[tuple[Site, Local], ...]
 """Pauli operators and normally ordered ladder operators, site by site."""
 
 _ADJOINT = {"+": "-", "-": "+"}
@@ -30,7 +30,7 @@ def signal_values(signals: list[sp.Expr], values: Values, times: np.ndarray) -> 
     return found
 
 
-def _adjoint(word: Word) -> Word:
+def _adjoint(word: SiteProduct) -> SiteProduct:
     return tuple(
         (site, tuple(sorted((_ADJOINT.get(name, name), power) for name, power in local)))
         for site, local in word
@@ -45,7 +45,7 @@ class Varying:
     """
 
     signals: list[sp.Expr]
-    words: list[Word]
+    words: list[SiteProduct]
     weights: np.ndarray
     sizes: np.ndarray
     values: Values

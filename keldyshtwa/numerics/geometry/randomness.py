@@ -11,15 +11,15 @@ import numbers
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.inputs.values import is_traced
 
-Array = Any
 _WORD = np.uint32
 
 
@@ -30,7 +30,11 @@ def mix(x: Array) -> Array:
     return x ^ (x >> 16)
 
 
-def seed_words(seed: Any) -> Array:
+Seed: TypeAlias = int | jax.Array
+"""An integer, or under a JAX transformation an array."""
+
+
+def seed_words(seed: Array) -> Array:
     """The low and the high word of a seed. `jax.random.key(n)` is the seed n."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed) if seed.ndim == 0 else seed
@@ -55,7 +59,7 @@ def seed_words(seed: Any) -> Array:
     return np.array([int(seed) % 2**32, int(seed) >> 32], _WORD)
 
 
-def read_seed(seed: Any) -> Any:
+def read_seed(seed: Array) -> Seed:
     """A seed as a Python integer, unless it is traced."""
     with jax.ensure_compile_time_eval():
         words = seed_words(seed)

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.lapack import one_by_one
 
-Array = Any
 
-
-def safe_sqrt(value: Array, xp: Any) -> Array:
+def safe_sqrt(value: Array, xp: ModuleType) -> Array:
     """Zero where the argument is not positive, with a finite derivative there."""
     positive = value > 0
     return xp.where(positive, xp.sqrt(xp.where(positive, value, 1)), 0)
 
 
-def _two_by_two(matrix: Array, xp: Any) -> tuple[Array, Array]:
+def _two_by_two(matrix: Array, xp: ModuleType) -> tuple[Array, Array]:
     (a, b), (_, d) = matrix
     mean, half = (a + d) / 2, (a - d) / 2
     radius = safe_sqrt(half * half + b * b, xp)
@@ -34,7 +33,7 @@ def _two_by_two(matrix: Array, xp: Any) -> tuple[Array, Array]:
     return factor * (matrix + shift * unit), mean - radius
 
 
-def _by_eigenvalues(matrix: Array, xp: Any) -> tuple[Array, Array, Array]:
+def _by_eigenvalues(matrix: Array, xp: ModuleType) -> tuple[Array, Array, Array]:
     values, axes = one_by_one(xp.linalg.eigh, matrix, 2, xp)
     return (axes * safe_sqrt(values, xp)[..., None, :]) @ xp.swapaxes(axes, -1, -2), values, axes
 
@@ -46,7 +45,7 @@ def _large(matrix: Array) -> tuple[Array, Array]:
 
 
 @_large.defjvp
-def _large_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _large_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """R δR + δR R = δD. Unlike that of the eigenvectors, it is finite where eigenvalues meet."""
     root, values, axes = _by_eigenvalues(jax.lax.stop_gradient(primals[0]), jnp)
     roots, back = safe_sqrt(values, jnp), jnp.swapaxes(axes, -1, -2)
@@ -58,7 +57,7 @@ def _large_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, An
     return (root, values[..., 0]), (slope, jnp.zeros_like(values[..., 0]))
 
 
-def _root(matrix: Array, xp: Any) -> tuple[Array, Array]:
+def _root(matrix: Array, xp: ModuleType) -> tuple[Array, Array]:
     """√D with negative eigenvalues set to zero, and the lowest eigenvalue."""
     if len(matrix) == 1:
         return safe_sqrt(matrix, xp), matrix[0, 0]
@@ -72,7 +71,9 @@ def _root(matrix: Array, xp: Any) -> tuple[Array, Array]:
     return xp.moveaxis(root, (-2, -1), (0, 1)), lowest
 
 
-def root_times(matrix: Array, vector: Array, xp: Any, own_units: bool) -> tuple[Array, Array]:
+def root_times(
+    matrix: Array, vector: Array, xp: ModuleType, own_units: bool
+) -> tuple[Array, Array]:
     """Bξ for BBᵀ = D, with negative eigenvalues set to zero, and where there was one beyond the
     rounding of that site's entries. D has the shape (n, n, sites, trajectories).
 

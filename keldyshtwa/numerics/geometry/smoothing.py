@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,9 @@ import sympy as sp
 from jax.lax import stop_gradient
 
 from keldyshtwa.algebra.evaluation import Computed
+from keldyshtwa.algebra.functions import Array
 
 from .roots import root_times, safe_sqrt
-
-Array = Any
 
 POLAR_CAP = 0.3
 """The `cap` of `tangent` where the noise suggests none."""
@@ -34,7 +33,7 @@ class Smoothing(NamedTuple):
 
     weak: dict[str, dict[str, jax.Array]]
     sign: jax.Array
-    opposite: Any
+    opposite: Array
 
 
 def polar_cap(smoothing: Smoothing | None) -> float | None:
@@ -80,7 +79,7 @@ def probed_root_times(
     return kick + jnp.where(probed, sign * probe, 0), negative
 
 
-def _frame(spin: Mapping[str, Array], slot: int, xp: Any) -> dict[str, Array]:
+def _frame(spin: Mapping[str, Array], slot: int, xp: ModuleType) -> dict[str, Array]:
     x, y, z = (spin[name] for name in "xyz")
     x = xp.where(x * x + y * y < 1e-30, 1e-15, x)
     across = xp.sqrt(x * x + y * y)
@@ -91,7 +90,7 @@ def _frame(spin: Mapping[str, Array], slot: int, xp: Any) -> dict[str, Array]:
 
 
 def tangent(
-    spin: Mapping[str, Array], slot: int, xp: Any, cap: Array | None = None
+    spin: Mapping[str, Array], slot: int, xp: ModuleType, cap: Array | None = None
 ) -> dict[str, Array]:
     """e_θ or e_φ at the direction of a vector. On the z axis, those of φ = 0.
 

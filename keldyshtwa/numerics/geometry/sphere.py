@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from keldyshtwa.algebra.functions import Array
+
 from .roots import safe_sqrt
 from .smoothing import tangent, transported
 
-Array = Any
 Vector = dict[str, Array]
 Bits = tuple[Array, Array]
 

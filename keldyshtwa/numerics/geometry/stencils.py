@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cache
 from math import factorial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import DERIVATIVE
 
 from .randomness import Randomness
 from .smoothing import tangent
-
-Array = Any
 
 # A fifth of the vacuum's width. The error, of order MODE_STEP², lies well below the third
 # derivatives that the truncation drops; a smaller step would amplify rough noise.

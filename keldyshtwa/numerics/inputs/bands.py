@@ -13,8 +13,9 @@ from functools import reduce
 import numpy as np
 import scipy.special
 
-Array = np.ndarray
-Function = Callable[[Array], Array]
+from keldyshtwa.algebra.functions import Array
+
+RealFunction = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -98,8 +99,8 @@ class Smooth:
     """A function that is monotonic between its `turns`, and whose derivative is between its
     `bends`. Both repeat after `period`; at `poles` it is unbounded."""
 
-    function: Function
-    derivative: Function
+    function: RealFunction
+    derivative: RealFunction
     turns: Sequence[float] = ()
     bends: Sequence[float] = ()
     poles: Sequence[float] = ()
@@ -112,7 +113,7 @@ class Smooth:
         return np.ceil((low - point) / self.period) <= np.floor((high - point) / self.period)
 
     def _range(
-        self, function: Function, turns: Sequence[float], low: Array, high: Array
+        self, function: RealFunction, turns: Sequence[float], low: Array, high: Array
     ) -> tuple[Array, Array]:
         ends = function(low), function(high)
         least, most = np.fmin(*ends), np.fmax(*ends)
@@ -152,7 +153,7 @@ def power(exponent: float) -> Smooth:
 
 
 def wave(
-    band: Band, function: Function, derivative: Function, height: Array, curvature: Array
+    band: Band, function: RealFunction, derivative: RealFunction, height: Array, curvature: Array
 ) -> Band:
     """g of a band, for |g| ≤ `height` and |g″| ≤ `curvature`."""
     bending = curvature * (np.abs(band.slope) + band.error) / 2

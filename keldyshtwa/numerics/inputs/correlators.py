@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.coefficients import as_scalar
 from keldyshtwa.algebra.polynomial import Polynomial
@@ -54,7 +55,7 @@ def _factor(name: str, value: Any, space: Space) -> Polynomial:
     if not space.has_operators:
         return read_observables({name: value}, space)[name].components[0]
     if isinstance(value, Operator):
-        return value._polynomial
+        return value.core.polynomial
     if scalar is None or scalar.has(Field):
         raise TypeError(
             f"correlations: {name} must hold operators, built from kt.sz, kt.sminus, kt.boson and "
@@ -104,7 +105,7 @@ class Schedule:
     times: np.ndarray
 
     @staticmethod
-    def read(taus: Any, t: Any) -> Schedule:
+    def read(taus: ArrayLike, t: Any) -> Schedule:
         delays = read_times(taus, "taus")
         scalar = None if is_traced(t) else as_scalar(t)
         if scalar is None or not (scalar.is_number and scalar.is_nonnegative):

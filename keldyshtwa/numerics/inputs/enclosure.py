@@ -16,7 +16,7 @@ from keldyshtwa.algebra.symbols import t
 
 from .bands import SMOOTH, Array, Band, broken_line, power, sinc, wave
 
-Parts = tuple[Band, ...]
+Bands = tuple[Band, ...]
 """The real part, and the imaginary part if there is one."""
 
 _ZERO, _ONE = Band.constant(0), Band.constant(1)
@@ -40,31 +40,31 @@ def _exponents(product: sp.Mul) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...
     return exponents, others
 
 
-def _both(parts: Parts) -> Parts:
+def _both(parts: Bands) -> Bands:
     return (*parts, _ZERO)[:2]
 
 
-def _sum(first: Parts, second: Parts) -> Parts:
+def _sum(first: Bands, second: Bands) -> Bands:
     if len(first) == len(second):
         return tuple(map(operator.add, first, second))
     return first[0] + second[0], *first[1:], *second[1:]
 
 
-def _product(first: Parts, second: Parts) -> Parts:
+def _product(first: Bands, second: Bands) -> Bands:
     if len(first) == 1 or len(second) == 1:
         return tuple(a * b for a in first for b in second)
     (a, b), (c, d) = first, second
     return a * c - b * d, a * d + b * c
 
 
-def _exp(parts: Parts) -> Parts:
+def _exp(parts: Bands) -> Bands:
     size = SMOOTH["exp"](parts[0])
     if len(parts) == 1:
         return (size,)
     return size * SMOOTH["cos"](parts[1]), size * SMOOTH["sin"](parts[1])
 
 
-def _square(parts: Parts) -> Band:
+def _square(parts: Bands) -> Band:
     return reduce(operator.add, map(power(2), parts))
 
 
@@ -88,7 +88,7 @@ class Enclosure:
         self.fixed, self.rounding, self.breaks = fixed, rounding, np.zeros((), bool)
         self.guessed: set[sp.Basic] = set()
 
-    def __call__(self, node: sp.Basic) -> Parts:
+    def __call__(self, node: sp.Basic) -> Bands:
         if node == t:
             return (self.time,)
         if not depends_on_time(node):
@@ -117,14 +117,14 @@ class Enclosure:
                 return (band,)
         return self._guess(node)
 
-    def _total(self, terms: tuple[sp.Expr, ...]) -> Parts:
+    def _total(self, terms: tuple[sp.Expr, ...]) -> Bands:
         parts = list(map(self, terms))
         if self.rounding:
             blur = self.rounding * reduce(np.add, (np.abs(each[0].value) for each in parts))
             parts.append((Band.between(-blur, blur),))
         return reduce(_sum, parts)
 
-    def _complex(self, node: sp.Basic, arguments: list[Parts]) -> Parts | None:
+    def _complex(self, node: sp.Basic, arguments: list[Bands]) -> Bands | None:
         first = arguments[0]
         if isinstance(node, sp.exp):
             return _exp(first)
@@ -217,9 +217,9 @@ class Enclosure:
         least, most = _SIGNS[condition.rel_op]
         return (least <= low) & (high <= most), (low <= most) & (least <= high)
 
-    def _cases(self, node: sp.Piecewise) -> Parts:
+    def _cases(self, node: sp.Piecewise) -> Bands:
         # Where no case holds, the samples are NaN and say so.
-        found: Parts = (_ZERO,)
+        found: Bands = (_ZERO,)
         for value, condition in reversed(node.args):
             (surely, possibly), parts = self._truth(condition), self(value)
             self.breaks = self.breaks | (surely != possibly)
@@ -229,7 +229,7 @@ class Enclosure:
             )
         return found
 
-    def _guess(self, node: sp.Basic) -> Parts:
+    def _guess(self, node: sp.Basic) -> Bands:
         """From five points of the cell. Its arguments are still enclosed, and hide no pulse."""
         self.guessed.add(node)
 

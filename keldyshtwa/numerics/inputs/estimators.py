@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.lapack import one_by_one
 from keldyshtwa.sites.spin import PAULI
 
-Array = Any
 _PAULIS = np.array([np.eye(2), *(np.array(p, dtype=complex) for p in PAULI.values())])
 _PAIRS = np.einsum("aij,bkl->abikjl", _PAULIS, _PAULIS).reshape(16, 4, 4)
 _COMPLEX = np.kron(np.eye(3), [[1], [1j]])  # from three real and imaginary parts to three numbers
 
 
-def _density(means: Array, xp: Any) -> Array:
+def _density(means: Array, xp: ModuleType) -> Array:
     basis = _PAULIS / 2 if means.shape[-1] == 4 else _PAIRS / 4
     return xp.einsum("...a,aij->...ij", means + 0j, basis)
 
 
-def _concurrence(means: Array, xp: Any) -> Array:
+def _concurrence(means: Array, xp: ModuleType) -> Array:
     """The paper's `eq:Concurrence-definition`, with the spin flip of `eq:Concurrence-Rhotilde`."""
 
     def squares(means: Array) -> Array:
@@ -32,11 +32,11 @@ def _concurrence(means: Array, xp: Any) -> Array:
     return xp.maximum(2 * roots.max(axis=-1) - roots.sum(axis=-1), 0)
 
 
-def _g2(means: Array, xp: Any) -> Array:
+def _g2(means: Array, xp: ModuleType) -> Array:
     return means[..., 1] / means[..., 0] ** 2
 
 
-def _squeezing(means: Array, xp: Any) -> Array:
+def _squeezing(means: Array, xp: ModuleType) -> Array:
     count, spin = means[..., 0], means[..., 1:4]
     second = means[..., 4 + np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])]
     square = (spin * spin).sum(axis=-1)
@@ -47,11 +47,11 @@ def _squeezing(means: Array, xp: Any) -> Array:
     return count * (half - spread) / square
 
 
-def _covariance(means: Array, xp: Any) -> Array:
+def _covariance(means: Array, xp: ModuleType) -> Array:
     return means[..., 2] - means[..., 0] * means[..., 1]
 
 
-FUNCTIONS: dict[str, Callable[[Array, Any], Array]] = {
+FUNCTIONS: dict[str, Callable[[Array, ModuleType], Array]] = {
     "real": lambda means, xp: means[..., 0],
     "complex": lambda means, xp: means[..., 0] + 1j * means[..., 1],
     "vector": lambda means, xp: means,
@@ -67,13 +67,13 @@ LINEAR = ("real", "complex", "vector", "density")
 COVARIANCES = ("covariance", "complex covariance")
 
 
-def _root(square: Array, xp: Any) -> Array:
+def _root(square: Array, xp: ModuleType) -> Array:
     """Zero where the square is not positive, with a finite derivative there."""
     positive = square > 0
     return xp.where(positive, xp.sqrt(xp.where(positive, square, 1)), 0)
 
 
-def _with_error(means: Array, errors: Array, xp: Any) -> tuple[Array, Array]:
+def _with_error(means: Array, errors: Array, xp: ModuleType) -> tuple[Array, Array]:
     """⟨C⟩ − ⟨A⟩⟨B⟩ without the bias of a product of two means, and its error to second order."""
     numbers = _COMPLEX if means.shape[-1] == 6 else np.eye(3)
     means = means @ numbers
@@ -84,7 +84,9 @@ def _with_error(means: Array, errors: Array, xp: Any) -> tuple[Array, Array]:
     return _covariance(means, xp) + plain[..., 0, 1], _root((first + second).real, xp)
 
 
-def estimate(kind: str, means: Array, covariance: Array, xp: Any = np) -> tuple[Array, Array]:
+def estimate(
+    kind: str, means: Array, covariance: Array, xp: ModuleType = np
+) -> tuple[Array, Array]:
     """A value and its standard error, from means and the covariance of those means.
 
     The error of a nonlinear function is taken from steps of one standard deviation along each

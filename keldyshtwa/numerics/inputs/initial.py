@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -47,55 +47,26 @@ class Prepared:
     pairs: tuple[Pair, ...]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class State(Legible):
-    """An initial state. Make one with the functions of `kt.states`, and join them with `*`.
+@dataclass(frozen=True, eq=False)
+class StateCore:
+    """The factors of a state, and the `text` by which it is shown."""
 
-    Example:
-        >>> state = kt.states.up(0) * kt.states.down()  # a factor without sites covers the rest
-        >>> kt.exact(kt.Model(), state, [0], {"zz": kt.sz(0) * kt.sz(1)}).mean["zz"]
-        array([-1.])
-    """
-
-    _parts: tuple[Part, ...]
-    _text: str
-
-    def __mul__(self, other: State) -> State:
-        if not isinstance(other, State):
-            return NotImplemented
-        for first in self._parts:
-            for second in (each for each in other._parts if each.family == first.family):
-                shared = set(first.sites or ()) & set(second.sites or ())
-                if shared or first.sites is second.sites is None:
-                    what = f"site {min(shared)}" if shared else "every site"
-                    raise ValueError(
-                        f"state: {self} and {other} both describe {what}. Name different sites, as "
-                        "in up(0) * down(1)."
-                    )
-        return State(self._parts + other._parts, f"{self._text} * {other._text}")
-
-    def __repr__(self) -> str:
-        return self._text
+    parts: tuple[Part, ...]
+    text: str
 
     @property
-    def _fingerprint(self) -> str:
-        return digest([(p.family, p.sites, p.values, p.bell) for p in self._parts])
+    def fingerprint(self) -> str:
+        return digest([(p.family, p.sites, p.values, p.bell) for p in self.parts])
 
-    @property
-    def _named(self) -> dict[str, set[int]]:
-        found: dict[str, set[int]] = {}
-        for part in self._parts:
-            if part.family is not None and part.sites is not None:
-                found.setdefault(part.family, set()).update(part.sites)
-        return found
-
-    def _prepare(self, counts: Mapping[str, int], used: Mapping[str, Any]) -> Prepared:
+    def prepare(
+        self, counts: Mapping[str, int], used: Mapping[str, np.ndarray | slice]
+    ) -> Prepared:
         """`used` gives each family's sites that need a state; the others get any."""
         values = {}
         for family, count in counts.items():
             kind = kind_of(family)
-            own = [part for part in self._parts if part.family == family]
-            general = [part for part in self._parts if part.family is None and kind.has_amplitude]
+            own = [part for part in self.parts if part.family == family]
+            general = [part for part in self.parts if part.family is None and kind.has_amplitude]
             default = next((part for part in own + general if part.sites is None), None)
             named = [part for part in own if part.sites is not None]
             width = max((part.values.shape[-1] for part in own + general), default=1)
@@ -108,16 +79,46 @@ class State(Legible):
             if lacking.any():
                 site = np.arange(count)[used[family]][lacking][0]
                 raise ValueError(
-                    f"state: {self} says nothing of {kind.describe(site)}. Add it, as in "
+                    f"state: {self.text} says nothing of {kind.describe(site)}. Add it, as in "
                     f"state * kt.states.{kind.ground_state}."
                 )
             values[family] = np.nan_to_num(rows)
         pairs = (
             Pair(part.family, part.sites, tuple(np.array(BELL[part.bell]) / np.sqrt(2)))
-            for part in self._parts
+            for part in self.parts
             if part.bell and part.sites and part.family and part.family in counts
         )
         return Prepared(values, tuple(pairs))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State(Legible):
+    """An initial state. Make one with the functions of `kt.states`, and join them with `*`.
+
+    Example:
+        >>> state = kt.states.up(0) * kt.states.down()  # a factor without sites covers the rest
+        >>> kt.exact(kt.Model(), state, [0], {"zz": kt.sz(0) * kt.sz(1)}).mean["zz"]
+        array([-1.])
+    """
+
+    core: StateCore
+
+    def __mul__(self, other: State) -> State:
+        if not isinstance(other, State):
+            return NotImplemented
+        for first in self.core.parts:
+            for second in (each for each in other.core.parts if each.family == first.family):
+                shared = set(first.sites or ()) & set(second.sites or ())
+                if shared or first.sites is second.sites is None:
+                    what = f"site {min(shared)}" if shared else "every site"
+                    raise ValueError(
+                        f"state: {self} and {other} both describe {what}. Name different sites, as "
+                        "in up(0) * down(1)."
+                    )
+        return State(StateCore(self.core.parts + other.core.parts, f"{self} * {other}"))
+
+    def __repr__(self) -> str:
+        return self.core.text
 
 
 InitialState: TypeAlias = State | Mapping[sp.Expr, ArrayLike] | Mapping[str, ArrayLike]

@@ -19,7 +19,8 @@ from keldyshtwa.algebra.coefficients import OffDiagonal, cached, indices_in, is_
 from keldyshtwa.algebra.evaluation import Sampled
 from keldyshtwa.algebra.symbols import Index, t
 from keldyshtwa.couplings.coupling import Coupling, as_coupling
-from keldyshtwa.operators.channel import Amplitude
+from keldyshtwa.operators.arguments import Params
+from keldyshtwa.operators.dissipator import Amplitude
 from keldyshtwa.operators.model import Condition
 from keldyshtwa.operators.rates import RateMatrix
 
@@ -29,7 +30,7 @@ from .values import Leaf, Values, full_name, is_traced, label_of, parameters_in
 _ROUNDING, _MAX_PAIRS, _FELT = 1e-14, 1_000_000, 1e-3
 
 
-def name_of(key: Any) -> str:
+def name_of(key: object) -> str:
     if key == t:
         raise ValueError("params: kt.t is the time and takes no value. Use a symbol of your own.")
     if isinstance(key, sp.Indexed):
@@ -41,7 +42,7 @@ def name_of(key: Any) -> str:
     return key if isinstance(key, str) else key.name
 
 
-def by_name(params: Mapping[Any, Any] | None) -> dict[str, Any]:
+def by_name(params: Params | None) -> dict[str, Any]:
     """Different symbols of one name go by their full names."""
     if not isinstance(params := params or {}, Mapping):
         raise TypeError(f"params: expected a dict from symbols or names to values, got {params!r}.")
@@ -64,7 +65,7 @@ def _read(name: str, value: Any) -> Any:
         return value * 1.0
     if isinstance(value, Coupling) or scipy.sparse.issparse(value):
         value = as_coupling(value, f"params: {name}")
-        arrays = value._arrays
+        arrays = value.core.arrays
     else:
         try:
             value = np.array(value)
@@ -86,7 +87,7 @@ def _read(name: str, value: Any) -> Any:
 
 
 def read_params(
-    params: Mapping[Any, Any] | None, needed: Iterable[Leaf], spare: Iterable[Leaf] = ()
+    params: Params | None, needed: Iterable[Leaf], spare: Iterable[Leaf] = ()
 ) -> Values:
     """Checks the values against the leaves that use them. `spare` ones may be left out."""
     named = zip(by_name(params).items(), params or (), strict=True)
@@ -129,7 +130,7 @@ def _check(values: Values, leaf: Leaf) -> None:
             f"params: {name} is used as {leaf}, so it needs shape {wanted}; got {value.shape}. "
             + advice
         )
-    imaginary = value._imaginary if isinstance(value, Coupling) else value.dtype.kind == "c"
+    imaginary = value.core.imaginary if isinstance(value, Coupling) else value.dtype.kind == "c"
     if imaginary and not is_complex(leaf):
         if isinstance(value, Coupling) or is_traced(value) or value.imag.any():
             raise ValueError(

@@ -13,7 +13,7 @@ from keldyshtwa.algebra.coefficients import OffDiagonal, indices_in
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import Table
 from keldyshtwa.couplings.coupling import Coupling, as_coupling
-from keldyshtwa.couplings.kernels import Diagonal, Sparse
+from keldyshtwa.couplings.formats import Diagonal, Sparse
 from keldyshtwa.couplings.spectrum import outer
 
 MAX_SITES = 10_000_000
@@ -54,11 +54,11 @@ def _stored(values: Lookup, factor: sp.Expr, indices: Sequence[Index]) -> tuple[
         places, entries = values.entries(label)
     else:
         stored = values.array(label)
-        kernels = stored._real + stored._imaginary if isinstance(stored, Coupling) else ()
+        kernels = stored.core.summands if isinstance(stored, Coupling) else ()
         if not kernels or not all(isinstance(kernel, Sparse) for kernel in kernels):
             return None
-        parts = [k.to_scipy() for k in stored._real] + [
-            1j * k.to_scipy() for k in stored._imaginary
+        parts = [k.to_scipy() for k in stored.core.real] + [
+            1j * k.to_scipy() for k in stored.core.imaginary
         ]
         matrix = scipy.sparse.coo_array(sum(parts))
         places, entries = matrix.coords, matrix.data

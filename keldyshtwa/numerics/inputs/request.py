@@ -10,10 +10,14 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.coefficients import as_scalar
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.numerics.inputs.initial import InitialState
+from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.phasespace.differential import in_xyz
 from keldyshtwa.phasespace.space import NO_FIELDS, Space, with_velocities
@@ -25,7 +29,7 @@ from .statistics import Fluctuation, Statistic
 from .values import Leaf, Values, is_traced, parameters_in
 
 
-def read_times(times: Any, argument: str = "times") -> np.ndarray:
+def read_times(times: ArrayLike, argument: str = "times") -> np.ndarray:
     if is_traced(times):
         raise ValueError(f"{argument}: cannot be traced by JAX. Pass a NumPy array or a list.")
     try:
@@ -94,7 +98,7 @@ def _of_expression(expr: sp.Expr) -> Observable:
     return Observable(None, (polynomial,), linear=False)
 
 
-def read_observables(observables: Any, space: Space = NO_FIELDS) -> dict[str, Observable]:
+def read_observables(observables: Observables, space: Space = NO_FIELDS) -> dict[str, Observable]:
     if (
         not isinstance(observables, Mapping)
         or not observables
@@ -111,9 +115,11 @@ def read_observables(observables: Any, space: Space = NO_FIELDS) -> dict[str, Ob
                 f"observables: {name} must be a SymPy expression in the fields {space.symbols()}."
             )
         if isinstance(value, Statistic):
-            found[name] = Observable(value._kind, value._components, True, value._fluctuation)
+            found[name] = Observable(
+                value.core.kind, value.core.components, True, value.core.fluctuation
+            )
         elif isinstance(value, Operator):
-            found[name] = Observable(None, (value._polynomial,))
+            found[name] = Observable(None, (value.core.polynomial,))
         elif (expr := as_scalar(value)) is None:
             raise TypeError(
                 f"observables: {name} must be an operator, a SymPy expression in the fields, or "
@@ -142,7 +148,9 @@ class Sites:
     used: dict[str, Any]
 
     @staticmethod
-    def of(space: Space, polynomials: Iterable[Polynomial], state: Any, values: Values) -> Sites:
+    def of(
+        space: Space, polynomials: Iterable[Polynomial], state: InitialState | None, values: Values
+    ) -> Sites:
         if not space.has_operators:
             families = space.families
             return Sites(dict.fromkeys(families, 1), dict.fromkeys(families, slice(None)))
@@ -175,7 +183,7 @@ class Sites:
             used[family] = np.concatenate([np.arange(spans.get(family, 0)), sorted(labels)]).astype(
                 int
             )
-        for part in state._parts if isinstance(state, State) else ():
+        for part in state.core.parts if isinstance(state, State) else ():
             if part.family in counts and part.sites is not None:
                 reach, span = max(part.sites, default=-1) + 1, counts[part.family]
                 if part.family in spans and (
@@ -205,14 +213,14 @@ def _check_ranges(polynomial: Polynomial, values: Values) -> None:
                 )
 
 
-def prepare(state: Any, space: Space, sites: Sites) -> Prepared:
+def prepare(state: InitialState | None, space: Space, sites: Sites) -> Prepared:
     if space.has_operators:
         if not isinstance(state, State):
             raise TypeError(
                 f"state: expected one from kt.states, as kt.states.down(); got a "
                 f"{type(state).__name__}. For a Bloch vector, write kt.states.bloch(vector)."
             )
-        return state._prepare(sites.counts, sites.used)
+        return state.core.prepare(sites.counts, sites.used)
     names = [str(field) for field in space.own_fields]
     if not isinstance(state, Mapping):
         raise TypeError(f"state: expected a dict with the initial values of {', '.join(names)}.")
@@ -221,7 +229,7 @@ def prepare(state: Any, space: Space, sites: Sites) -> Prepared:
         raise ValueError(
             f"state: expected the initial values of {names}, got those of {list(given)}."
         )
-    start = [
+    start: list[Array] = [
         given[name] if is_traced(given[name]) else np.array(given[name], dtype=float)
         for name in names
     ]

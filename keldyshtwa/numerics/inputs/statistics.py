@@ -32,6 +32,15 @@ class Fluctuation:
 
 
 @dataclass(frozen=True)
+class StatisticCore:
+    """`kind` names the function, and `components` are the quantities of whose means it is."""
+
+    kind: str
+    components: tuple[Polynomial, ...]
+    fluctuation: Fluctuation | None = None
+
+
+@dataclass(frozen=True)
 class Statistic:
     """A function of the means of some real quantities. Make one with `kt.observables`.
 
@@ -44,9 +53,7 @@ class Statistic:
         array([1.])
     """
 
-    _kind: str
-    _components: tuple[Polynomial, ...]
-    _fluctuation: Fluctuation | None = None
+    core: StatisticCore
 
 
 Observables: TypeAlias = Mapping[str, Operator | Statistic | Scalar]
@@ -54,11 +61,11 @@ Observables: TypeAlias = Mapping[str, Operator | Statistic | Scalar]
 
 
 def _polynomial(operator: Operator | complex, argument: str = "operator") -> Polynomial:
-    return as_operator(operator, argument)._polynomial
+    return as_operator(operator, argument).core.polynomial
 
 
 def _statistic(kind: str, operators: Iterable[Operator | complex]) -> Statistic:
-    return Statistic(kind, tuple(map(_polynomial, operators)))
+    return Statistic(StatisticCore(kind, tuple(map(_polynomial, operators))))
 
 
 def _strings(sites: tuple[Any, ...]) -> list[Operator]:
@@ -171,7 +178,7 @@ def _fluctuating(
     kind: str, factors: Sequence[Polynomial], components: Callable[[Product], list[Polynomial]]
 ) -> Statistic:
     plain = Fluctuation(tuple(factors), tuple(components(_plain_product)))
-    return Statistic(kind, tuple(components(operator_product)), plain)
+    return Statistic(StatisticCore(kind, tuple(components(operator_product)), plain))
 
 
 def covariance(A: Operator, B: Operator) -> Statistic:

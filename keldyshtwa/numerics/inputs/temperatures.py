@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
+from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.sites.spin import SPIN
 
@@ -19,7 +20,7 @@ from .values import Values
 NOT_HERMITIAN = "params: with these values H is not Hermitian. Check the symmetry of its couplings."
 
 
-def read_betas(betas: Any) -> np.ndarray:
+def read_betas(betas: ArrayLike) -> np.ndarray:
     read = read_times([betas] if isinstance(betas, numbers.Real) else betas, "betas")
     if read[0] < 0:
         raise ValueError(
@@ -29,7 +30,7 @@ def read_betas(betas: Any) -> np.ndarray:
     return read
 
 
-def read_thermal_observables(observables: Any) -> dict[str, Observable]:
+def read_thermal_observables(observables: Observables) -> dict[str, Observable]:
     read = read_observables(observables)
     for name, each in read.items():
         if any(atom.has(t) for part in each.components for atom in part.atoms):

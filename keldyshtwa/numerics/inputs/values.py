@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,20 +13,21 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import cached, leaves
 from keldyshtwa.algebra.evaluation import evaluate
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.symbols import Defined, Field, Index, t
 from keldyshtwa.algebra.tables import Table
 from keldyshtwa.couplings.coupling import Coupling, as_coupling, check_dense
-from keldyshtwa.couplings.kernels import Dense
-from keldyshtwa.couplings.spectrum import Spectrum, rate_spectrum
+from keldyshtwa.couplings.formats import Dense
+from keldyshtwa.couplings.spectrum import RateSpectrum, rate_spectrum
 from keldyshtwa.operators.rates import Constant, RateMatrix, Spectral
 
 from .patterns import MAX_SITES, is_whole, structured
 
 Leaf: TypeAlias = sp.Expr
-Grid = Mapping[Index, Any]
+Grid = Mapping[Index, Array]
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     return any(kind.__name__ == "Tracer" for kind in type(value).__mro__)
 
 
@@ -72,7 +74,7 @@ class Values:
     `xp` is NumPy, or jax.numpy for traced values.
     """
 
-    def __init__(self, given: Mapping[str, Any], xp: Any = np) -> None:
+    def __init__(self, given: Mapping[str, Any], xp: ModuleType = np) -> None:
         self.given, self.xp = dict(given), xp
         self._derived: dict[Any, Any] = {}
 
@@ -130,7 +132,7 @@ class Values:
         check_dense(tuple(sizes.values()), "A coupling that is a formula in its indices")
         return dict(zip(sizes, np.ix_(*map(np.arange, sizes.values())), strict=True))
 
-    def entries(self, label: Defined) -> tuple[np.ndarray, Any]:
+    def entries(self, label: Defined) -> tuple[np.ndarray, Array]:
         """The places, of shape (rank, count), and the values of a table's entries."""
         if (label, "entries") not in self._derived:
             table: Table = label.tag
@@ -143,7 +145,7 @@ class Values:
             self._derived[label, "entries"] = places, self.xp.asarray(sums) * 1.0
         return self._derived[label, "entries"]
 
-    def spectrum(self, matrix: RateMatrix) -> Spectrum:
+    def spectrum(self, matrix: RateMatrix) -> RateSpectrum:
         key = matrix.symbol("least")
         if (key, "spectrum") not in self._derived:
             if any(is_traced(self.given[self.name(x)]) for x in parameters_in(matrix)):
@@ -181,11 +183,11 @@ class Values:
         return dense
 
     def lookup(
-        self, grid: Grid, others: Callable[[Leaf], Any] | None = None
-    ) -> Callable[[Leaf], Any]:
+        self, grid: Grid, others: Callable[[Leaf], Array] | None = None
+    ) -> Callable[[Leaf], Array]:
         """The value of a leaf; `others` gives those of the time and the fields, or None."""
 
-        def leaf_value(leaf: Leaf) -> Any:
+        def leaf_value(leaf: Leaf) -> Array:
             if isinstance(leaf, Index):
                 return grid[leaf]
             if others is not None and (value := others(leaf)) is not None:
@@ -205,15 +207,15 @@ class Values:
                 )
             if isinstance(array, Coupling) and leaf.indices[0] == leaf.indices[1]:
                 return array.diagonal()[where[0]]
-            return (array._dense if isinstance(array, Coupling) else array)[where]
+            return array[where]
 
         return leaf_value
 
-    def at(self, expr: sp.Expr, grid: Grid | None = None, time: Any = None) -> Any:
+    def at(self, expr: sp.Expr, grid: Grid | None = None, time: Array = None) -> Array:
         others = None if time is None else (lambda leaf: time if leaf == t else None)
         return evaluate(expr, self.lookup(grid or {}, others), self.xp)
 
-    def finite(self, expr: sp.Expr, grid: Grid | None = None, time: Any = None) -> Any:
+    def finite(self, expr: sp.Expr, grid: Grid | None = None, time: Array = None) -> Array:
         value = self.at(expr, grid, time)
         if not is_traced(value) and not np.isfinite(value).all():
             raise not_finite(expr)

@@ -19,12 +19,12 @@ from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.numerics.geometry import stencils
 from keldyshtwa.numerics.geometry.randomness import Randomness
+from keldyshtwa.numerics.geometry.sphere import Bits
 from keldyshtwa.numerics.geometry.stencils import Stencil
 from keldyshtwa.numerics.inputs.initial import Pair
 from keldyshtwa.sites.kind import kind_of
 
 Components: TypeAlias = dict[str, Array]
-Bits: TypeAlias = tuple[Array, Array]
 Joined: TypeAlias = Callable[[Components], Components]
 """Has several arrays computed in one loop."""
 Start: TypeAlias = Any

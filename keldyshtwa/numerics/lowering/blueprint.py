@@ -23,7 +23,7 @@ from .formula import UNIT, Output
 from .splitting import NOISE, Motions, is_noise
 
 Counts = tuple[tuple[str, int], ...]
-Entries = Iterator[tuple[tuple[Any, ...], Polynomial]]
+KeyedPolynomials = Iterator[tuple[tuple[Any, ...], Polynomial]]
 AXIS_NAMES = ("_row", "_column")
 
 
@@ -82,7 +82,7 @@ class Blueprint:
                 several[NOISE] = int(draw.size)
         return group(polynomial, several, self.own_fields)
 
-    def _vector(self, role: str, polynomial: Polynomial) -> Entries:
+    def _vector(self, role: str, polynomial: Polynomial) -> KeyedPolynomials:
         for number, term in self._grouped(polynomial):
             [marker] = markers_of(term)
             name = numerical(marker.family).component(marker.name[1:])
@@ -92,7 +92,7 @@ class Blueprint:
                 term = term._replace(monomial=frozenset({(marker, 1)}))
             yield key, without_markers(number, term, [marker])
 
-    def _diffusion(self) -> Entries:
+    def _diffusion(self) -> KeyedPolynomials:
         kernel = self.motions.kernel
         form = kernel.rest.select(lambda t: not self.split or kind_of(markers_of(t)[0].family).flat)
         for number, term in self._grouped(in_xyz(substitute(form, in_frame))):

@@ -9,24 +9,26 @@ import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.evaluation import evaluate
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.symbols import Index, t
-from keldyshtwa.couplings.kernels import apply_all, scatter
+from keldyshtwa.couplings.formats import apply_all, scatter
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.kinds.kind import numerical
 from keldyshtwa.numerics.kinds.own import own_value
+from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.sites.kind import identify
 
 from .factors import Factor, Traits, bind, raw_name
 from .formula import Formula, Node, Output, Planner
 
-Array = Any
-State = dict[str, dict[str, Array]]
+PhasePoints = dict[str, dict[str, Array]]
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Registry:
     @staticmethod
     def bind(
         outputs: Iterable[Output], values: Values, own_fields: tuple[sp.Symbol, ...] = ()
-    ) -> tuple[Registry, list[Any]]:
+    ) -> tuple[Registry, list[FactorData]]:
         outputs = list(outputs)
         factors = tuple(sorted({f for output in outputs for f in output.factors}, key=_order))
         ranges = {each.size for output in outputs for each in output.polynomial.indices}
@@ -75,11 +77,11 @@ class Evaluator:
     def __init__(
         self,
         registry: Registry,
-        data: Sequence[Any],
-        xp: Any,
-        time: Any,
-        state: State,
-        fixed: Mapping[int, Any] | None = None,
+        data: Sequence[FactorData],
+        xp: ModuleType,
+        time: Array,
+        state: PhasePoints,
+        fixed: Mapping[int, Array] | None = None,
     ) -> None:
         self.registry, self.data, self.xp = registry, data, xp
         self.time, self.state, self.fixed = time, state, fixed or {}

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import permutations
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -31,6 +32,10 @@ class Factor:
     indices: tuple[Index, ...]
     kind: str
     moving: bool
+
+
+FactorData: TypeAlias = Any
+"""The numbers of one factor: a pytree, whose form its `Traits` give."""
 
 
 class Traits(NamedTuple):
@@ -64,17 +69,17 @@ def standard(
     return min(candidates, key=lambda candidate: candidate[0])[1:]
 
 
-def _matrix(coupling: Coupling) -> tuple[Traits, Any]:
+def _matrix(coupling: Coupling) -> tuple[Traits, FactorData]:
     traits, data = [], []
-    known = coupling.shape[0] == coupling.shape[1] and not any(map(is_traced, coupling._arrays))
-    for kernels in (coupling._real, coupling._imaginary):
+    known = coupling.shape[0] == coupling.shape[1] and not any(map(is_traced, coupling.core.arrays))
+    for kernels in (coupling.core.real, coupling.core.imaginary):
         sign = None if not kernels else parity(kernels) if known else 0
         traits.append(sign)
         data.append((kernels, None if sign else tuple(each.transposed() for each in kernels)))
     return Traits(*traits), tuple(data)
 
 
-def is_absent(factor: Factor, data: Any) -> bool:
+def is_absent(factor: Factor, data: FactorData) -> bool:
     """Whether every number that `bind` stored for a factor is zero."""
     if factor.moving:
         return False
@@ -84,7 +89,7 @@ def is_absent(factor: Factor, data: Any) -> bool:
     return not any(part is not None and part.any() for part in parts)
 
 
-def _parts(value: Any, xp: Any) -> tuple[Traits, Any]:
+def _parts(value: Any, xp: ModuleType) -> tuple[Traits, FactorData]:
     value = (xp if is_traced(value) else np).asarray(value) * 1.0
     if value.dtype.kind == "c":
         return Traits(0, 0), (value.real, value.imag)
@@ -129,7 +134,9 @@ def raw_name(label: sp.Symbol) -> str:
     return label.key if isinstance(label, Defined) else full_name(label)
 
 
-def bind(factor: Factor, values: Values, own_fields: tuple[sp.Symbol, ...]) -> tuple[Traits, Any]:
+def bind(
+    factor: Factor, values: Values, own_fields: tuple[sp.Symbol, ...]
+) -> tuple[Traits, FactorData]:
     """The traits of a factor, on which compiled code depends, and its data, on
     which it does not."""
     if factor.moving:

@@ -5,21 +5,22 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from types import ModuleType
 
 import sympy as sp
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import group
 from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.inputs.values import Values
+from keldyshtwa.numerics.lowering.factors import FactorData
 
 from .blueprint import Counts
-from .evaluator import Evaluator, Registry, State
+from .evaluator import Evaluator, PhasePoints, Registry
 from .formula import Formula, Output
 from .vanishing import vanishes_at
 
-Array = Any
 _UNGROUPED_TERMS = 16
 
 
@@ -58,7 +59,7 @@ class Readout:
         counts: Counts,
         values: Values,
         own_fields: tuple[sp.Symbol, ...],
-    ) -> tuple[Readout, list[Any]]:
+    ) -> tuple[Readout, list[FactorData]]:
         outputs = {
             name: [
                 _output(p, tuple(axis.name for axis in each.axes), counts, own_fields)
@@ -90,7 +91,7 @@ class Readout:
         }
 
     def __call__(
-        self, data: list[Any], xp: Any, time: Any, state: State, batch: int
+        self, data: list[FactorData], xp: ModuleType, time: Array, state: PhasePoints, batch: int
     ) -> dict[str, Array]:
         """For each observable, an array of shape (quantities, *shape, trajectories)."""
         at = Evaluator(self.registry, data, xp, time, state)

@@ -5,21 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from keldyshtwa.couplings.kernels import apply_all
+from keldyshtwa.algebra.functions import Array
+from keldyshtwa.couplings.formats import apply_all
 from keldyshtwa.numerics.geometry.roots import root_times
 from keldyshtwa.numerics.geometry.smoothing import Smoothing, polar_cap, probed_root_times
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.kinds.kind import CurvedKind, curved, numerical
+from keldyshtwa.numerics.lowering.factors import FactorData
 
 from .blueprint import Blueprint
-from .evaluator import Evaluator, Registry, State
+from .evaluator import Evaluator, PhasePoints, Registry
 from .formula import Formula
 
-Array = Any
 Draws = Callable[[str, int], Array]
 """Unit-variance random numbers of shape (rows, trajectories), from the stream of a given name."""
 
@@ -29,7 +31,7 @@ MAX_JOINT_FIELDS = 128
 class Data(NamedTuple):
     """The numbers that a system needs. Compiled code takes them as arguments."""
 
-    factors: list[Any]
+    factors: list[FactorData]
     mixers: dict[str, Any]
 
 
@@ -51,7 +53,10 @@ class System:
             if draw.source and (matrix := draw.source.channel.matrix):
                 role = "excess" if draw.source.channel.excess else "factor"
                 factor = values.array(matrix.symbol(role))
-                mixers[draw.family], rank = (factor._real, factor._imaginary), factor.shape[1]
+                mixers[draw.family], rank = (
+                    (factor.core.real, factor.core.imaginary),
+                    factor.shape[1],
+                )
             draws.append((draw.family, size, rank))
         system = _shared(System(blueprint, registry, tuple(draws)))
         if (
@@ -72,6 +77,11 @@ class System:
     def curved(self) -> dict[str, CurvedKind]:
         """The families that are moved by rotations and kicks, as spins are."""
         return curved(self.counts)
+
+    @property
+    def has_units(self) -> bool:
+        """Whether some fields may be of any size, and enter through any function."""
+        return any(numerical(family).has_units for family in self.counts)
 
     @property
     def all_curved(self) -> bool:
@@ -122,13 +132,18 @@ class System:
         return numerical(family).components(self.registry.own_fields)
 
     def at(
-        self, data: Data, xp: Any, time: Any, state: State, fixed: Mapping[int, Any] | None = None
+        self,
+        data: Data,
+        xp: ModuleType,
+        time: Array,
+        state: PhasePoints,
+        fixed: Mapping[int, Array] | None = None,
     ) -> Evaluator:
         return Evaluator(self.registry, data.factors, xp, time, state, fixed)
 
-    def vector(self, role: str, at: Evaluator) -> State:
+    def vector(self, role: str, at: Evaluator) -> PhasePoints:
         """The components that are not zero."""
-        found: State = {}
+        found: PhasePoints = {}
         for key, formula in self.formulas.items():
             if key[0] == role:
                 found.setdefault(key[1], {})[key[2]] = at(formula, (self.counts[key[1]],))
@@ -156,8 +171,13 @@ class System:
         return found
 
     def noise_variables(
-        self, data: Data, xp: Any, draw: Draws, scale: Any, joined: Callable[..., Any] = dict
-    ) -> State:
+        self,
+        data: Data,
+        xp: ModuleType,
+        draw: Draws,
+        scale: Array,
+        joined: Callable[..., Any] = dict,
+    ) -> PhasePoints:
         """Z = dZ/dt of every source, for unit normals times `scale`. `joined` sees
         each raw pair."""
         found = {}
@@ -203,8 +223,8 @@ class System:
         return xp.concatenate(rows)[:, :, None]
 
     def diffuse(
-        self, at: Evaluator, draw: Draws, scale: Any, smoothing: Smoothing | None = None
-    ) -> tuple[State, Array]:
+        self, at: Evaluator, draw: Draws, scale: Array, smoothing: Smoothing | None = None
+    ) -> tuple[PhasePoints, Array]:
         """The velocity due to the remaining noise, and for each trajectory whether
         it was clipped."""
         found: dict[tuple[str, int], Array] = {}
@@ -228,20 +248,25 @@ class System:
                 kicks = xp.split(kicks[:, 0], np.cumsum([len(each) for each in normals])[:-1])
             found |= {key: kick * scale for key, kick in zip(block, kicks, strict=True)}
             clipped = clipped | negative.any(axis=0)
-        velocity: State = {}
+        velocity: PhasePoints = {}
         for (family, slot), kick in found.items():
             own = velocity.setdefault(family, {})
             along = numerical(family).direction(at.state[family], slot, xp, polar_cap(smoothing))
             own |= {name: own.get(name, 0) + kick * weight for name, weight in along.items()}
         return velocity, clipped
 
-    def on_manifold(self, state: State, xp: Any) -> State:
+    def on_manifold(self, state: PhasePoints, xp: ModuleType) -> PhasePoints:
         """With every spin scaled to the radius √3."""
         return state | {f: kind.on_manifold(state[f], xp) for f, kind in self.curved.items()}
 
     def drift(
-        self, data: Data, xp: Any, time: Any, state: State, fixed: Mapping[int, Any] | None = None
-    ) -> State:
+        self,
+        data: Data,
+        xp: ModuleType,
+        time: Array,
+        state: PhasePoints,
+        fixed: Mapping[int, Array] | None = None,
+    ) -> PhasePoints:
         """The Itô drift. Off the sphere it is continued so that single-spin means stay exact."""
         own = self.vector("own", self.at(data, xp, time, state, fixed))
         rest = self.vector("drift", self.at(data, xp, time, self.on_manifold(state, xp), fixed))
@@ -250,13 +275,13 @@ class System:
     def kick(
         self,
         data: Data,
-        xp: Any,
-        time: Any,
-        state: State,
+        xp: ModuleType,
+        time: Array,
+        state: PhasePoints,
         draw: Draws,
-        fixed: Mapping[int, Any] | None = None,
+        fixed: Mapping[int, Array] | None = None,
         smoothing: Smoothing | None = None,
-    ) -> tuple[State, Array]:
+    ) -> tuple[PhasePoints, Array]:
         """B ξ for unit normals ξ, and which trajectories met a negative diffusion."""
         noise = self.noise_variables(data, xp, draw, 1.0)
         at = self.at(data, xp, time, self.on_manifold(state, xp) | noise, fixed)
@@ -267,13 +292,13 @@ class System:
 _shared = lru_cache(maxsize=64)(lambda system: system)
 
 
-def like(state: State, value: float, xp: Any) -> State:
+def like(state: PhasePoints, value: float, xp: ModuleType) -> PhasePoints:
     return {
         family: {k: xp.full_like(v, value) for k, v in own.items()} for family, own in state.items()
     }
 
 
-def added(state: State, change: State, factor: Any = None) -> State:
+def added(state: PhasePoints, change: PhasePoints, factor: Array = None) -> PhasePoints:
     """state + factor · change, where `change` may lack components."""
 
     def moved(value: Array, by: Array | None) -> Array:

@@ -5,35 +5,36 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
+
 from .identity import differences
 from .moments import Moments
-from .result import Result, estimates
+from .result import R, Result, columns_of, estimates
 from .shortfall import WATCHED, shortfall
-
-Array = Any
-R = TypeVar("R", bound=Result)
 
 
 def _shared_moments(runs: Sequence[Result]) -> list[dict[str, Moments]]:
     """Each run's moments, without those that another lacks."""
-    names = [name for name in runs[0]._moments if all(name in run._moments for run in runs)]
-    return [{name: run._moments[name] for name in names} for run in runs]
+    names = [name for name in runs[0].core.moments if all(name in run.core.moments for run in runs)]
+    return [{name: run.core.moments[name] for name in names} for run in runs]
 
 
 def _with_shortfall(whole: R, runs: Sequence[Result]) -> R:
     """Several runs as one, with the dropped terms judged on all of them together."""
-    each = [shortfall(run._moments, run.sweep) for run in runs]
+    each = [shortfall(run.core.moments, run.sweep) for run in runs]
     others = tuple(caution for caution in whole.cautions if caution not in each[0])
-    judged = shortfall(whole._moments, whole.sweep) if WATCHED in whole._moments else max(each)
+    judged = (
+        shortfall(whole.core.moments, whole.sweep) if WATCHED in whole.core.moments else max(each)
+    )
     return replace(whole, cautions=others + judged)
 
 
 def _differences(first: Result, other: Result) -> list[str]:
-    found = differences(first._identity.value, other._identity.value)
+    found = differences(first.core.identity.value, other.core.identity.value)
     if not found and list(first.sweep) != list(other.sweep):  # The digests of format 1 lack it.
         found.append("the order of the sweep")
     return found + ["their estimators"] * (first.estimators != other.estimators)
@@ -56,7 +57,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         200 (1, 2)
     """
     runs = [run for each in results for run in ([each] if isinstance(each, Result) else each)]
-    if not runs or not all(isinstance(run, Result) and run._moments for run in runs):
+    if not runs or not all(isinstance(run, Result) and run.core.moments for run in runs):
         raise TypeError(
             "results: expected results of simulate or correlate; exact and thermal ones do not "
             "merge."
@@ -88,7 +89,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     axis = len(first.sweep) + 1
     merged = replace(
         first,
-        **estimates(first._kinds, moments, np, first.estimators),
+        **estimates(first.core.kinds, moments, np, first.estimators, first.core),
         trajectories=total,
         seeds=tuple(seeds),
         clipped=weighted([run.clipped for run in runs]),
@@ -139,12 +140,12 @@ def _label(sweep: Mapping[str, np.ndarray], point: tuple[int, ...]) -> str:
 def stacked(results: Sequence[R], sweep: dict[str, np.ndarray]) -> R:
     """From the results at all points of a sweep, the last parameter changing fastest."""
     first = results[0]
-    columns = first._columns(results) | {"_moments": _shared_moments(results)}
+    columns = columns_of(results)
     cautions = tuple(
         f"At {_label(sweep, point)}: {caution}"
         for point, each in zip(np.ndindex(_shape(sweep)), results, strict=True)
         for caution in each.cautions
-        if caution not in shortfall(each._moments)
+        if caution not in shortfall(each.core.moments)
     )
     whole = replace(
         first,
@@ -154,5 +155,6 @@ def stacked(results: Sequence[R], sweep: dict[str, np.ndarray]) -> R:
         method="; ".join(dict.fromkeys(each.method for each in results)),
         dropped=tuple(dict.fromkeys(reason for each in results for reason in each.dropped)),
         cautions=cautions,
+        core=replace(first.core, moments=stack(_shared_moments(results), sweep)),
     )
     return _with_shortfall(whole, results)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from . import fourier
 from .combining import stack
 from .fourier import Spectrum, jackknife
 from .moments import Moments
-from .result import Result
+from .result import Result, ResultCore, with_core
 
 # Errors at different delays are correlated. The means of a few groups of trajectories carry
 # that into any function of the whole curve, and add up over chunks and runs as all means do.
@@ -42,8 +42,6 @@ class Correlation(Result):
 
     t: float = 0.0
     estimator: str | None = None
-    _exact: dict[str, Moments] = field(default_factory=dict)
-    """What an exact solution has in place of `_moments`. It does not merge."""
 
     _kind: ClassVar[str] = "correlation"
     _axis: ClassVar[str] = r"$\tau$"
@@ -56,9 +54,11 @@ class Correlation(Result):
     def _points(self) -> Iterator[Correlation]:
         """The means and moments at each point of a sweep."""
         for point in np.ndindex(*map(len, self.sweep.values())):
-            moments = {n: Moments(*(part[point] for part in m)) for n, m in self._moments.items()}
+            moments = {
+                n: Moments(*(part[point] for part in m)) for n, m in self.core.moments.items()
+            }
             mean = {name: each[point] for name, each in self.mean.items()}
-            yield replace(self, sweep={}, mean=mean, _moments=moments)
+            yield with_core(replace(self, sweep={}, mean=mean), moments=moments)
 
     def _replicas(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The correlation, ⟨B(t+τ)⟩ and ⟨A(t)C(t)⟩, as `jackknife` takes them."""
@@ -66,7 +66,7 @@ class Correlation(Result):
             raise ValueError(
                 f"name: there is no correlation {name!r}; the result has {list(self.mean)}."
             )
-        if (moments := (self._moments or self._exact).get(grouped_name(name))) is None:
+        if (moments := (self.core.moments or self.core.solved).get(grouped_name(name))) is None:
             raise ValueError(
                 f"name: {name} has {self.mean[name].size:,} entries, and the covariance between "
                 f"delays is kept for up to {MAX_GROUPED:,}. Ask for fewer taus or free indices."
@@ -102,9 +102,9 @@ class Correlation(Result):
         value, measured, trace = self._replicas(name)
         frequencies = fourier.read_omegas(omegas, self.taus)
         connected = value - measured * trace
-        fields = (self._moments or self._exact)[MEAN_FIELDS]
+        fields = (self.core.moments or self.core.solved)[MEAN_FIELDS]
         errors = np.sqrt(np.maximum(fields.scatter[..., 0, 0], 0)) / fields.count
-        floor = _SAMPLED if self._moments else _SOLVED
+        floor = _SAMPLED if self.core.moments else _SOLVED
         fourier.check_stationary(self.t, measured, fields.mean[..., 0], errors, floor)
         fourier.check_shape(name, self.taus, connected, floor * np.abs(value).max())
         mean, stderr = fourier.transform(self.taus, frequencies, connected)
@@ -147,6 +147,7 @@ class Correlation(Result):
             mean={name: mean},
             stderr={name: stderr},
             **{key: getattr(self, key) for key in _PROVENANCE},
+            core=ResultCore(model=self.core.model),
         )
 
     def _remarks(self) -> list[str]:
@@ -156,5 +157,5 @@ class Correlation(Result):
 
 _PROVENANCE = (
     *("t", "estimator", "method", "dropped", "params", "trajectories", "seeds", "dt", "clipped"),
-    *("cautions", "versions", "_model"),
+    *("cautions", "versions"),
 )

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.inputs.request import read_times
 from keldyshtwa.printing.encoding import Legible
 
@@ -83,7 +85,7 @@ def jackknife(replicas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return value, np.sqrt((partial.shape[-1] - 1) * partial.var(axis=-1))
 
 
-def read_omegas(omegas: Any, taus: np.ndarray) -> np.ndarray:
+def read_omegas(omegas: ArrayLike | None, taus: np.ndarray) -> np.ndarray:
     if taus[0] != 0 or len(taus) < 3:
         raise ValueError(
             f"taus: a spectrum needs at least three delays that begin at 0, got {len(taus)} from "
@@ -101,7 +103,7 @@ def read_omegas(omegas: Any, taus: np.ndarray) -> np.ndarray:
     return read
 
 
-def transform(taus: np.ndarray, omegas: np.ndarray, replicas: np.ndarray) -> tuple[Any, Any]:
+def transform(taus: np.ndarray, omegas: np.ndarray, replicas: np.ndarray) -> tuple[Array, Array]:
     """2 Re ∫ e^{−iωτ} dτ along the first axis, by the trapezoidal rule, with its error."""
     if (held := len(omegas) * replicas[0, ..., 0].size) > _MAX_VALUES:
         raise ValueError(

@@ -27,5 +27,5 @@ class Lazy:
 
 def describe(sde: SDE) -> Lazy:
     """An SDE as text, after the model that it comes from."""
-    origin = sde._record.origin
+    origin = sde.core.record.origin
     return Lazy(lambda: f"{origin[0]!r}\n\n{sde!r}" if origin else repr(sde))

@@ -6,9 +6,8 @@ import os
 
 from . import storage
 from .correlation import Correlation
-from .lazy import Lazy
-from .result import Result
-from .thermal import ThermalResult
+from .result import Result, ResultCore
+from .thermal_result import ThermalResult
 
 _KINDS = {"result": Result, "correlation": Correlation, "thermal": ThermalResult}
 
@@ -36,5 +35,5 @@ def load(path: str | os.PathLike[str]) -> Result:
             f"{path} holds a {kind}, not a result. To go on from a checkpoint, repeat its run "
             "with checkpoint=."
         )
-    content |= {name: Lazy.of(content[name]) for name in ("_model", "_identity")}
-    return _KINDS[kind](**content)
+    core = ResultCore.taken_from(content)
+    return _KINDS[kind](**content, core=core)

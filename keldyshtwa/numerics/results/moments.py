@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
-Array = Any
+from keldyshtwa.algebra.functions import Array
 
 
 def _leading(count: Array, array: Array) -> Array:
@@ -23,7 +24,7 @@ class Moments(NamedTuple):
     scatter: Array
 
     @staticmethod
-    def of(values: Array, valid: Array, xp: Any) -> Moments:
+    def of(values: Array, valid: Array, xp: ModuleType) -> Moments:
         """From values of shape (quantities, …, trajectories), of which only the `valid` count."""
         count = valid.sum().astype(values.dtype)
         # Deviations from one trajectory keep their precision, and need only one pass.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import threading
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,10 +25,15 @@ def _same(first: Any, second: Any) -> bool:
         return False
     if isinstance(first, dict):
         return [*first] == [*second] and all(_same(first[key], second[key]) for key in first)
+    if isinstance(first, tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
     if isinstance(first, Lazy):
         return bool(first.value == second.value)
     if isinstance(first, Coupling):
         return first.fingerprint == second.fingerprint
+    if is_dataclass(first):
+        names = (each.name for each in fields(first))
+        return all(_same(getattr(first, name), getattr(second, name)) for name in names)
     return bool(np.array_equal(first, second))
 
 
@@ -42,10 +47,7 @@ class _Record:
         return hash((self.bare.method, self.bare.seeds))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Record) and all(
-            _same(getattr(self.bare, each.name), getattr(other.bare, each.name))
-            for each in fields(self.bare)
-        )
+        return isinstance(other, _Record) and _same(self.bare, other.bare)
 
 
 def register(kind: type, measured: tuple[str, ...]) -> None:
@@ -56,11 +58,14 @@ def register(kind: type, measured: tuple[str, ...]) -> None:
 
     def flatten(result: Any) -> tuple[list[Any], _Record]:
         params = {name: value for name, value in result.params.items() if not is_traced(value)}
-        bare = replace(result, **dict.fromkeys(measured), params=params)
-        return [getattr(result, name) for name in measured], _Record(bare)
+        core = replace(result.core, moments={})
+        bare = replace(result, **dict.fromkeys(measured), params=params, core=core)
+        return [result.core.moments, *(getattr(result, name) for name in measured)], _Record(bare)
 
     def unflatten(record: _Record, parts: Any) -> Any:
-        return replace(record.bare, **dict(zip(measured, parts, strict=True)))
+        moments, *others = parts
+        core = replace(record.bare.core, moments=moments)
+        return replace(record.bare, **dict(zip(measured, others, strict=True)), core=core)
 
     with _LOCK:
         if kind not in _REGISTERED:

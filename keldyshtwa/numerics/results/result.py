@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, field, fields, replace
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.inputs.estimators import FUNCTIONS, LINEAR, estimate
 from keldyshtwa.operators.arguments import Numbers
 from keldyshtwa.printing.encoding import Legible
@@ -21,7 +23,33 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-Array = Any
+MEASURED = ("mean", "stderr", "samples", "bias", "bias_stderr", "dt", "clipped", "diverged")
+"""The fields that hold what a run has measured."""
+
+
+@dataclass(frozen=True, eq=False)
+class ResultCore:
+    """What merging needs: the function (`kinds`) that each observable is of its means, the
+    `moments` of those, and the digests of the run. `model` is the text of `Result.model`.
+    An exact correlation, which does not merge, has `solved` in place of `moments`."""
+
+    kinds: dict[str, str] = field(default_factory=dict)
+    moments: dict[str, Moments] = field(default_factory=dict)
+    model: Lazy = field(default_factory=lambda: Lazy.of(""))
+    identity: Lazy = field(default_factory=lambda: Lazy.of({}))
+    solved: dict[str, Moments] = field(default_factory=dict)
+
+    def saved(self) -> dict[str, object]:
+        solved = {"_exact": self.solved} if self.solved else {}
+        texts = {"_model": self.model.value, "_identity": self.identity.value}
+        return {"_kinds": self.kinds, "_moments": self.moments} | texts | solved
+
+    @staticmethod
+    def taken_from(content: dict[str, Any]) -> ResultCore:
+        """Removes from the content of a file what `saved` has put there."""
+        model, identity = (Lazy.of(content.pop(name)) for name in ("_model", "_identity"))
+        kinds, moments = content.pop("_kinds"), content.pop("_moments")
+        return ResultCore(kinds, moments, model, identity, content.pop("_exact", {}))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -80,16 +108,9 @@ class Result(Legible):
     estimators: dict[str, str] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=lambda: dict(storage.versions()))
-    _kinds: dict[str, str] = field(default_factory=dict)
-    _moments: dict[str, Moments] = field(default_factory=dict)
-    _model: Lazy = field(default_factory=lambda: Lazy.of(""))
-    _identity: Lazy = field(default_factory=lambda: Lazy.of({}))
+    core: ResultCore = field(default_factory=ResultCore)
 
-    _MEASURED: ClassVar[tuple[str, ...]] = (
-        *("mean", "stderr", "samples", "bias", "bias_stderr"),
-        *("dt", "clipped", "diverged", "_moments"),
-    )
-    """The fields that hold what a run has measured."""
+    _MEASURED: ClassVar[tuple[str, ...]] = MEASURED
     _kind: ClassVar[str] = "result"
     _axis: ClassVar[str] = "$t$"
 
@@ -99,7 +120,7 @@ class Result(Legible):
     @property
     def model(self) -> str:
         """The model or the SDE, as text."""
-        return self._model.value
+        return self.core.model.value
 
     @property
     def exact(self) -> bool:
@@ -125,9 +146,9 @@ class Result(Legible):
         Returns:
             The axes.
         """
-        from keldyshtwa.plot import curves
+        from .curves import curves  # Matplotlib takes long to import.
 
-        return curves(self, names, ax, label, style)
+        return curves(self, names, ax, label, style, self._axis)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file that `load` opens.
@@ -136,12 +157,11 @@ class Result(Legible):
             path: the file, which is replaced if it exists. The usual ending is .npz.
         """
         content = {each.name: getattr(self, each.name) for each in fields(self)}
-        lazy = {name: value.value for name, value in content.items() if isinstance(value, Lazy)}
-        storage.write(path, self._kind, content | lazy)
+        core = content.pop("core")
+        storage.write(path, self._kind, content | core.saved())
 
     @classmethod
     def _columns(cls, results: Sequence[Any]) -> dict[str, list[Any]]:
-        """The fields that a sweep has for each of its points, from the results at those."""
         names = {*cls._MEASURED, "trajectories"} - {"diverged"}
         return {name: [getattr(each, name) for each in results] for name in names}
 
@@ -167,6 +187,18 @@ class Result(Legible):
         return "\n  ".join([head, *lines, *self._remarks()])
 
 
+R = TypeVar("R", bound=Result)
+
+
+def with_core(result: R, **changes: Any) -> R:
+    return replace(result, core=replace(result.core, **changes))
+
+
+def columns_of(results: Sequence[Result]) -> dict[str, list[Any]]:
+    """The fields that a sweep has for each of its points, from the results at those."""
+    return results[0]._columns(results)
+
+
 def recorded_name(name: str, estimator: str | None) -> str:
     """The name under which a run holds the moments of an observable for an estimator."""
     return (
@@ -177,8 +209,9 @@ def recorded_name(name: str, estimator: str | None) -> str:
 def estimates(
     kinds: Mapping[str, str],
     moments: Mapping[str, Moments],
-    xp: Any = np,
+    xp: ModuleType = np,
     estimators: Mapping[str, str] | None = None,
+    core: ResultCore | None = None,
 ) -> dict[str, Any]:
     """The fields of a Result that follow from moments. An estimator whose moments are lacking,
     as in an old checkpoint, gives way to the symbol."""
@@ -190,16 +223,11 @@ def estimates(
     for name, kind in kinds.items():
         own = moments[recorded_name(name, used.get(name))]
         mean[name], stderr[name] = estimate(kind, own.mean, own.covariance, xp)
-    stored = {"_kinds": dict(kinds), "_moments": dict(moments)}
-    return {"mean": mean, "stderr": stderr, "estimators": used, **stored}
+    core = replace(core or ResultCore(), kinds=dict(kinds), moments=dict(moments))
+    return {"mean": mean, "stderr": stderr, "estimators": used, "core": core}
 
 
-def moments_of(result: Result) -> dict[str, Moments]:
-    """What a result holds for merging, which is no part of its public interface."""
-    return result._moments
-
-
-def sample_values(kind: str, values: Array, xp: Any = np) -> Array:
+def sample_values(kind: str, values: Array, xp: ModuleType = np) -> Array:
     """From (times, quantities, …, trajectories) to (times, trajectories, …).
 
     A nonlinear statistic has no value on one trajectory, so its quantities stay on the last axis.

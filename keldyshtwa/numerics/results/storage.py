@@ -21,7 +21,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from keldyshtwa.couplings import kernels
+from keldyshtwa.couplings import formats
 from keldyshtwa.couplings.coupling import Coupling
 
 from .migrations import MIGRATIONS
@@ -32,11 +32,11 @@ _RECORDS = {
     kind.__name__: kind
     for kind in (
         Moments,
-        kernels.Dense,
-        kernels.Sparse,
-        kernels.Diagonal,
-        kernels.LowRank,
-        kernels.Ordered,
+        formats.Dense,
+        formats.Sparse,
+        formats.Diagonal,
+        formats.LowRank,
+        formats.Ordered,
     )
 }
 
@@ -71,7 +71,7 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, Mapping):
         return {"dict": [[key, _pack(item, arrays)] for key, item in value.items()]}
     if isinstance(value, Coupling):
-        return {"Coupling": _pack((value.shape, value._real, value._imaginary), arrays)}
+        return {"Coupling": _pack((value.shape, value.core.real, value.core.imaginary), arrays)}
     if isinstance(value, tuple | list):
         kind = type(value).__name__
         return {

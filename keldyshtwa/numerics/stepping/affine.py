@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.roots import expm1, product
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Data, System
 
 from .clock import Clock
@@ -20,7 +21,6 @@ from .collocation import NODES
 from .resolution import check_phase
 from .stepper import Setting
 
-Array = Any
 _MAX_TABLE = 30_000_000
 _ANY_SIZE = 58  # squarings that do for every angle that a float can resolve
 
@@ -29,7 +29,7 @@ def _looped(count: Array, body: Callable[[Array], Array], value: Array) -> Array
     return jax.lax.fori_loop(0, count, lambda _, each: body(each), value)
 
 
-def _squarings(exponent: Array, xp: Any) -> Array:
+def _squarings(exponent: Array, xp: ModuleType) -> Array:
     return xp.ceil(xp.log2(xp.clip(32 * xp.abs(exponent).max(), 1, 2.0**100))).astype(np.int32)
 
 
@@ -65,7 +65,9 @@ class AffineMaps:
                 )
         return found
 
-    def tables(self, data: Data, clock: Clock, xp: Any) -> tuple[Array, dict[str, Array]] | None:
+    def tables(
+        self, data: Data, clock: Clock, xp: ModuleType
+    ) -> tuple[Array, dict[str, Array]] | None:
         """Without a dependence on time: the kind of each interval, and by family the maps of its
         half and whole steps, less the identity."""
         if clock.edges is not None or not self.patterns or not len(clock.steps):
@@ -118,11 +120,11 @@ class AffineMaps:
 
     def between(
         self, setting: Setting, interval: Array, start: Array, end: Array
-    ) -> Callable[[State], State]:
+    ) -> Callable[[PhasePoints], PhasePoints]:
         """The map from `start` to `end`, which are one or two half steps apart."""
         return partial(self._applied, self._maps(setting, interval, start, end))
 
-    def _applied(self, maps: dict[str, Array], state: State) -> State:
+    def _applied(self, maps: dict[str, Array], state: PhasePoints) -> PhasePoints:
         state = dict(state)
         for family, matrix in maps.items():
             names, pattern = self.system.names(family), self.patterns[family]

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import equinox.internal
 import jax
 import numpy as np
 
-Array = Any
-Carry = TypeVar("Carry")
+from keldyshtwa.algebra.functions import Array
+
+Carried = TypeVar("Carried")
 MAX_STEPS, MAX_PASSES = 10_000_000, 12
 
 
@@ -33,7 +35,7 @@ class Clock(NamedTuple):
         counts: Array,
         passes: Array,
         edges: np.ndarray | None = None,
-        xp: Any = np,
+        xp: ModuleType = np,
     ) -> Clock:
         counts = counts.astype(np.int32)
         if edges is not None:
@@ -71,8 +73,8 @@ class Clock(NamedTuple):
 
 
 def repeat(
-    mode: int | str, count: Array, body: Callable[[Array, Carry], Carry], carry: Carry
-) -> Carry:
+    mode: int | str, count: Array, body: Callable[[Array, Carried], Carried], carry: Carried
+) -> Carried:
     """Apply `body` for steps 0, …, count − 1.
 
     "fast" cannot be differentiated in reverse. A number is an upper bound on `count`, and
@@ -89,7 +91,7 @@ def repeat(
             checkpoints=32,
         )[1]
 
-    def guarded(carry: Carry, step: Array) -> tuple[Carry, None]:
+    def guarded(carry: Carried, step: Array) -> tuple[Carried, None]:
         return jax.lax.cond(step < count, body, lambda _, same: same, step, carry), None
 
     return jax.lax.scan(jax.checkpoint(guarded), carry, np.arange(mode, dtype=np.int32))[0]

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import added
 
 from .clock import MAX_PASSES, repeat
@@ -23,24 +23,24 @@ CONTRACTION = 12**-0.5
 NODES = (0.5 - CONTRACTION, 0.5 + CONTRACTION)
 _TABLEAU = ((0.25, 0.25 - CONTRACTION), (0.25 + CONTRACTION, 0.25))
 
-Stages = tuple[State, ...]
+Stages = tuple[PhasePoints, ...]
 
 
 def collocate(
-    velocity: Callable[[int, State], State],
-    state: State,
-    guess: State,
+    velocity: Callable[[int, PhasePoints], PhasePoints],
+    state: PhasePoints,
+    guess: PhasePoints,
     length: jax.Array,
     passes: jax.Array,
     fast: bool,
-) -> State:
+) -> PhasePoints:
     """Solve Y_i = y + h Σ_j a_ij f_j(Y_j), and give y + √3 (Y₂ − Y₁).
 
     `velocity(j, Y)` is f at the node j, and `guess` a first value for it. A `fast` step cannot be
     differentiated in reverse.
     """
 
-    def stages(first: State, second: State) -> Stages:
+    def stages(first: PhasePoints, second: PhasePoints) -> Stages:
         found = tuple(
             added(added(state, first, a * length), second, b * length) for a, b in _TABLEAU
         )

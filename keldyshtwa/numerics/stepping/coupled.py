@@ -18,7 +18,7 @@ from keldyshtwa.numerics.geometry.sphere import (
     plus,
 )
 from keldyshtwa.numerics.kinds.kind import numerical
-from keldyshtwa.numerics.lowering.evaluator import Evaluator, State
+from keldyshtwa.numerics.lowering.evaluator import Evaluator, PhasePoints
 from keldyshtwa.numerics.lowering.system import Data, Draws, System, added
 
 from .collocation import NODES, collocate
@@ -63,24 +63,24 @@ class Coupled:
     def _joined(self, vector: Vector) -> Vector:
         return together(vector) if self.fast and len(vector) > 1 else vector
 
-    def _at(self, state: State, node: float = 0.5) -> Evaluator:
+    def _at(self, state: PhasePoints, node: float = 0.5) -> Evaluator:
         return self.system.at(self.data, jnp, self.start + node * self.length, state)
 
-    def _noise(self, share: float = 1.0, name: str = "") -> State:
+    def _noise(self, share: float = 1.0, name: str = "") -> PhasePoints:
         """dZ/dt of the channels, averaged over a share of the step."""
         draw = draws(self.random.three_point, self.number, name)
         # Left alone, XLA would redo a collective channel's small draw at every site.
         scale = (share * self.length) ** -0.5
         return self.system.noise_variables(self.data, jnp, draw, scale, self._joined)
 
-    def _fields(self, at: Evaluator) -> tuple[State, State]:
+    def _fields(self, at: Evaluator) -> tuple[PhasePoints, PhasePoints]:
         """ω of the spins and the velocity of the modes, and the part of ω that is noise."""
         steady = self.system.vector("coupled", at)
         noisy = {} if self._literal else self.system.vector("noise", at)
         total = {f: plus(steady.get(f, {}), noisy.get(f, {})) for f in self.system.counts}
         return total, noisy
 
-    def _after_literal_noise(self, state: State) -> State:
+    def _after_literal_noise(self, state: PhasePoints) -> PhasePoints:
         """An SDE without the ordering term gets an Euler step of its noise, in the angles."""
         if not self._literal:
             return state
@@ -112,7 +112,7 @@ class Coupled:
         }
         return carry._replace(state=state | turned)
 
-    def _velocity(self, state: State, noise: State, node: float) -> State:
+    def _velocity(self, state: PhasePoints, noise: PhasePoints, node: float) -> PhasePoints:
         """Without spins nothing is split off, so the modes' affine motion is part of it."""
         at = self._at(state | noise, node)
         velocity = self._fields(at)[0]
@@ -120,7 +120,9 @@ class Coupled:
             return {f: numerical(f).velocity(own, state[f]) for f, own in velocity.items()}
         return {f: plus(own, self.system.affine_velocity(f, at)) for f, own in velocity.items()}
 
-    def _diffusion(self, state: State, draw: Draws, share: float) -> tuple[State, jax.Array]:
+    def _diffusion(
+        self, state: PhasePoints, draw: Draws, share: float
+    ) -> tuple[PhasePoints, jax.Array]:
         scale = (share * self.length) ** -0.5
         return self.system.diffuse(self._at(state), draw, scale, self.smoothing)
 
@@ -142,7 +144,7 @@ class Coupled:
             for stage in range(2)
         )
 
-        def velocity(stage: int, at: State) -> State:
+        def velocity(stage: int, at: PhasePoints) -> PhasePoints:
             found, shaking = self._velocity(at, noises[stage], NODES[stage]), (early, late)[stage]
             return {family: plus(own, shaking.get(family, {})) for family, own in found.items()}
 

@@ -20,14 +20,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness, draws
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Draws, added
 
 from .clock import repeat
 from .stepper import Carry, Setting, Stepper
-
-Array = Any
 
 
 class _Line(diffrax.AbstractBrownianPath):
@@ -38,7 +37,9 @@ class _Line(diffrax.AbstractBrownianPath):
     t0: ClassVar = -jnp.inf
     t1: ClassVar = jnp.inf
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
+    def evaluate(
+        self, t0: Array, t1: Array = None, left: bool = True, use_levy: bool = False
+    ) -> Any:
         time = jnp.asarray(t1 - t0)
         change, area = time * jnp.eye(2, dtype=time.dtype)
         return self.levy_area(time, change, area, 0 * area) if use_levy else change
@@ -98,14 +99,14 @@ class DiffraxStep(Stepper):
         start, length = clock.edge(interval, step), clock.length(interval, step)
         number, middle = clock.number(interval, step), start + length / 2
 
-        def drift(elapsed: Array, state: State) -> State:
+        def drift(elapsed: Array, state: PhasePoints) -> PhasePoints:
             # Stages at the ends of a step stay on its own side of a jump in time.
             margin = jnp.maximum(1e-6 * length, 2 * jnp.finfo(length.dtype).eps * jnp.abs(start))
             return system.drift(
                 data, jnp, start + jnp.clip(elapsed, margin, length - margin), state
             )
 
-        def kick(at: State, draw: Draws) -> tuple[State, Array]:
+        def kick(at: PhasePoints, draw: Draws) -> tuple[PhasePoints, Array]:
             return system.kick(data, jnp, middle, at, draw, None, setting.smoothing)
 
         # The amplitude is taken in the middle of the step, on a path with other noise.
@@ -117,10 +118,10 @@ class DiffraxStep(Stepper):
         area = kick(ahead, draws(random.normal, number, " area"))[0]
         fields, layout = jax.tree.flatten(state)
 
-        def packed(tree: State) -> Array:
+        def packed(tree: PhasePoints) -> Array:
             return jnp.concatenate(jax.tree.leaves(tree))
 
-        def unpacked(y: Array) -> State:
+        def unpacked(y: Array) -> PhasePoints:
             return jax.tree.unflatten(
                 layout, jnp.split(y, np.cumsum([len(f) for f in fields])[:-1])
             )

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
-Array = Any
+from keldyshtwa.algebra.functions import Array
+
 Tree = TypeVar("Tree")
 
 

@@ -5,12 +5,15 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 
-Array = Any
+from keldyshtwa.algebra.functions import Array
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
+from keldyshtwa.numerics.lowering.system import Data
 
 
 def _spacing(times: np.ndarray) -> np.ndarray:
@@ -43,7 +46,9 @@ def check_output_times(times: np.ndarray) -> None:
         raise _refusal(times[-1], "an observable that depends on time")
 
 
-def check_values(drift: Callable[[Any], Any], data: Any, states: Any, span: float) -> None:
+def check_values(
+    drift: Callable[[Data], PhasePoints], data: Data, states: PhasePoints, span: float
+) -> None:
     """In float32, for the `drift` of some states as a function of the system's data. Terms that
     nearly cancel, as two frequencies do in a detuning, lose their difference in it."""
 
@@ -69,7 +74,7 @@ def _warn_of(kind: np.dtype, radians: Array) -> None:
         )
 
 
-def check_phase(generators: Iterable[Array], span: float, xp: Any) -> None:
+def check_phase(generators: Iterable[Array], span: float, xp: ModuleType) -> None:
     """Warns if the affine motion turns further than its frequency's rounding lets one follow."""
     linear = (each[:-1, :-1] for each in generators)
     radians = span * xp.stack([xp.abs(m - xp.swapaxes(m, 0, 1)).max() / 2 for m in linear]).max()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.inputs.initial import Pair, Prepared
 from keldyshtwa.numerics.kinds.kind import Start, numerical
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 
 SAMPLINGS = ("ring", "discrete")
 
@@ -24,8 +24,8 @@ class Sampler:
     def data(prepared: Prepared) -> dict[str, Start]:
         return {family: numerical(family).start(rows) for family, rows in prepared.values.items()}
 
-    def __call__(self, data: dict[str, Start], random: Randomness) -> State:
-        state: State = {}
+    def __call__(self, data: dict[str, Start], random: Randomness) -> PhasePoints:
+        state: PhasePoints = {}
         for family, count in self.counts:
             pairs = [pair for pair in self.pairs if pair.family == family]
             kind = numerical(family)

@@ -10,25 +10,25 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.geometry.smoothing import probe_size, probed_root
 from keldyshtwa.numerics.geometry.sphere import Bits, Vector, plus
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Data
 
 from .affine import AffineMaps
 from .clock import Clock, repeat
 from .coupled import Coupled
 from .fusion import together
-from .stepper import Carry, Result, Setting, Stepper
+from .stepper import Carry, Measured, Setting, Stepper
 
-Array = Any
-Affine = Callable[[State], State]
+Affine = Callable[[PhasePoints], PhasePoints]
 
 
 @dataclass(frozen=True)
@@ -45,23 +45,23 @@ class SplitStep(Stepper):
     def _affine(self) -> AffineMaps:
         return AffineMaps(self.system, self.loop == "fast")
 
-    def setting(self, data: Data, clock: Clock, xp: Any) -> Setting:
+    def setting(self, data: Data, clock: Clock, xp: ModuleType) -> Setting:
         return Setting(data, clock, self._affine.tables(data, clock, xp))
 
     def _joined(self, spin: Vector) -> Vector:
         return together(spin) if self.loop == "fast" and len(spin) > 1 else spin
 
-    def _all_joined(self, state: State) -> State:
+    def _all_joined(self, state: PhasePoints) -> PhasePoints:
         return state | {family: self._joined(state[family]) for family in self.system.curved}
 
     def _kicked(
         self,
         setting: Setting,
-        state: State,
+        state: PhasePoints,
         affine: Affine,
         bits: Callable[[str], Bits],
         step: Array,
-    ) -> State:
+    ) -> PhasePoints:
         """The affine maps, and the kicks after them. `step` is about the length of a step."""
         split, smoothing, moved = (
             self.system.blueprint.motions.split,
@@ -87,7 +87,7 @@ class SplitStep(Stepper):
         kicks = split.kick if split else ()
         return moved | {f: kicked(f, way) for f, way in kicks if f in self._affine.patterns}
 
-    def settled(self, setting: Setting, run: Callable[[Stepper], Result]) -> Result:
+    def settled(self, setting: Setting, run: Callable[[Stepper], Measured]) -> Measured:
         if self.symmetric is not None:
             return run(self)
         symmetric, rotating = (partial(run, replace(self, symmetric=x)) for x in (True, False))

@@ -4,32 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness, mix
 from keldyshtwa.numerics.geometry.smoothing import Smoothing
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Data, System
 
 from .clock import Clock
 
-Array = Any
-Result = TypeVar("Result")
+Measured = TypeVar("Measured")
 
 
 class Carry(NamedTuple):
     """The state of a batch. Where a diffusion can be negative, `clipped` counts each trajectory's
     steps that met one, and `witness` keeps the time and the state of the last."""
 
-    state: State
+    state: PhasePoints
     clipped: Array | None = None
-    witness: tuple[Array, State] | None = None
+    witness: tuple[Array, PhasePoints] | None = None
 
-    def after(self, state: State, negative: Array, time: Array, where: State) -> Carry:
+    def after(self, state: PhasePoints, negative: Array, time: Array, where: PhasePoints) -> Carry:
         if self.clipped is None:
             return Carry(state)
         witness = jax.tree.map(
@@ -81,16 +82,16 @@ class Stepper:
         blueprint = self.system.blueprint
         return blueprint.split and not (self.system.curved and blueprint.frozen_field)
 
-    def setting(self, data: Data, clock: Clock, xp: Any) -> Setting:
+    def setting(self, data: Data, clock: Clock, xp: ModuleType) -> Setting:
         return Setting(data, clock)
 
-    def start(self, state: State) -> Carry:
+    def start(self, state: PhasePoints) -> Carry:
         if not self.system.has("diffusion"):
             return Carry(state)
         batch = jax.tree.leaves(state)[0].shape[-1]
         return Carry(state, jnp.zeros(batch, np.int32), (jnp.zeros(batch), state))
 
-    def settled(self, setting: Setting, run: Callable[[Stepper], Result]) -> Result:
+    def settled(self, setting: Setting, run: Callable[[Stepper], Measured]) -> Measured:
         """`run` of a stepper that has no choice left to make between its steps."""
         return run(self)
 

@@ -9,18 +9,18 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.lowering.system import System
 
 from .clock import MAX_PASSES, MAX_STEPS, Clock
 from .collocation import CONTRACTION
-from .gauge import Rates
 from .stepper import Stepper
-
-Array = Any
+from .timescales import MotionRates
 
 # For a short run.
 _FROZEN, _EXPLICIT, _KICKED, _GAUSS, _WITH_MODES = 0.45, 0.26, 0.3, 0.6, 0.3
@@ -53,15 +53,15 @@ class Demands:
     """What a run asks of its steps.
 
     `rates` are given for pieces of time with the given `lengths`. `breadth` and `hamiltonian` are
-    what the gauge says of the coupling.
+    what `Timescales` says of the coupling.
     """
 
     stepper: Stepper
-    rates: Rates
+    rates: MotionRates
     lengths: np.ndarray
     breadth: Array
     hamiltonian: Array
-    xp: Any
+    xp: ModuleType
 
     @property
     def system(self) -> System:

@@ -14,21 +14,21 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, product
 from math import comb, prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.monomials import Local, by_site
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.geometry.stencils import Stencil
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.kinds.kind import numerical
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.sites.kind import kind_of
 
-Array = Any
 ESTIMATORS = ("copies", "reset")
 MAX_NODES, MAX_DEGREE = 1024, 8
 
@@ -59,7 +59,7 @@ class Pool(NamedTuple):
             yield jnp.where(rank < self.span, rank, listed)
 
 
-class Slot(NamedTuple):
+class BranchSite(NamedTuple):
     """`here` marks each trajectory's site, and has the shape (sites, 1, trajectories)."""
 
     family: str
@@ -163,7 +163,7 @@ class Branching:
             found *= [comb(pool.size, int(n)) / comb(pool.slots, int(n)) for n in moved]
         return found
 
-    def slots(self, state: State, random: Randomness) -> list[Slot]:
+    def slots(self, state: PhasePoints, random: Randomness) -> list[BranchSite]:
         found = []
         for pool in self.pools:
             fields = state[pool.family]
@@ -173,12 +173,12 @@ class Branching:
                     own, pool.degree, self.reset, random, number
                 )
                 sites = jnp.arange(len(next(iter(fields.values()))))
-                found.append(Slot(pool.family, sites[:, None, None] == site, own, stencil))
+                found.append(BranchSite(pool.family, sites[:, None, None] == site, own, stencil))
         return found
 
-    def branched(self, state: State, slots: list[Slot]) -> State:
+    def branched(self, state: PhasePoints, slots: list[BranchSite]) -> PhasePoints:
         """The copies, with fields of shape (sites, copies, trajectories)."""
-        found: State = {
+        found: PhasePoints = {
             family: {name: jnp.repeat(v[:, None], len(self.copies), 1) for name, v in own.items()}
             for family, own in state.items()
         }
@@ -188,7 +188,7 @@ class Branching:
                 fields[name] = jnp.where(moved, _at(points, values), fields[name])
         return found
 
-    def derivatives(self, slots: list[Slot]) -> dict[str, dict[Local, Array]]:
+    def derivatives(self, slots: list[BranchSite]) -> dict[str, dict[Local, Array]]:
         """What stands for the derivatives in P, of shape (sites, nodes, trajectories)."""
         found: dict[str, dict[Local, Array]] = {}
         for slot, points in zip(slots, self.nodes.T, strict=True):
@@ -197,7 +197,7 @@ class Branching:
                 own[key] = jnp.where(slot.here, _at(points, values), own.get(key, 0.0))
         return found
 
-    def weights(self, values: Array, slots: list[Slot]) -> Array:
+    def weights(self, values: Array, slots: list[BranchSite]) -> Array:
         """From P at the nodes, along the last axis but one, the weights of the trajectory itself
         and of its copies."""
         # One matrix for all three steps would round the small coefficients away at large N.

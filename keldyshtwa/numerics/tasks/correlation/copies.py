@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.correlation import GROUPS, MEAN_FIELDS, grouped_name
 from keldyshtwa.numerics.results.moments import Moments
@@ -20,13 +21,11 @@ from keldyshtwa.numerics.stepping.stepper import Carry, Stepper
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome, conclude
 from keldyshtwa.numerics.tasks.realtime.watch import Watch
 
-from .branching import Branching, Slot
+from .branching import Branching, BranchSite
 from .insertion import image_values
 
-Array = Any
 
-
-class Part(NamedTuple):
+class CorrelatorPart(NamedTuple):
     """One correlation. Each readout has one complex item; its shape here has a 1 for every
     free index of the correlation that it lacks. `variables` are the (family, name) of P."""
 
@@ -58,7 +57,7 @@ class CorrelationProgram:
 
     stepper: Stepper
     sampler: Sampler
-    parts: tuple[Part, ...]
+    parts: tuple[CorrelatorPart, ...]
     mean_fields: Readout
     start: int
     batch: int
@@ -77,12 +76,17 @@ class CorrelationProgram:
         return 1 + sum(map(len, self._places.values()))
 
     def _inserted(
-        self, part: Part, data: Any, time: Array, state: State, slots: list[Slot]
+        self,
+        part: CorrelatorPart,
+        data: Any,
+        time: Array,
+        state: PhasePoints,
+        slots: list[BranchSite],
     ) -> Array:
         """P, of shape (…, nodes, trajectories)."""
         nodes, derivatives = len(part.branching.nodes), part.branching.derivatives(slots)
         # Without spins and modes there is one node, and P is a function of the fields.
-        images: State = {} if part.variables else state
+        images: PhasePoints = {} if part.variables else state
         for family, variable in part.variables:
             fields = {name: value[:, None] for name, value in state[family].items()}
             value = image_values(family, variable, fields, derivatives[family])
@@ -112,7 +116,13 @@ class CorrelationProgram:
         return carry._replace(state=wide), weights
 
     def _quantities(
-        self, part: Part, data: Any, time: Array, state: State, weights: Array, trace: Array
+        self,
+        part: CorrelatorPart,
+        data: Any,
+        time: Array,
+        state: PhasePoints,
+        weights: Array,
+        trace: Array,
     ) -> Array:
         """The real and imaginary parts of the correlation, of B and of AC, and then 1."""
         chosen = np.array([0, *self._places[part.branching]])
@@ -147,7 +157,7 @@ class CorrelationProgram:
         carry, weights = self._branch(inputs, random, carry)
         shared = Randomness.of(inputs.seed, jnp.tile(numbers, self.width))
 
-        def observe(number: Array, state: State) -> dict[str, Moments]:
+        def observe(number: Array, state: PhasePoints) -> dict[str, Moments]:
             time = times[number]
             plain = jax.tree.map(lambda field: field[:, : self.batch], state)
             [fields] = self.mean_fields(inputs.readout[1], jnp, time, plain, self.batch).values()

@@ -113,6 +113,6 @@ def correlate(
         checkpoint_seconds=checkpoint_seconds,
         progress=progress,
     )
-    step, read = read_positive(dt, "dt"), read_correlations(correlations, sde._space)
+    step, read = read_positive(dt, "dt"), read_correlations(correlations, sde.core.space)
     task = TwoTimes(sde, state, schedule, read, step, sampling, solver, clip, estimator)
     return drive(task, options)

@@ -12,10 +12,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cache, lru_cache
 from math import prod
-from typing import Any
 
 import sympy as sp
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.monomials import Local, by_site
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import ONE, at_origin, map_sites, paired, unpaired
@@ -24,7 +24,6 @@ from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.onesided import two_sided
 from keldyshtwa.sites.kind import derivative, kind_of
 
-Array = Any
 MAX_TERMS, MAX_SUMS = 2_000, 4
 _UNGROUPED_TERMS = 16
 

@@ -5,28 +5,32 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.numerics.driver.task import Job
+from keldyshtwa.numerics.geometry.randomness import Seed
 from keldyshtwa.numerics.inputs.correlators import (
     Correlator,
     Schedule,
     axes_of,
     mean_fields,
 )
+from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.request import (
     Observable,
 )
+from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.correlation import MAX_GROUPED, Correlation
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.lazy import describe
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import (
+    ResultCore,
     estimates,
 )
 from keldyshtwa.numerics.results.shortfall import WATCHED, shortfall
@@ -42,22 +46,27 @@ from keldyshtwa.operators.arguments import Params
 from keldyshtwa.stochastic.sde import SDE
 
 from .branching import Branching
-from .copies import CorrelationProgram, Part
+from .copies import CorrelationProgram, CorrelatorPart
 from .insertion import MAX_TERMS, both_sides, insertion
+
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
 
 MAX_VALUES = 20_000_000
 _CHUNK_VALUES = 2**22
 
 
-def _bind(problem: Problem, observable: Observable) -> tuple[Readout, Any]:
-    own = problem.sde._space.own_fields
+def _bind(problem: Problem, observable: Observable) -> tuple[Readout, list[FactorData]]:
+    own = problem.sde.core.space.own_fields
     return Readout.bind({"value": observable}, problem.sampler.counts, problem.values, own)
 
 
-def _part(problem: Problem, name: str, each: Correlator, estimator: str) -> tuple[Part, Any]:
+def _part(
+    problem: Problem, name: str, each: Correlator, estimator: str
+) -> tuple[CorrelatorPart, Any]:
     size = problem.values.size
 
-    def bound(polynomial: Polynomial) -> tuple[Readout, tuple[int, ...], Any]:
+    def bound(polynomial: Polynomial) -> tuple[Readout, tuple[int, ...], list[FactorData]]:
         readout, data = _bind(problem, Observable("complex", (polynomial, polynomial * -sp.I)))
         own = axes_of(polynomial)
         return readout, tuple(size(axis) if axis in own else 1 for axis in each.axes), data
@@ -81,7 +90,7 @@ def _part(problem: Problem, name: str, each: Correlator, estimator: str) -> tupl
             f"correlations: {name} would hold {held:.3g} numbers at once; the limit is "
             f"{MAX_VALUES:,}. Ask for fewer taus or free indices, or for shorter products."
         )
-    part = Part(
+    part = CorrelatorPart(
         name,
         each.kind,
         branching,
@@ -98,12 +107,12 @@ class TwoTimes:
     """One call of `correlate`, with its arguments read."""
 
     sde: SDE
-    state: Any
+    state: InitialState
     schedule: Schedule
     correlators: dict[str, Correlator]
     dt: float | None
     sampling: str
-    solver: Any
+    solver: AbstractSolver | None
     clip: bool
     estimator: str
 
@@ -112,21 +121,25 @@ class TwoTimes:
         return [part for each in self.correlators.values() for part in each.polynomials]
 
     def _problem(self, params: Params | None) -> Problem:
-        sde, times, linear = self.sde, self.schedule.times, self.sde._space.has_operators
+        sde, times, linear = self.sde, self.schedule.times, self.sde.core.space.has_operators
         values = read_values(sde, self.polynomials, params)
-        options = {"sampling": self.sampling, "solver": self.solver, "clip": self.clip}
+        options: dict[str, Any] = {
+            "sampling": self.sampling,
+            "solver": self.solver,
+            "clip": self.clip,
+        }
         return Problem.of(
             sde, self.state, times, self.polynomials, values, linear=linear, **options
         )
 
     def jobs(
-        self, points: Sequence[Params | None], trajectories: int, seed: Any
+        self, points: Sequence[Params | None], trajectories: int, seed: Seed
     ) -> list[Job[MomentTally, Correlation]]:
         return [TwoTimesJob(self, self._problem(point), trajectories, seed) for point in points]
 
 
 class TwoTimesJob(EnsembleJob[Correlation]):
-    def __init__(self, task: TwoTimes, problem: Problem, trajectories: int, seed: Any) -> None:
+    def __init__(self, task: TwoTimes, problem: Problem, trajectories: int, seed: Seed) -> None:
         super().__init__(problem, trajectories, seed)
         self.task = task
         if self.traced:
@@ -139,7 +152,7 @@ class TwoTimesJob(EnsembleJob[Correlation]):
         task, problem = self.task, self.problem
         bound = (_part(problem, *each, task.estimator) for each in task.correlators.items())
         parts, data = zip(*bound, strict=True)
-        watched = _bind(problem, mean_fields(problem.sites.used, problem.sde._space))
+        watched = _bind(problem, mean_fields(problem.sites.used, problem.sde.core.space))
         program = CorrelationProgram(
             problem.stepper(), problem.sampler, parts, watched[0], task.schedule.start, 1
         )
@@ -169,12 +182,12 @@ class TwoTimesJob(EnsembleJob[Correlation]):
             name: m if name == WATCHED else Moments(m.count, m.mean[rows], m.scatter[rows])
             for name, m in tally.moments.items()
         }
+        kinds = {name: each.kind for name, each in task.correlators.items()}
         return Correlation(
             times=task.schedule.taus,
             t=task.schedule.wait,
             estimator=task.estimator,
-            **estimates({name: each.kind for name, each in task.correlators.items()}, moments),
+            **estimates(kinds, moments, core=ResultCore(model=describe(task.sde))),
             **self.provenance(tally),
             cautions=shortfall(moments),
-            _model=describe(task.sde),
         )

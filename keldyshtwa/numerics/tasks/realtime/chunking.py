@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax
 import numpy as np
 
-from keldyshtwa.couplings.kernels import Dense, Ordered
+from keldyshtwa.couplings.formats import Dense, Ordered
 from keldyshtwa.numerics.driver.devices import all_lanes, on_cpu
 
 from .problem import Problem

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.reality import is_unreal
 from keldyshtwa.numerics.lowering.system import Data, System
 from keldyshtwa.numerics.stepping.clock import Clock
@@ -36,7 +36,7 @@ def _batches(system: System, times: np.ndarray) -> list[np.ndarray]:
     return np.array_split(times, min(len(times), count))
 
 
-def check_real(system: System, data: Data, states: State, times: np.ndarray) -> None:
+def check_real(system: System, data: Data, states: PhasePoints, times: np.ndarray) -> None:
     """Arrays that make H non-Hermitian show as an imaginary part of the drift."""
     outputs = [
         (system.blueprint.outputs[key], (system.counts[key[1]],))
@@ -96,7 +96,7 @@ def _name(system: System, family: str, slot: int, site: int) -> str:
 
 
 def negative_diffusion(
-    system: System, data: Data, witness: tuple[Any, State]
+    system: System, data: Data, witness: tuple[Any, PhasePoints]
 ) -> NegativeDiffusionError:
     time, state = (
         witness[0],

@@ -6,14 +6,17 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 
 from keldyshtwa.numerics.driver.execution import Chunk, Work
-from keldyshtwa.numerics.driver.task import Job, R, Tally
+from keldyshtwa.numerics.driver.task import Job, Tally
+from keldyshtwa.numerics.geometry.randomness import Seed
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.results.moments import Moments
+from keldyshtwa.numerics.results.result import R
 from keldyshtwa.numerics.stepping.clock import Clock
 
 from . import diagnosis
@@ -55,7 +58,7 @@ class EnsembleJob(Job[MomentTally, R]):
     tally_type = MomentTally
     double = True
 
-    def __init__(self, problem: Problem, trajectories: int, seed: Any) -> None:
+    def __init__(self, problem: Problem, trajectories: int, seed: Seed) -> None:
         self.problem, self.trajectories, self.seed = problem, trajectories, seed
         self.values, self.traced = problem.values, problem.traced or is_traced(seed)
 
@@ -88,7 +91,7 @@ class EnsembleJob(Job[MomentTally, R]):
             raise diagnosis.negative_diffusion(*self.problem.bound, outcome.witness)
         diagnosis.check_finite(outcome, self.clock, done)
 
-    def provenance(self, tally: MomentTally, xp: Any = np) -> dict[str, Any]:
+    def provenance(self, tally: MomentTally, xp: ModuleType = np) -> dict[str, Any]:
         """The fields of a result that say how it was made."""
         problem, clock = self.problem, self.clock
         return {

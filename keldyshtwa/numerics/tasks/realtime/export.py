@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,22 +12,22 @@ import jax.numpy as jnp
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness, seed_words
-from keldyshtwa.numerics.inputs.initial import State as InitialState
+from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.request import Sites, prepare
 from keldyshtwa.numerics.lowering.blueprint import blueprint_of
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.splitting import motions_of
 from keldyshtwa.numerics.lowering.system import System
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS, Sampler
+from keldyshtwa.operators.arguments import Params
 from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.sites.kind import in_order
 from keldyshtwa.stochastic.sde import SDE
 
 from .problem import read_values, simplest
-
-Array = Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class DiffraxSystem:
 
     def sample(
         self,
-        state: InitialState | Mapping[sp.Expr, ArrayLike],
+        state: InitialState,
         trajectories: int,
         *,
         seed: int = 0,
@@ -87,18 +87,18 @@ class DiffraxSystem:
         return self._sample(state, trajectories, seed, sampling)
 
 
-def to_diffrax(sde: SDE, params: Mapping[Any, Any] | None, convention: str) -> DiffraxSystem:
+def to_diffrax(sde: SDE, params: Params | None, convention: str) -> DiffraxSystem:
     check_choice(convention, "convention", ("ito", "stratonovich"))
     values = read_values(sde, (), params)
-    check_conditions(values, sde._record.conditions, None)
-    sites, sde = Sites.of(sde._space, [sde._generator], None, values), simplest(sde, values)
+    check_conditions(values, sde.core.record.conditions, None)
+    sites, sde = Sites.of(sde.core.space, [sde.core.generator], None, values), simplest(sde, values)
     counts = tuple(sorted(sites.counts.items(), key=lambda item: in_order(item[0])))
     system, data = System.bind(
-        blueprint_of(motions_of(sde._generator, sde._kernel), counts, False), values
+        blueprint_of(motions_of(sde.core.generator, sde.core.kernel), counts, False), values
     )
     streams: dict[str, slice] = {}
 
-    def unpacked(y: Array) -> State:
+    def unpacked(y: Array) -> PhasePoints:
         state, start = {}, 0
         for family, count in counts:
             names = system.names(family)
@@ -106,7 +106,7 @@ def to_diffrax(sde: SDE, params: Mapping[Any, Any] | None, convention: str) -> D
             state[family] = {name: block[:, k] for k, name in enumerate(names)}
         return state
 
-    def packed(state: State) -> Array:
+    def packed(state: PhasePoints) -> Array:
         blocks = [
             jnp.stack([state[f][name] for name in system.names(f)], axis=1) for f, _ in counts
         ]
@@ -120,11 +120,11 @@ def to_diffrax(sde: SDE, params: Mapping[Any, Any] | None, convention: str) -> D
 
         found, negative = system.kick(jax.tree.map(jnp.asarray, data), jnp, time, unpacked(y), draw)
         return packed(found)[:, 0] * (
-            1 if sde._record.clip else jnp.where(negative.any(), jnp.nan, 1)
+            1 if sde.core.record.clip else jnp.where(negative.any(), jnp.nan, 1)
         )
 
     def symbols(family: str, site: int) -> list[sp.Expr]:
-        kind = sde._space.kinds[family]
+        kind = sde.core.space.kinds[family]
         slots = [*map(kind.slot_of, kind.generators)] or range(kind.dimension)
         return [kind.symbol(slot, site) for slot in slots]
 
@@ -143,8 +143,8 @@ def to_diffrax(sde: SDE, params: Mapping[Any, Any] | None, convention: str) -> D
             return ito
         return ito - jnp.einsum("ikj,jk->i", jax.jacfwd(noise, 1)(time, y), noise(time, y)) / 2
 
-    def sample(state: Any, trajectories: int, seed: int, sampling: str) -> Array:
-        prepared = prepare(state, sde._space, sites)
+    def sample(state: InitialState, trajectories: int, seed: int, sampling: str) -> Array:
+        prepared = prepare(state, sde.core.space, sites)
         random = Randomness.of(jnp.asarray(seed_words(seed)), jnp.arange(trajectories))
         return packed(Sampler(counts, sampling, prepared.pairs)(Sampler.data(prepared), random)).T
 

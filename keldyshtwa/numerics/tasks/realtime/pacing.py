@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.driver.execution import Work, outcomes
 from keldyshtwa.numerics.geometry.randomness import seed_words
 from keldyshtwa.numerics.inputs.values import is_traced
-from keldyshtwa.numerics.kinds.kind import numerical
+from keldyshtwa.numerics.kinds.kind import Start
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Data
 from keldyshtwa.numerics.stepping.clock import MAX_STEPS, Clock
-from keldyshtwa.numerics.stepping.gauge import Gauge, Rates, probe_states, scattered
 from keldyshtwa.numerics.stepping.resolution import check_edges, check_values
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Stepper
 from keldyshtwa.numerics.stepping.stepsize import Demands, Pace, count_steps, make_clock
+from keldyshtwa.numerics.stepping.timescales import MotionRates, Timescales, probe_states, scattered
 from keldyshtwa.sites.kind import kind_of
 
 from .program import Inputs, Program
@@ -40,10 +42,10 @@ class Pacing:
     stepper: Stepper
     data: Data
     sampler: Sampler
-    start: dict[str, Any]
+    start: dict[str, Start]
     times: np.ndarray
     edges: np.ndarray | None
-    xp: Any
+    xp: ModuleType
     single: bool
 
     @property
@@ -54,29 +56,29 @@ class Pacing:
     def _moves_in_steps(self) -> bool:
         return self.stepper.system.coupled or not self.stepper.system.blueprint.split
 
-    def _gauge(self) -> Gauge:
+    def _timescales(self) -> Timescales:
         system, xp = self.stepper.system, self.xp
         states = probe_states(system, self.start, xp)
-        if any(numerical(family).has_units for family in system.counts):
+        if system.has_units:
             states = scattered(system, self.data, states, self.times[0], np.ptp(self.times), xp)
-        return Gauge(system, self.data, states, xp)
+        return Timescales(system, self.data, states, xp)
 
-    def _rates(self, gauge: Gauge) -> Rates:
-        return gauge.rates(self.times[0]) if self.edges is None else gauge.profile(self.edges)
+    def _rates(self, scales: Timescales) -> MotionRates:
+        return scales.rates(self.times[0]) if self.edges is None else scales.profile(self.edges)
 
-    def _demands(self, gauge: Gauge) -> Demands:
-        stepper, rates = self.stepper, self._rates(gauge)
+    def _demands(self, scales: Timescales) -> Demands:
+        stepper, rates = self.stepper, self._rates(scales)
         # The form of the coupling is best seen where it is strongest.
         time = self.times[0]
         if self.edges is not None and len(self.edges) > 1:
             time = (self.edges[:-1] + self._lengths / 2)[np.argmax(rates.turning)]
-        hamiltonian = not stepper.system.may_be_explicit or gauge.hamiltonian(time)
-        return Demands(stepper, rates, self._lengths, gauge.breadth(time), hamiltonian, self.xp)
+        hamiltonian = not stepper.system.may_be_explicit or scales.hamiltonian(time)
+        return Demands(stepper, rates, self._lengths, scales.breadth(time), hamiltonian, self.xp)
 
     def _pace(self, demands: Demands) -> Pace:
         return demands.pace(self.edges is not None)
 
-    def _follow(self, clock: Clock) -> Any:
+    def _follow(self, clock: Clock) -> PhasePoints:
         """The states of eight trajectories at the clock's times."""
         setting = self.stepper.setting(self.data, clock, np)
         program = Program(self.stepper, self.sampler, None, 8, False)
@@ -92,7 +94,7 @@ class Pacing:
         progress = np.linspace(0, 1, len(marks)) + (marks - marks[0]) / np.ptp(marks)
         return np.interp(np.linspace(0, 2, intervals + 1), progress, marks)
 
-    def _path(self, density: Any) -> Any:
+    def _path(self, density: Array) -> PhasePoints | None:
         """States that eight trajectories pass through, or None if they run away: some from all
         over the run, and those in which a field is largest."""
         sites = sum(self.stepper.system.counts.values())
@@ -112,14 +114,14 @@ class Pacing:
         chosen = [*range(len(times) - 1, -1, -between * (1 + sites // 2000)), *set(peaks)]
         return jax.tree.map(lambda field: np.concatenate(field[np.array(chosen)], axis=-1), path)
 
-    def _along(self, gauge: Gauge, density: Any) -> Demands:
-        """For a gauge whose states come from trajectories."""
-        seen = self._demands(gauge)
-        if not gauge.system.registry.own_fields:
+    def _along(self, scales: Timescales, density: Array) -> Demands:
+        """For `scales` whose states come from trajectories."""
+        seen = self._demands(scales)
+        if not scales.system.has_units:
             return seen
         with np.errstate(all="ignore"):
             moments = self._pilot_times(1 if self.edges is None else _PILOT_INTERVALS)
-            rate = max(gauge.sweeping(time, 1 / np.max(density)) for time in moments)
+            rate = max(scales.sweeping(time, 1 / np.max(density)) for time in moments)
         turning = np.maximum(seen.rates.turning, _SWEEPING * rate)
         return replace(seen, rates=seen.rates._replace(turning=turning))
 
@@ -137,12 +139,12 @@ class Pacing:
                 return
 
     @property
-    def _field_names(self) -> list[Any]:
+    def _field_names(self) -> list[object]:
         """The user's fields, in the order of a state's leaves."""
         fields = self.stepper.system.registry.own_fields
         return jax.tree.leaves({str(number): field for number, field in enumerate(fields)})
 
-    def _piloted(self, gauge: Gauge, demands: Demands) -> tuple[Demands, Any]:
+    def _piloted(self, scales: Timescales, demands: Demands) -> tuple[Demands, Array]:
         """Follows a few trajectories, since the rates of a nonlinear SDE depend on where they go.
         Also gives the density of steps at which they could be followed."""
         density = first = np.maximum(self._pace(demands).least, 64 / np.ptp(self.times))
@@ -150,14 +152,14 @@ class Pacing:
             if (states := self._path(density)) is None:
                 density = 4 * density
                 continue
-            seen = self._along(replace(gauge, states=states), density)
-            rates = Rates(*map(np.maximum, demands.rates, map(np.nan_to_num, seen.rates)))
+            seen = self._along(replace(scales, states=states), density)
+            rates = MotionRates(*map(np.maximum, demands.rates, map(np.nan_to_num, seen.rates)))
             needed = self._pace(replace(seen, rates=rates)).least
             settled = np.all(needed <= 1.5 * density)
             density = np.clip(needed, density, 8 * density)
             # Trajectories that were barely stable overstate the rates.
             trust = np.minimum(density / np.maximum(needed, 1e-300), 1)
-            trusted = Rates(*(rate * trust for rate in rates))._replace(
+            trusted = MotionRates(*(rate * trust for rate in rates))._replace(
                 damping=demands.rates.damping
             )
             if settled:
@@ -170,12 +172,12 @@ class Pacing:
         """The steps: at most `dt`, or chosen from the model."""
         if self.xp is not np:
             return self._traced_clock(dt)
-        gauge = self._gauge()
-        demands, floor = self._demands(gauge), 0.0
-        blueprint = gauge.system.blueprint
+        scales = self._timescales()
+        demands, floor = self._demands(scales), 0.0
+        blueprint = scales.system.blueprint
         unknown = (blueprint.modes_turn_spins or not blueprint.bounded) and len(self.times) > 1
         if unknown and dt is None:
-            demands, floor = self._piloted(gauge, demands)
+            demands, floor = self._piloted(scales, demands)
         pace = Pace(*(np.maximum(each, floor) for each in self._pace(demands)))
         counts = count_steps(self._lengths, pace, dt)
         if self.single and self.edges is not None:
@@ -184,13 +186,13 @@ class Pacing:
         if self.single and len(counts) and (self.edges is not None or self._moves_in_steps):
             time, span = float(self.times.mean()), float(np.ptp(self.times))
             check_values(
-                lambda x: replace(gauge, data=x).motion(time), self.data, gauge.states, span
+                lambda x: replace(scales, data=x).motion(time), self.data, scales.states, span
             )
         passes = demands.passes(self._lengths / counts) if len(counts) else _BLIND_PASSES
         if unknown and dt is not None:
             passes = np.maximum(passes, _BLIND_PASSES)
         clock = make_clock(self.times, self.edges, counts, passes)
-        if unknown and dt is None and blueprint.own_fields and not gauge.system.noisy:
+        if unknown and dt is None and scales.system.has_units and not scales.system.noisy:
             self._check_halving(clock)
         return clock
 
@@ -217,7 +219,7 @@ class Pacing:
             return make_clock(self.times, self.edges, counts, _BLIND_PASSES)
         data, start = jax.lax.stop_gradient((self.data, self.start))
         frozen = replace(self, data=data, start=start)
-        demands = frozen._demands(frozen._gauge())
+        demands = frozen._demands(frozen._timescales())
         density = self._pace(demands).density if dt is None else 0.0
         if is_traced(density):
             traced = jnp.clip(jnp.ceil(lengths * density * (1 - 1e-6)), 1, MAX_STEPS)

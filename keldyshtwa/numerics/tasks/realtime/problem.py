@@ -3,48 +3,54 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.numerics.geometry.randomness import seed_words
-from keldyshtwa.numerics.inputs.initial import State
+from keldyshtwa.numerics.geometry.randomness import Seed, seed_words
+from keldyshtwa.numerics.inputs.initial import InitialState, State
 from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
 from keldyshtwa.numerics.inputs.pulses import resolving_edges, signals_in
 from keldyshtwa.numerics.inputs.request import Sites, parameters_of, prepare
 from keldyshtwa.numerics.inputs.values import Leaf, Values, is_traced, parameters_in
-from keldyshtwa.numerics.lowering.blueprint import blueprint_of
+from keldyshtwa.numerics.kinds.kind import Start
+from keldyshtwa.numerics.lowering.blueprint import Blueprint, blueprint_of
+from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.splitting import motions_of
 from keldyshtwa.numerics.lowering.system import Data, System
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.stepping.clock import Clock
-from keldyshtwa.numerics.stepping.gauge import probe_states
 from keldyshtwa.numerics.stepping.gaussstep import GaussStep
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS, Sampler
 from keldyshtwa.numerics.stepping.splitstep import SplitStep
 from keldyshtwa.numerics.stepping.stepper import Stepper
+from keldyshtwa.numerics.stepping.timescales import probe_states
+from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
-from keldyshtwa.pathintegral.action import Action
+from keldyshtwa.pathintegral.action import Action, enforced_sde
 from keldyshtwa.pathintegral.decoupled import DecoupledAction
-from keldyshtwa.pathintegral.derivation import Derivation, derive
+from keldyshtwa.pathintegral.derivation import Derivation, Subject, derive
 from keldyshtwa.pathintegral.stepweight import StepWeight
 from keldyshtwa.phasespace.rules import check_choice
-from keldyshtwa.stochastic.sde import SDE
+from keldyshtwa.stochastic.sde import SDE, sde_of
 
 from . import diagnosis
 from .pacing import Pacing
 from .program import Inputs
 
-_DERIVED: WeakKeyDictionary[Any, SDE] = WeakKeyDictionary()
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+
+_DERIVED: WeakKeyDictionary[Subject, SDE] = WeakKeyDictionary()
 
 
-def as_sde(subject: Any) -> SDE:
+def as_sde(subject: Subject) -> SDE:
     """The SDE of any stage of a derivation; for a model, with the default rules."""
     if isinstance(subject, SDE | Derivation):
         return subject if isinstance(subject, SDE) else subject.sde
@@ -53,42 +59,39 @@ def as_sde(subject: Any) -> SDE:
     if isinstance(subject, StepWeight):
         return derive(subject).sde
     if subject not in _DERIVED:
-        stage = (
-            subject._decoupled(clip=False, strict=False) if isinstance(subject, Action) else subject
-        )
-        sde = derive(stage).sde if isinstance(stage, Model) else stage.sde()
-        # The cache must not keep its own key alive.
-        origin = sde._record.origin and (
-            Model(H=sde._record.origin[0].H, jumps=sde._record.origin[0].jumps),
-            sde._record.origin[1],
-        )
-        _DERIVED[subject] = SDE._of(
-            sde._space, sde._generator, sde._sources, replace(sde._record, origin=origin)
-        )
+        if isinstance(subject, Action):
+            core = enforced_sde(subject).core
+        else:
+            core = (derive(subject).sde if isinstance(subject, Model) else subject.sde()).core
+        if core.record.origin:  # The cache must not keep its own key alive.
+            model, route = core.record.origin
+            origin = Model(H=model.H, jumps=model.jumps), route
+            core = replace(core, record=replace(core.record, origin=origin))
+        _DERIVED[subject] = sde_of(core)
     return _DERIVED[subject]
 
 
-def read_values(sde: SDE, others: Iterable[Polynomial], params: Mapping[Any, Any] | None) -> Values:
+def read_values(sde: SDE, others: Iterable[Polynomial], params: Params | None) -> Values:
     """The values that an SDE and some observables need."""
-    needed: set[Leaf] = set().union(*map(parameters_of, (sde._generator, *others)))
-    needed.update(*(parameters_in(size) for _, size in sde._space.ranges))
-    for source in sde._kernel.sources:
+    needed: set[Leaf] = set().union(*map(parameters_of, (sde.core.generator, *others)))
+    needed.update(*(parameters_in(size) for _, size in sde.core.space.ranges))
+    for source in sde.core.kernel.sources:
         needed |= parameters_of(source.flow) | parameters_in(source.channel.rate)
-    spare = set().union(*map(parameters_in, sde._record.conditions))
-    if sde._record.origin:
-        spare.update(*map(parameters_of, sde._record.origin[0]._polynomials))
-    return read_params(params, needed - set(sde._space.own_fields), spare)
+    spare = set().union(*map(parameters_in, sde.core.record.conditions))
+    if sde.core.record.origin:
+        spare.update(*map(parameters_of, sde.core.record.origin[0].core.polynomials))
+    return read_params(params, needed - set(sde.core.space.own_fields), spare)
 
 
 def simplest(sde: SDE, values: Values) -> SDE:
     """Written out where the indexed form will not do: for one site, or noise on pairs of sites."""
-    sources = sde._kernel.sources
+    sources = sde.core.kernel.sources
     pairs = any(len(each.channel.indices) > 1 and not each.channel.matrix for each in sources)
-    single = sde._record.origin and any(values.size(n) == 1 for _, n in sde._space.ranges)
-    return sde.expand(values.sizes(sde._indices)) if pairs or single else sde
+    single = sde.core.record.origin and any(values.size(n) == 1 for _, n in sde.core.space.ranges)
+    return sde.expand(values.sizes(sde.core.indices)) if pairs or single else sde
 
 
-def check_integrator(sampling: str, solver: Any) -> None:
+def check_integrator(sampling: str, solver: AbstractSolver | None) -> None:
     check_choice(sampling, "sampling", SAMPLINGS)
     if solver is not None:  # Diffrax takes long to import.
         from keldyshtwa.numerics.stepping.diffraxstep import check_solver
@@ -105,37 +108,37 @@ class Problem:
     times: np.ndarray
     sites: Sites
     sampler: Sampler
-    start: dict[str, Any]
-    solver: Any
+    start: dict[str, Start]
+    solver: AbstractSolver | None
     clip: bool
     linear: bool
 
     @staticmethod
     def of(
         sde: SDE,
-        state: Any,
+        state: InitialState,
         times: np.ndarray,
         others: Iterable[Polynomial],
         values: Values,
         *,
         sampling: str,
-        solver: Any,
+        solver: AbstractSolver | None,
         clip: bool,
         linear: bool,
     ) -> Problem:
         """`others` are polynomials that will be evaluated on the trajectories."""
-        if sde._record.imaginary:
+        if sde.core.record.imaginary:
             raise ValueError(
                 "system: this SDE is in imaginary time and has weights. Use kt.thermal."
             )
-        sites = Sites.of(sde._space, [sde._generator, *others], state, values)
+        sites = Sites.of(sde.core.space, [sde.core.generator, *others], state, values)
         if not sites.counts:
             raise ValueError(
                 "system, observables: neither has a spin, a mode or a field to simulate."
             )
-        prepared = prepare(state, sde._space, sites)
+        prepared = prepare(state, sde.core.space, sites)
         sampler = Sampler(tuple(sites.counts.items()), sampling, prepared.pairs)
-        clip = clip or sde._record.clip
+        clip = clip or sde.core.record.clip
         return Problem(
             simplest(sde, values),
             values,
@@ -155,7 +158,7 @@ class Problem:
     @cached_property
     def edges(self) -> np.ndarray | None:
         """Times that resolve the coefficients, if any of them depends on time."""
-        own = self.sde._space.own_fields
+        own = self.sde.core.space.own_fields
         factors = {
             f.expr
             for out in self._blueprint(True).outputs.values()
@@ -165,8 +168,8 @@ class Problem:
         signals = set().union(*(signals_in(expr, own) for expr in factors))
         return resolving_edges(signals, self.values, self.times) if signals else None
 
-    def _blueprint(self, split: bool) -> Any:
-        motions = motions_of(self.sde._generator, self.sde._kernel)
+    def _blueprint(self, split: bool) -> Blueprint:
+        motions = motions_of(self.sde.core.generator, self.sde.core.kernel)
         return blueprint_of(
             motions, self.sampler.counts, split and self.solver is None and bool(motions.split)
         )
@@ -175,7 +178,7 @@ class Problem:
     def bound(self) -> tuple[System, Data]:
         pieces = self.times if self.edges is None else self.edges
         moments = (pieces[:-1] + pieces[1:]) / 2 if len(pieces) > 1 else pieces
-        check_conditions(self.values, self.sde._record.conditions, self.times)
+        check_conditions(self.values, self.sde.core.record.conditions, self.times)
         system, data = System.bind(self._blueprint(True), self.values)
         if not system.blueprint.split and system.blueprint.motions.singular:
             warnings.warn(
@@ -208,21 +211,21 @@ class Problem:
     @property
     def former_method(self) -> str:
         """The method of the first release, by which its checkpoints are matched."""
-        had_spins = not self.sde._space.flat
+        had_spins = not self.sde.core.space.flat
         return self.method if had_spins or not self.bound[0].blueprint.split else "Diffrax Tsit5"
 
-    def identity(self, state: Any) -> Ingredients:
+    def identity(self, state: InitialState) -> Ingredients:
         """The SDE and the state, by which saved runs are matched."""
         # The source of a channel that dephases modes changes the steps, and not what is sampled.
         sources = [
             (each.flow, each.channel.rate)
-            for each in self.sde._sources
+            for each in self.sde.core.sources
             if not each.channel.dephases_modes
         ]
-        start = state._fingerprint if isinstance(state, State) else jax.tree.leaves(self.start)
-        return {"the model": (self.sde._generator, sources), "the state": (start,)}
+        start = state.core.fingerprint if isinstance(state, State) else jax.tree.leaves(self.start)
+        return {"the model": (self.sde.core.generator, sources), "the state": (start,)}
 
-    def inputs(self, clock: Clock, readout: Any, seed: Any) -> Inputs:
+    def inputs(self, clock: Clock, readout: FactorData, seed: Seed) -> Inputs:
         xp = jax.numpy if self.traced or is_traced(clock.counts) else np
         return Inputs(
             self.stepper().setting(self.bound[1], clock, xp), self.start, readout, seed_words(seed)

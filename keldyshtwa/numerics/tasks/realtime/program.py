@@ -9,8 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.kinds.kind import Start
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
+from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.stepping.sampling import Sampler
@@ -18,15 +21,13 @@ from keldyshtwa.numerics.stepping.stepper import Carry, Setting, Stepper
 
 from .watch import Readings, Watch
 
-Array = Any
-
 
 class Inputs(NamedTuple):
     """Everything that can change without recompiling."""
 
     setting: Setting
-    start: dict[str, Any]
-    readout: Any
+    start: dict[str, Start]
+    readout: FactorData
     seed: Array
     watch: Readings | None = None
 
@@ -39,7 +40,7 @@ class Outcome(NamedTuple):
     samples: dict[str, Array]
     diverged: Array
     clipped: Array
-    witness: tuple[Array, State] | None
+    witness: tuple[Array, PhasePoints] | None
 
 
 def summarise(values: dict[str, Array], valid: Array, keep: bool) -> tuple[Any, Any]:
@@ -105,7 +106,7 @@ class Program:
 
         clock = inputs.setting.clock
 
-        def observe(number: Array, state: State) -> Any:
+        def observe(number: Array, state: PhasePoints) -> Any:
             values = readout(inputs.readout, jnp, clock.times[number], state, self.batch)
             moments, samples = summarise(values, valid, self.keep)
             if self.watch and inputs.watch:

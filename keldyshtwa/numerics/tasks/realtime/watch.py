@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from keldyshtwa.algebra.monomials import Term, Variable
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.numerics.inputs.request import Observable, Sites
 from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
+from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.shortfall import PAIRS, WATCHED
@@ -35,8 +36,10 @@ _STEPS_BETWEEN, _CHUNKS_BETWEEN, _ENOUGH_SPINS = 16, 4, 25_000
 @lru_cache(maxsize=64)
 def kept_and_dropped(sde: SDE) -> tuple[Polynomial, Polynomial]:
     """The generator of an SDE, and all the dropped terms for which there is a formula."""
-    terms = (each._terms for each in sde.dropped)
-    return sde._generator, Polynomial.sum(each for each in terms if isinstance(each, Polynomial))
+    terms = sde.core.record.dropped_terms
+    return sde.core.generator, Polynomial.sum(
+        each for each in terms if isinstance(each, Polynomial)
+    )
 
 
 def _velocity(generator: Polynomial) -> Polynomial:
@@ -77,7 +80,7 @@ def _quantities(generator: Polynomial, dropped: Polynomial) -> Observable | None
 class Readings(NamedTuple):
     """The numbers that a watch needs. `due` marks the output times at which it reads."""
 
-    data: list[Any]
+    data: list[FactorData]
     due: np.ndarray
 
 
@@ -108,7 +111,12 @@ class Watch:
         return valid & (early | (first // len(valid) % _CHUNKS_BETWEEN == 0))
 
     def __call__(
-        self, readings: Readings, clock: Clock, number: jax.Array, state: State, valid: jax.Array
+        self,
+        readings: Readings,
+        clock: Clock,
+        number: jax.Array,
+        state: PhasePoints,
+        valid: jax.Array,
     ) -> dict[str, Moments]:
         """The number of spins, the time since the start and the quantities, or zeros if not due."""
         time, batch = clock.times[number], len(valid)

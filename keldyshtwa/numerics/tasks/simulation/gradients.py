@@ -24,13 +24,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.smoothing import PROBE, WEAK, Smoothing, probe_size
 from keldyshtwa.numerics.kinds.kind import numerical
 from keldyshtwa.numerics.lowering.blueprint import Blueprint, blueprint_of
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.splitting import motions_of
 from keldyshtwa.numerics.lowering.system import Data, System, like
-from keldyshtwa.numerics.stepping.gauge import probe_states, repeatable
+from keldyshtwa.numerics.stepping.timescales import probe_states, repeatable
 from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome, Program
 
@@ -50,7 +51,7 @@ class _Noise:
     job: EnsembleJob
 
     @cached_property
-    def states(self) -> State:
+    def states(self) -> PhasePoints:
         return probe_states(self.job.problem.bound[0], self.job.problem.start, jnp)
 
     @property
@@ -59,10 +60,10 @@ class _Noise:
         return times[0] + np.ptp(times) * (np.arange(8) + 0.5) / 8
 
     @cached_property
-    def weak(self) -> State:
+    def weak(self) -> PhasePoints:
         """For each component, the diffusion below which its noise is weak."""
         (system, data), clock = self.job.problem.bound, self.job.inputs.setting.clock
-        sizes: State = jax.tree.map(lambda _: jnp.ones(()), self.states)
+        sizes: PhasePoints = jax.tree.map(lambda _: jnp.ones(()), self.states)
         # Fields that have units are as large as their start, and as where a few steps lead.
         for family in (family for family in sizes if numerical(family).has_units):
             drift = system.drift(data, jnp, self.times, self.states)[family]
@@ -83,12 +84,12 @@ class _Noise:
         same = motions.noise[0] == plain.noise[0]
         return None if same else blueprint_of(motions, blueprint.counts, blueprint.split)
 
-    def _bound(self, weak: Any, probe: Any) -> tuple[System, Data]:
+    def _bound(self, weak: Array, probe: Array) -> tuple[System, Data]:
         assert self._probed is not None
         more = {WEAK.name: jnp.asarray(weak), PROBE.name: jnp.asarray(probe)}
         return System.bind(self._probed, self.job.problem.values.including(more))
 
-    def _noise(self, probe: float) -> State:
+    def _noise(self, probe: float) -> PhasePoints:
         system, data = self._bound(np.inf, probe)
         sources = system.noise_variables(data, jnp, repeatable(8), 1.0)
         found = system.vector("noise", system.at(data, jnp, self.times, self.states | sources))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -13,6 +14,8 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.numerics.driver.progress import warn
 from keldyshtwa.numerics.driver.task import Job
+from keldyshtwa.numerics.geometry.randomness import Seed
+from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.request import (
     Observable,
 )
@@ -22,10 +25,11 @@ from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.lazy import describe
 from keldyshtwa.numerics.results.result import (
     Result,
+    ResultCore,
     estimates,
-    moments_of,
     recorded_name,
     sample_values,
+    with_core,
 )
 from keldyshtwa.numerics.results.shortfall import shortfall
 from keldyshtwa.numerics.stepping.clock import Clock
@@ -44,6 +48,9 @@ from keldyshtwa.stochastic.sde import SDE
 from .gradients import differentiable_outcome
 from .second_moments import Estimator, cautions, choose
 
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+
 MAX_STORED_VALUES = 500_000_000
 
 
@@ -52,12 +59,12 @@ class Simulation:
     """One call of `simulate`, with its arguments read."""
 
     sde: SDE
-    state: Any
+    state: InitialState
     times: np.ndarray
     observables: dict[str, Observable]
     dt: float | None
     sampling: str
-    solver: Any
+    solver: AbstractSolver | None
     clip: bool
     keep: bool
     precision: str
@@ -69,14 +76,18 @@ class Simulation:
 
     def _problem(self, params: Params | None) -> Problem:
         linear = not self.keep and all(each.linear for each in self.observables.values())
-        options = {"sampling": self.sampling, "solver": self.solver, "clip": self.clip}
+        options: dict[str, Any] = {
+            "sampling": self.sampling,
+            "solver": self.solver,
+            "clip": self.clip,
+        }
         values = read_values(self.sde, self.polynomials, params)
         return Problem.of(
             self.sde, self.state, self.times, self.polynomials, values, linear=linear, **options
         )
 
     def jobs(
-        self, points: Sequence[Params | None], trajectories: int, seed: Any
+        self, points: Sequence[Params | None], trajectories: int, seed: Seed
     ) -> list[Job[MomentTally, Result]]:
         problems, read = [self._problem(point) for point in points], self.observables
         chosen = {name: choose(each, problems) for name, each in read.items() if each.fluctuation}
@@ -94,7 +105,7 @@ class SimulationJob(EnsembleJob[Result]):
         problem: Problem,
         estimators: Mapping[str, Estimator],
         trajectories: int,
-        seed: Any,
+        seed: Seed,
         steps: Clock | None = None,
     ) -> None:
         super().__init__(problem, trajectories, seed)
@@ -109,7 +120,7 @@ class SimulationJob(EnsembleJob[Result]):
 
     def bind(self) -> tuple[Program, Inputs]:
         task, problem, clock = self.task, self.problem, self.steps or self._chosen_clock()
-        own = task.sde._space.own_fields
+        own = task.sde.core.space.own_fields
         recorded = task.observables | {
             recorded_name(name, "plain"): Observable(each.kind, each.fluctuation.plain)
             for name, each in task.observables.items()
@@ -170,13 +181,14 @@ class SimulationJob(EnsembleJob[Result]):
         errors = estimates(self._kinds, tally.moments, np, self._names)["stderr"].values()
         return max(np.nanmax(error, initial=0) for error in errors)
 
-    def result(self, tally: MomentTally, xp: Any = np) -> Result:
+    def result(self, tally: MomentTally, xp: ModuleType = np) -> Result:
         moments = dict(tally.moments)
         for key in moments.keys() & {recorded_name(*each) for each in self._names.items()}:
             # A covariance is a difference of means, which may be far larger than it is.
             precision = self.task.precision if xp is np else moments[key].mean.dtype
             moments[key] = moments[key].rounded(2 * np.finfo(precision).eps)
-        found = estimates(self._kinds, moments, xp, self._names)
+        core = ResultCore(model=describe(self.task.sde))
+        found = estimates(self._kinds, moments, xp, self._names, core)
         samples = {
             name: sample_values(kind, xp.concatenate(parts, -1), xp)
             for name, kind in self._kinds.items()
@@ -188,7 +200,6 @@ class SimulationJob(EnsembleJob[Result]):
             **self.provenance(tally, xp),
             samples=samples,
             cautions=shortfall(moments),
-            _model=describe(self.task.sde),
         )
 
     def finished(self, result: Result) -> Result:
@@ -197,7 +208,7 @@ class SimulationJob(EnsembleJob[Result]):
         return self._with_doubts(result)
 
     def _with_doubts(self, result: Result) -> Result:
-        found = cautions(self.estimators, result.estimators, self._kinds, moments_of(result))
+        found = cautions(self.estimators, result.estimators, self._kinds, result.core.moments)
         return replace(result, cautions=found + result.cautions)
 
     def traced_result(self) -> Result:
@@ -207,4 +218,4 @@ class SimulationJob(EnsembleJob[Result]):
         tally = MomentTally(count, count, outcome.clipped, outcome.moments, samples)
         # Without digests it could not be merged safely, so its moments are left behind.
         result = self._with_doubts(self.result(tally, jax.numpy))
-        return replace(result, diverged=outcome.diverged, _moments={})
+        return with_core(replace(result, diverged=outcome.diverged), moments={})

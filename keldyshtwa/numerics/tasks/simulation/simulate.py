@@ -120,7 +120,7 @@ def simulate(
         sde=sde,
         state=state,
         dt=read_positive(dt, "dt"),
-        observables=read_observables(observables, sde._space),
+        observables=read_observables(observables, sde.core.space),
         times=read_times(times),
         sampling=sampling,
         solver=solver,

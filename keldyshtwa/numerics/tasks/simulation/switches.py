@@ -18,7 +18,9 @@ from keldyshtwa.algebra.symbols import Field, t
 from keldyshtwa.numerics.inputs.values import Values, is_traced, parameters_in
 
 
-def _switches(expr: sp.Expr) -> Iterator[tuple[sp.Basic, sp.Expr, tuple[Any, Any] | None]]:
+def _switches(
+    expr: sp.Expr,
+) -> Iterator[tuple[sp.Basic, sp.Expr, tuple[sp.Basic, sp.Basic] | None]]:
     """Each part that jumps, what decides it, and its two values if it jumps at zero alone."""
     for each in expr.atoms(sp.Rel):
         yield each, each.lhs - each.rhs, (sp.false, sp.true)
@@ -29,7 +31,11 @@ def _switches(expr: sp.Expr) -> Iterator[tuple[sp.Basic, sp.Expr, tuple[Any, Any
 
 
 def _is_continuous(
-    expr: sp.Expr, switch: sp.Basic, border: sp.Expr, sides: tuple[Any, Any], variable: sp.Expr
+    expr: sp.Expr,
+    switch: sp.Basic,
+    border: sp.Expr,
+    sides: tuple[sp.Basic, sp.Basic],
+    variable: sp.Expr,
 ) -> bool:
     """Only a border that is linear in the variable is looked at."""
     slope = border.diff(variable)

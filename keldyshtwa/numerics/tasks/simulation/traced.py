@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.driver.devices import full_precision
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome, Program
 
@@ -18,11 +19,11 @@ def traced_outcome(chunk: Program, inputs: Inputs, end: int) -> Outcome:
     """The outcome of the trajectories before `end`."""
     firsts = np.arange(0, end, chunk.batch, dtype=np.uint32)
 
-    def run(first: Any) -> Outcome:
+    def run(first: Array) -> Outcome:
         with full_precision():
             return chunk(inputs, first, np.uint32(end))._replace(witness=None)
 
-    def add(total: Outcome, first: Any) -> tuple[Outcome, Any]:
+    def add(total: Outcome, first: Array) -> tuple[Outcome, Any]:
         new = jax.checkpoint(run)(first)
         moments = {name: each.joined(new.moments[name]) for name, each in total.moments.items()}
         return Outcome(

@@ -12,24 +12,24 @@ The weighted density of h is proportional to Normal(h; −bτ, Kτ) Π cosh h_i.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from keldyshtwa.couplings.kernels import Dense, Sparse
+from keldyshtwa.algebra.functions import Array
+from keldyshtwa.couplings.formats import Dense, Sparse
 from keldyshtwa.numerics.geometry.randomness import Randomness
 
-from .generator import Spins
+from .imaginary import SpinComponents
 from .ising import Ising
 from .population import Advance
 
-Array = Any
 _FEW_COLOURS, _FACTORS = 4, 512
 
 
-class Data(NamedTuple):
+class CompletionData(NamedTuple):
     """`colours` is None where the spins are swept one by one."""
 
     couplings: Dense | Sparse
@@ -56,11 +56,11 @@ class Completion:
     moves: bool
 
     @staticmethod
-    def bind(ising: Ising, sweeps: int) -> tuple[Completion, Data]:
+    def bind(ising: Ising, sweeps: int) -> tuple[Completion, CompletionData]:
         shift, noise = ising.completion
         kernel, colours = Sparse.of if ising.sparse else Dense, ising.colours()
         together = ising.sparse or colours.max() < _FEW_COLOURS
-        data = Data(
+        data = CompletionData(
             kernel(ising.matrix),
             kernel(noise),
             ising.fields,
@@ -70,22 +70,30 @@ class Completion:
         )
         return Completion(len(shift), noise.shape[1], sweeps > 0), data
 
-    def start(self, data: Data, random: Randomness) -> Array:
+    def start(self, data: CompletionData, random: Randomness) -> Array:
         return jnp.zeros((self.count, random.trajectories.shape[1]))
 
-    def spins(self, state: Array) -> Spins:
+    def spins(self, state: Array) -> SpinComponents:
         """The state is diagonal, and the average of a symbol over φ is its value at x = y = 0."""
         return {"x": jnp.zeros_like(state), "y": jnp.zeros_like(state), "z": jnp.tanh(state)}
 
-    def energy(self, data: Data, z: Array) -> Array:
+    def energy(self, data: CompletionData, z: Array) -> Array:
         return (z * (data.couplings.apply(z, jnp) / 2 + data.fields)).sum(axis=0)
 
-    def _increments(self, data: Data, z: Array, normals: Array, span: Array) -> tuple[Array, Array]:
+    def _increments(
+        self, data: CompletionData, z: Array, normals: Array, span: Array
+    ) -> tuple[Array, Array]:
         pull = (data.shift * z - data.couplings.apply(z, jnp)) * span
         return pull, data.noise.apply(normals, jnp) * jnp.sqrt(span)
 
     def step(
-        self, data: Data, random: Randomness, number: Array, tau: Array, dt: Array, state: Array
+        self,
+        data: CompletionData,
+        random: Randomness,
+        number: Array,
+        tau: Array,
+        dt: Array,
+        state: Array,
     ) -> Advance:
         h = self._moved(data, random, number, tau, state) if self.moves else state
         z = jnp.tanh(h)
@@ -95,7 +103,9 @@ class Completion:
         gain = _log_cosh(new) - _log_cosh(h) - (z * (noise + pull / 2)).sum(axis=0)
         return Advance(new, gain - data.shift.sum() * dt / 2)
 
-    def _moved(self, data: Data, random: Randomness, number: Array, tau: Array, h: Array) -> Array:
+    def _moved(
+        self, data: CompletionData, random: Randomness, number: Array, tau: Array, h: Array
+    ) -> Array:
         """Classical spins given h, heat-bath sweeps, then h given the spins.
 
         The weighted density of h is the marginal of a joint one in which the spins follow the

@@ -10,7 +10,9 @@ import numpy as np
 import scipy.sparse
 from scipy.special import entr
 
-from .generator import Generator
+from keldyshtwa.numerics.lowering.factors import FactorData
+
+from .imaginary import ImaginaryGenerator
 
 MAX_SPINS = 10_000
 _COLUMNS = 256
@@ -26,7 +28,7 @@ class Ising:
     fields: np.ndarray
 
     @staticmethod
-    def read(generator: Generator, data: list[Any]) -> Ising:
+    def read(generator: ImaginaryGenerator, data: list[FactorData]) -> Ising:
         """The drift of z_i is −(1 − z_i²)(Jz + b)_i: its two lowest orders are b and J."""
         count, blocks = generator.count, []
         if count > MAX_SPINS:

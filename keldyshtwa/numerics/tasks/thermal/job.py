@@ -13,7 +13,7 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.numerics.driver.execution import Work
 from keldyshtwa.numerics.driver.options import MAX_TRAJECTORIES
 from keldyshtwa.numerics.driver.task import Job, Tally
-from keldyshtwa.numerics.geometry.randomness import seed_words
+from keldyshtwa.numerics.geometry.randomness import Seed, seed_words
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.request import (
     Observable,
@@ -26,7 +26,8 @@ from keldyshtwa.numerics.inputs.temperatures import (
 from keldyshtwa.numerics.inputs.values import Values, is_traced
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.identity import Ingredients
-from keldyshtwa.numerics.results.thermal import ThermalResult
+from keldyshtwa.numerics.results.result import ResultCore
+from keldyshtwa.numerics.results.thermal_result_result import ThermalResult
 from keldyshtwa.numerics.tasks.realtime.problem import (
     read_values,
 )
@@ -35,11 +36,11 @@ from keldyshtwa.operators.model import Model
 from keldyshtwa.sites.spin import SPIN
 from keldyshtwa.stochastic.sde import SDE
 
-from .generator import Generator, survey
+from .imaginary import ImaginaryGenerator, survey
 from .ising import Ising
 from .methods import check_completion, completed, imaginary_sde, truncated
 from .pooling import doubts, pool
-from .population import Census, Inputs, Population
+from .population import Census, Population, PopulationInputs
 
 MAX_POPULATIONS, MAX_VALUES = 256, 100_000_000
 
@@ -82,7 +83,7 @@ class Annealing:
         return [part for each in self.observables.values() for part in each.components]
 
     def jobs(
-        self, points: Sequence[Params | None], trajectories: int, seed: Any
+        self, points: Sequence[Params | None], trajectories: int, seed: Seed
     ) -> list[Job[CensusTally, ThermalResult]]:
         jobs = [AnnealingJob(self, point, trajectories, seed) for point in points]
         # The first job speaks for the sweep, whose points may differ in method and so in size.
@@ -96,15 +97,17 @@ class AnnealingJob(Job[CensusTally, ThermalResult]):
     tally_type = CensusTally
 
     def __init__(
-        self, task: Annealing, params: Params | None, trajectories: int, seed: Any
+        self, task: Annealing, params: Params | None, trajectories: int, seed: Seed
     ) -> None:
         self.task, self.sde, self.seed = task, task.sde, seed
         self.values = values = _values(task.sde, task.polynomials, params, seed)
         check_some(
-            spins := spins_of(task.sde._space, [task.sde._generator, *task.polynomials], values)
+            spins := spins_of(
+                task.sde.core.space, [task.sde.core.generator, *task.polynomials], values
+            )
         )
         self.count = int(spins[-1]) + 1
-        generator, data = Generator.bind(self.sde._generator, self.count, values)
+        generator, data = ImaginaryGenerator.bind(self.sde.core.generator, self.count, values)
         self.kind = kind = survey(generator, data)
         if task.method == "completion" or (task.method == "auto" and task.free and kind.ising):
             check_completion(kind, task.observables)
@@ -113,7 +116,9 @@ class AnnealingJob(Job[CensusTally, ThermalResult]):
         else:
             if task.free and not kind.diagonal:
                 self.sde = imaginary_sde(task.free, "theta")
-                generator, data = Generator.bind(self.sde._generator, self.count, values)
+                generator, data = ImaginaryGenerator.bind(
+                    self.sde.core.generator, self.count, values
+                )
             self.plan = truncated(self.sde, generator, data, kind.rate, task.betas, task.dt)
 
         groups = self.plan.populations if task.populations is None else task.populations
@@ -141,14 +146,16 @@ class AnnealingJob(Job[CensusTally, ThermalResult]):
     def work(self) -> Work:
         plan = self.plan
         threshold = np.float64(plan.threshold * self.task.resample)
-        inputs = Inputs(plan.data, self.factors, plan.schedule, threshold, seed_words(self.seed))
+        inputs = PopulationInputs(
+            plan.data, self.factors, plan.schedule, threshold, seed_words(self.seed)
+        )
         population = Population(plan.process, self.readout, self.unit, self.kind.diagonal)
         return Work(population, inputs, steps=plan.schedule.stops)
 
     def identity(self) -> Ingredients:
         task = self.task
         return {
-            "the model": (self.sde._generator,),
+            "the model": (self.sde.core.generator,),
             "betas": (task.betas,),
             "observables": ([(n, o.kind, o.components) for n, o in task.observables.items()],),
             "dt": (task.dt,),
@@ -172,7 +179,7 @@ class AnnealingJob(Job[CensusTally, ThermalResult]):
             for name, mean in pooled["mean"].items()
             if not np.isfinite(mean).all()
         )
-        own = spins_of(self.sde._space, [self.sde._generator], self.values)
+        own = spins_of(self.sde.core.space, [self.sde.core.generator], self.values)
         steps = plan.schedule.stops[1:].clip(1)
         pooled["log_z"] += len(own) * np.log(2) + self.kind.offset * task.betas
         return ThermalResult(
@@ -190,7 +197,7 @@ class AnnealingJob(Job[CensusTally, ThermalResult]):
             stopped=census.stopped.mean(axis=0) / steps,
             reliable=reliable,
             cautions=cautions,
-            _model=plan.described,
+            core=ResultCore(model=plan.described),
         )
 
 
@@ -205,12 +212,12 @@ def _best(census: Census, spins: np.ndarray, offset: float) -> dict[str, Any]:
     return {"best_energy": float(energies[where] - offset), "best_configuration": configuration}
 
 
-def _values(sde: SDE, others: list[Polynomial], params: Any, seed: Any) -> Values:
+def _values(sde: SDE, others: list[Polynomial], params: Params | None, seed: Seed) -> Values:
     values = read_values(sde, others, params)
     if values.xp is not np or is_traced(seed):
         raise ValueError(
             "params, seed: a thermal run resamples, and cannot be traced by JAX. Pass plain "
             "numbers."
         )
-    check_conditions(values, sde._record.conditions, None)
+    check_conditions(values, sde.core.record.conditions, None)
     return values

@@ -23,10 +23,10 @@ from keldyshtwa.phasespace.rules import assign
 from keldyshtwa.stochastic.sde import SDE
 
 from .completion import Completion
-from .generator import Generator, Survey
+from .imaginary import ImaginaryGenerator, Survey
 from .ising import Ising
 from .population import Process
-from .schedule import Schedule, make_schedule
+from .schedule import BetaSchedule, make_schedule
 from .truncation import Truncation
 
 _COARSE = 0.1
@@ -37,15 +37,17 @@ def _derived(hamiltonian: Polynomial, rules: str) -> SDE:
     return derive(Model(H=Operator(hamiltonian)), rules=rules, time="imaginary").sde
 
 
-def imaginary_sde(model: Any, rules: str) -> SDE:
+def imaginary_sde(model: object, rules: str) -> SDE:
     if isinstance(model, Model):
-        return _derived(model.H._polynomial, assign(model, rules, "imaginary").hamiltonian_rules)
+        return _derived(
+            model.H.core.polynomial, assign(model, rules, "imaginary").hamiltonian_rules
+        )
     if not isinstance(model, SDE | Derivation | StepWeight):
         raise TypeError(
             "model: expected a kt.Model, as kt.Model(H=H), or an imaginary-time SDE or "
             f"derivation; got {type(model).__name__}."
         )
-    if not model._record.imaginary:
+    if not model.core.record.imaginary:
         raise ValueError(
             "model: this was derived in real time. Pass the kt.Model itself, or "
             "kt.derive(model, time='imaginary')."
@@ -63,7 +65,7 @@ class Plan:
     name: str
     process: Process
     data: Any
-    schedule: Schedule
+    schedule: BetaSchedule
     populations: int
     threshold: float
     remedy: str
@@ -76,7 +78,7 @@ def completed(sde: SDE, ising: Ising, betas: np.ndarray, dt: float | None, sweep
     process, data = Completion.bind(ising, sweeps)
     schedule = make_schedule(betas, ising.rate, dt, fraction=0.05, knee=4.0)
     moves = f"{sweeps} heat-bath sweep{'s' * (sweeps > 1)} a step" if sweeps else "no moves"
-    origin = sde._record.origin
+    origin = sde.core.record.origin
     return Plan(
         f"exact Ising completion, {moves}",
         process,
@@ -91,7 +93,12 @@ def completed(sde: SDE, ising: Ising, betas: np.ndarray, dt: float | None, sweep
 
 
 def truncated(
-    sde: SDE, generator: Generator, data: Any, rate: float, betas: np.ndarray, dt: float | None
+    sde: SDE,
+    generator: ImaginaryGenerator,
+    data: Any,
+    rate: float,
+    betas: np.ndarray,
+    dt: float | None,
 ) -> Plan:
     schedule = make_schedule(betas, rate, dt, fraction=0.015)
     if schedule.longest * rate > _COARSE:

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness
+from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.sites.spin import SPIN
 
-from .generator import Spins
-from .schedule import Schedule
-
-Array = Any
+from .imaginary import SpinComponents
+from .schedule import BetaSchedule
 
 
 class Advance(NamedTuple):
@@ -42,22 +42,22 @@ class Process(Protocol):
     ) -> Advance:
         """From τ to τ + dt. `number` labels the random numbers."""
 
-    def spins(self, state: Any) -> Spins:
+    def spins(self, state: Any) -> SpinComponents:
         """Where the symbols of observables are evaluated."""
 
     def energy(self, data: Any, z: Array) -> Array:
         """Of configurations z = ±1 under a diagonal H, without its constant."""
 
 
-class Inputs(NamedTuple):
+class PopulationInputs(NamedTuple):
     """Everything that can change without recompiling.
 
     The population is resampled when its effective share falls below `threshold`.
     """
 
     data: Any
-    readout: Any
-    schedule: Schedule
+    readout: FactorData
+    schedule: BetaSchedule
     threshold: Array
     seed: Array
 
@@ -101,7 +101,7 @@ class Population:
         state = jax.tree.map(lambda each: each[..., parents], carry.state)
         return carry._replace(state=state, log_weight=jnp.full(self.batch, -np.log(self.batch)))
 
-    def _census(self, inputs: Inputs, carry: _Carry) -> Census:
+    def _census(self, inputs: PopulationInputs, carry: _Carry) -> Census:
         weights, spins = jnp.exp(carry.log_weight), self.process.spins(carry.state)
         values, best = self.readout(inputs.readout, jnp, 0.0, {SPIN: spins}, self.batch), None
         if self.diagonal:
@@ -111,7 +111,7 @@ class Population:
         means = {name: each @ weights for name, each in values.items()}
         return Census(carry.log_z, weights @ weights, means, carry.clipped, carry.stopped, best)
 
-    def __call__(self, inputs: Inputs, first: Array, end: Array) -> Census:
+    def __call__(self, inputs: PopulationInputs, first: Array, end: Array) -> Census:
         """The population of the trajectories first, first + 1, …."""
         random = Randomness.of(inputs.seed, first + jnp.arange(self.batch, dtype=np.uint32))
         edges, stops = inputs.schedule

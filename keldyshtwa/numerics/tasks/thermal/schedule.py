@@ -13,7 +13,7 @@ MAX_COLDNESS = 1e9
 _UNITS = "Check that betas and H have inverse units"
 
 
-class Schedule(NamedTuple):
+class BetaSchedule(NamedTuple):
     """Step k runs from `edges[k]` to `edges[k + 1]`; `stops[j + 1]` steps reach `betas[j]`."""
 
     edges: np.ndarray
@@ -26,7 +26,7 @@ class Schedule(NamedTuple):
 
 def make_schedule(
     betas: np.ndarray, rate: float, dt: float | None, fraction: float, knee: float = MAX_COLDNESS
-) -> Schedule:
+) -> BetaSchedule:
     """Steps of at most `dt`, or else of `fraction`/`rate`, growing like τ beyond `knee`/`rate`."""
     if not float(betas[-1]) * rate <= MAX_COLDNESS:
         raise ValueError(
@@ -58,4 +58,6 @@ def make_schedule(
     edges[stops] = ends
     # A length that seldom changes keeps new parameter values from recompiling.
     length = 4096 if len(edges) <= 4096 else MAX_STEPS + 1
-    return Schedule(np.pad(np.maximum.accumulate(edges), (0, length - len(edges)), "edge"), stops)
+    return BetaSchedule(
+        np.pad(np.maximum.accumulate(edges), (0, length - len(edges)), "edge"), stops
+    )

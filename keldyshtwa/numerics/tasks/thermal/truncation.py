@@ -10,21 +10,22 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness
+from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.stepping.fusion import together
 
-from .generator import Generator, Spins
+from .imaginary import ImaginaryGenerator, SpinComponents
 from .population import Advance
 
-Array = Any
 _RADIUS = 3**0.5
 _EDGE = _RADIUS * (1 - 1e-9)  # Just short of the pole, the azimuth is still defined.
 
 
-class Point(NamedTuple):
+class SpherePoint(NamedTuple):
     """The spins, and the generator there. `diffusion` is its trace on each tangent plane."""
 
-    spins: Spins
+    spins: SpinComponents
     drift: list[Array]
     diffusion: Array
     weight: Array
@@ -42,7 +43,9 @@ def _turn(variance: Array, forward: Array) -> tuple[Array, Array]:
     return cos, jnp.where(forward, 1.0, -1.0) * jnp.sqrt(1 - cos * cos)
 
 
-def _along_parallel(point: Point, dt: Array, variance: Array, forward: Array) -> Spins:
+def _along_parallel(
+    point: SpherePoint, dt: Array, variance: Array, forward: Array
+) -> SpinComponents:
     """Noise in φ moves neither z nor the mean azimuth, so both follow from the Itô drift."""
     x, y, z = (point.spins[name] + b * dt for name, b in zip("xyz", point.drift, strict=True))
     z = jnp.clip(z, -_EDGE, _EDGE)
@@ -53,8 +56,8 @@ def _along_parallel(point: Point, dt: Array, variance: Array, forward: Array) ->
 
 
 def _along_geodesic(
-    point: Point, dt: Array, variance: Array, forward: Array, meridian: Array | bool
-) -> Spins:
+    point: SpherePoint, dt: Array, variance: Array, forward: Array, meridian: Array | bool
+) -> SpinComponents:
     """Noise along great circles adds only a radial part to the drift, which is left out."""
     pairs = [(point.spins[name], b) for name, b in zip("xyz", point.drift, strict=True)]
     radial = sum(s * b for s, b in pairs) / 3
@@ -71,15 +74,15 @@ def _along_geodesic(
 class Truncation:
     """A step of the drift, then a ± turn for the clipped diffusion. Weak order one."""
 
-    generator: Generator
+    generator: ImaginaryGenerator
 
-    def _point(self, data: list[Any], spins: Spins) -> Point:
+    def _point(self, data: list[FactorData], spins: SpinComponents) -> SpherePoint:
         *drift, theta, phi, weight = self.generator(
             data, jnp, spins, *"xyz", "theta", "phi", "weight"
         )
-        return Point(spins, drift, theta + phi, weight[0])
+        return SpherePoint(spins, drift, theta + phi, weight[0])
 
-    def start(self, data: list[Any], random: Randomness) -> Point:
+    def start(self, data: list[FactorData], random: Randomness) -> SpherePoint:
         """Uniform on the sphere."""
         z = random.uniform("height", 0, self.generator.count).astype(float) * _RADIUS
         cos, sin = random.circle("azimuth", 0, self.generator.count)
@@ -87,16 +90,22 @@ class Truncation:
         # Fused with the generator of a few spins, the sampling takes XLA minutes to compile.
         return self._point(data, together({"x": across * cos, "y": across * sin, "z": z}))
 
-    def spins(self, state: Point) -> Spins:
+    def spins(self, state: SpherePoint) -> SpinComponents:
         return state.spins
 
-    def energy(self, data: list[Any], z: Array) -> Array:
+    def energy(self, data: list[FactorData], z: Array) -> Array:
         """The point (1, 1, ±1) is on the sphere, and a diagonal H does not depend on x and y."""
         ones = jnp.ones_like(z)
         return -self.generator(data, jnp, {"x": ones, "y": ones, "z": z}, "weight")[0][0]
 
     def step(
-        self, data: Any, random: Randomness, number: Array, tau: Array, dt: Array, state: Point
+        self,
+        data: Any,
+        random: Randomness,
+        number: Array,
+        tau: Array,
+        dt: Array,
+        state: SpherePoint,
     ) -> Advance:
         forward, either = random.signs("turn", number, self.generator.count)
         variance, rules = jnp.maximum(state.diffusion, 0) * dt, self.generator.rules

@@ -7,10 +7,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.monomials import Term
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import substitute
@@ -19,14 +21,13 @@ from keldyshtwa.numerics.inputs.temperatures import NOT_HERMITIAN
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.lowering.blueprint import AXIS_NAMES, in_frame, markers_of, without_markers
 from keldyshtwa.numerics.lowering.evaluator import Evaluator, Registry
-from keldyshtwa.numerics.lowering.factors import is_absent
+from keldyshtwa.numerics.lowering.factors import FactorData, is_absent
 from keldyshtwa.numerics.lowering.formula import UNIT, Formula, Output
 from keldyshtwa.numerics.lowering.reality import is_unreal
 from keldyshtwa.phasespace.differential import in_xyz, lift
 from keldyshtwa.sites.spin import SPIN
 
-Array = Any
-Spins = dict[str, Array]
+SpinComponents = dict[str, Array]
 _SCALARS = ("offset", "weight")
 _PROBES = 16
 
@@ -64,7 +65,7 @@ def _outputs(generator: Polynomial, count: int) -> tuple[tuple[str, Output], ...
 
 
 @dataclass(frozen=True)
-class Generator:
+class ImaginaryGenerator:
     """All that compiled code depends on. The outputs are:
 
     - "offset" and "weight": the constant part of d(log weight)/dτ, and the rest;
@@ -77,16 +78,20 @@ class Generator:
     count: int
 
     @staticmethod
-    def bind(generator: Polynomial, count: int, values: Values) -> tuple[Generator, list[Any]]:
+    def bind(
+        generator: Polynomial, count: int, values: Values
+    ) -> tuple[ImaginaryGenerator, list[FactorData]]:
         outputs = _outputs(generator, count)
         registry, data = Registry.bind((output for _, output in outputs), values)
-        return Generator(registry, outputs, count), data
+        return ImaginaryGenerator(registry, outputs, count), data
 
     @cached_property
     def _formulas(self) -> dict[str, Formula]:
         return {name: self.registry.planner.plan(output) for name, output in self.outputs}
 
-    def __call__(self, data: list[Any], xp: Any, spins: Spins, *names: str) -> list[Array]:
+    def __call__(
+        self, data: list[FactorData], xp: ModuleType, spins: SpinComponents, *names: str
+    ) -> list[Array]:
         """Each of shape (sites, trajectories); the weights have one row."""
         at, batch = Evaluator(self.registry, data, xp, 0.0, {SPIN: spins}), spins["z"].shape[1]
         shapes = [() if name in _SCALARS else (self.count,) for name in names]
@@ -119,7 +124,7 @@ class Survey(NamedTuple):
     ising: bool
 
 
-def survey(generator: Generator, data: list[Any]) -> Survey:
+def survey(generator: ImaginaryGenerator, data: list[FactorData]) -> Survey:
     """A term counts as absent only if one of its coefficients is zero in every entry."""
     draw, shape = np.random.default_rng(0), (generator.count, _PROBES)
     registry, weight = generator.registry, dict(generator.outputs)["weight"]

@@ -17,7 +17,7 @@ from keldyshtwa.algebra.coefficients import OffDiagonal
 from keldyshtwa.algebra.evaluation import Sampled
 from keldyshtwa.algebra.symbols import Defined, t
 
-from .digits import EXACT, FLOAT, ONE, ZERO, Number, least_eigenvalue, total
+from .digits import EXACT, FLOAT, ONE, ZERO, Precise, least_eigenvalue, total
 from .instance import Instance, label_of
 
 Bindings = Mapping[sp.Symbol, int | Decimal]
@@ -40,19 +40,19 @@ def _symbols_in(node: sp.Basic) -> tuple[sp.Symbol, ...]:
     return (*node.atoms(sp.Symbol), *[t] * node.has(Defined))
 
 
-def _floor(value: Number) -> int:
+def _floor(value: Precise) -> int:
     return floor(value.real + value.size * EXACT)
 
 
 @dataclass
-class Evaluator:
+class InstanceEvaluator:
     """With `typed`, a float of up to six digits is the decimal it was typed as, and exact."""
 
     instance: Instance
     typed: bool
-    _known: dict[Hashable, Number] = field(default_factory=dict)
+    _known: dict[Hashable, Precise] = field(default_factory=dict)
 
-    def __call__(self, node: sp.Basic, bindings: Bindings) -> Number:
+    def __call__(self, node: sp.Basic, bindings: Bindings) -> Precise:
         if node.is_Float:
             return self._float(node)
         key = node, *map(bindings.get, _symbols_in(node))
@@ -64,12 +64,12 @@ class Evaluator:
         return value
 
     @cached_property
-    def _as_typed(self) -> Evaluator:
-        return Evaluator(self.instance, typed=True)
+    def _as_typed(self) -> InstanceEvaluator:
+        return InstanceEvaluator(self.instance, typed=True)
 
     def whole(self, node: sp.Basic, bindings: Bindings) -> int:
         value = self(node, bindings)
-        if not (value - Number.of(round(value.real))).is_zero:
+        if not (value - Precise.of(round(value.real))).is_zero:
             raise OutOfDomain(node)
         return round(value.real)
 
@@ -82,19 +82,19 @@ class Evaluator:
         for value in range(self.whole(low, bindings), self.whole(high, bindings) + 1):
             yield from self.over(limits[:-1], {**bindings, variable: value})
 
-    def _float(self, node: sp.Float) -> Number:
+    def _float(self, node: sp.Float) -> Precise:
         value = float(node)
         if self.typed and value and isfinite(value) and float(short := f"{value:.6g}") == value:
-            return Number.of(Decimal(short))
-        return Number.from_sympy(node, FLOAT)
+            return Precise.of(Decimal(short))
+        return Precise.from_sympy(node, FLOAT)
 
-    def _value(self, node: sp.Basic, bindings: Bindings) -> Number:
+    def _value(self, node: sp.Basic, bindings: Bindings) -> Precise:
         if node in bindings:
-            return Number.of(bindings[node])
+            return Precise.of(bindings[node])
         if isinstance(node, sp.Symbol | sp.Indexed):
             return self._leaf(node, bindings)
         if node.is_Atom:
-            return Number.from_sympy(node)
+            return Precise.from_sympy(node)
         if node.is_Add:
             return total(self(term, bindings) for term in node.args)
         if node.is_Mul:
@@ -114,14 +114,14 @@ class Evaluator:
             return ZERO if self._sign(first, second, bindings) == 0 else self(value, bindings)
         if isinstance(node, Sampled):
             data, time = node.args[0].tag, float(self(node.args[1], bindings).real)
-            return Number.of(np.interp(time, data.times, data.values, data.outside, data.outside))
+            return Precise.of(np.interp(time, data.times, data.values, data.outside, data.outside))
         if isinstance(node, sp.UnevaluatedExpr):
             return self(node.args[0], bindings)
         if isinstance(node, _NO_FORMULA):
             return self._unknown(node, bindings)
         return self._function(node, bindings)
 
-    def _leaf(self, node: sp.Expr, bindings: Bindings) -> Number:
+    def _leaf(self, node: sp.Expr, bindings: Bindings) -> Precise:
         label = label_of(node)
         place = tuple(self.whole(each, bindings) for each in getattr(node, "indices", ()))
         if not isinstance(label, Defined):
@@ -137,7 +137,7 @@ class Evaluator:
             ]
         )
 
-    def _product(self, factors: tuple[sp.Expr, ...], bindings: Bindings) -> Number:
+    def _product(self, factors: tuple[sp.Expr, ...], bindings: Bindings) -> Precise:
         """A factor that is switched off excuses the others from having a value."""
         values, undefined = [], None
         for factor in factors:
@@ -149,7 +149,7 @@ class Evaluator:
             raise undefined
         return reduce(operator.mul, values)
 
-    def _unknown(self, node: sp.Expr, bindings: Bindings) -> Number:
+    def _unknown(self, node: sp.Expr, bindings: Bindings) -> Precise:
         """What has no formula, as f(t), may have any value."""
         if isinstance(node, AppliedUndef):
             key = node.func, *(complex(self(each, bindings)) for each in node.args)
@@ -174,7 +174,7 @@ class Evaluator:
             return bool(condition)
         return bool(condition.func(*(self._holds(each, bindings) for each in condition.args)))
 
-    def _function(self, node: sp.Expr, bindings: Bindings) -> Number:
+    def _function(self, node: sp.Expr, bindings: Bindings) -> Precise:
         if isinstance(node, sp.KroneckerDelta):
             return ZERO if self._sign(node.args[0], node.args[1], bindings) else ONE
         values = [self(argument, bindings) for argument in node.args]
@@ -184,26 +184,26 @@ class Evaluator:
         if isinstance(node, sp.Heaviside | sp.sign) and first.is_real:
             sign = self._sign(node.args[0], sp.S.Zero, bindings)
             if isinstance(node, sp.sign):
-                return Number.of(sign)
+                return Precise.of(sign)
             return values[1] if sign == 0 else ONE if sign > 0 else ZERO
         if isinstance(node, sp.floor | sp.ceiling):
-            return Number.of(_floor(first) if isinstance(node, sp.floor) else -_floor(-first))
+            return Precise.of(_floor(first) if isinstance(node, sp.floor) else -_floor(-first))
         if isinstance(node, sp.Mod | sp.frac):
             period = [*values, ONE][1]
-            return first - period * Number.of(_floor(first / period))
+            return first - period * Precise.of(_floor(first / period))
         return _smooth(node, values)
 
 
-def _smooth(node: sp.Expr, values: list[Number]) -> Number:
+def _smooth(node: sp.Expr, values: list[Precise]) -> Precise:
     """Through SymPy. Moving each argument by its doubt gives the doubt of the result."""
 
-    def counted(value: Number) -> bool:
+    def counted(value: Precise) -> bool:
         whole = not value.imag and value.real == value.real.to_integral_value()
         return whole and value.size < 1000 and value.doubt < Decimal("1e-30")
 
-    def at(arguments: list[Number]) -> Number:
+    def at(arguments: list[Precise]) -> Precise:
         plain = (sp.Integer(int(x.real)) if counted(x) else x.to_sympy() for x in arguments)
-        return Number.from_sympy(node.func(*plain))
+        return Precise.from_sympy(node.func(*plain))
 
     values = [replace(value, imag=ZERO.imag) if value.is_real else value for value in values]
     result = at(values)
@@ -214,6 +214,6 @@ def _smooth(node: sp.Expr, values: list[Number]) -> Number:
     doubt = result.doubt
     for position, value in enumerate(values):
         if not counted(value):
-            moved = [*values[:position], value + Number.of(value.doubt), *values[position + 1 :]]
+            moved = [*values[:position], value + Precise.of(value.doubt), *values[position + 1 :]]
             doubt += 2 * (at(moved) - result).size
     return replace(result, doubt=doubt)

@@ -31,19 +31,19 @@ class Measured(NamedTuple):
         return bool(abs(self.value) <= self.error < np.inf)
 
 
-class Rounded(NamedTuple):
+class Uncertain(NamedTuple):
     """A real array, and the error of each entry."""
 
     values: np.ndarray
     errors: np.ndarray
 
-    def cleaned(self) -> Rounded:
+    def cleaned(self) -> Uncertain:
         """With zero for each entry of which only the rounding of its own terms is left."""
-        return Rounded(np.where(abs(self.values) <= self.errors, 0, self.values), self.errors)
+        return Uncertain(np.where(abs(self.values) <= self.errors, 0, self.values), self.errors)
 
-    def between(self, left: np.ndarray, right: np.ndarray) -> Rounded:
+    def between(self, left: np.ndarray, right: np.ndarray) -> Uncertain:
         """The product left · self · right."""
-        return Rounded(left @ self.values @ right, abs(left) @ self.errors @ abs(right))
+        return Uncertain(left @ self.values @ right, abs(left) @ self.errors @ abs(right))
 
 
 def _to_sympy(value: mpmath.mpf | mpmath.mpc) -> sp.Expr:
@@ -117,13 +117,13 @@ class Evaluation:
         varied = (k for k, each in enumerate(expr.args) if not each.is_Rational)
         return Measured(value, float(EPS * abs(value) + sum(abs(moved(k) - value) for k in varied)))
 
-    def array(self, matrix: sp.Matrix) -> Rounded:
+    def array(self, matrix: sp.Matrix) -> Uncertain:
         """The real parts of the entries."""
         values, errors = np.zeros((2, *matrix.shape))
         for place, entry in matrix.todok().items():
             value, errors[place] = self(entry)
             values[place] = value.real
-        return Rounded(values, errors)
+        return Uncertain(values, errors)
 
 
 def as_decimals(array: np.ndarray) -> np.ndarray:
@@ -152,7 +152,7 @@ def _units(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.diag(2 ** np.log2(rows).round()), np.diag(2 ** np.log2(columns).round())
 
 
-def pseudo_inverse(matrix: Rounded, *, weak: bool = True) -> tuple[np.ndarray, int]:
+def pseudo_inverse(matrix: Uncertain, *, weak: bool = True) -> tuple[np.ndarray, int]:
     """With the rank. A singular value counts as zero if rounding the entries can make it so.
 
     Without `weak`, only those above CLEAR are inverted.
@@ -172,5 +172,5 @@ def pseudo_inverse(matrix: Rounded, *, weak: bool = True) -> tuple[np.ndarray, i
     return columns @ (right[chosen].T / sizes[chosen]) @ left[:, chosen].T @ rows, len(chosen)
 
 
-def has_full_rank(matrix: Rounded) -> bool:
+def has_full_rank(matrix: Uncertain) -> bool:
     return pseudo_inverse(matrix)[1] == matrix.values.shape[1]

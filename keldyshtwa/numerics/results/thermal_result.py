@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .result import Result
+from .result import MEASURED, Result
 
 
 def _span(values: Any, style: str) -> str:
@@ -51,7 +51,7 @@ class ThermalResult(Result):
     best_energy: float | np.ndarray | None = None
 
     _MEASURED: ClassVar[tuple[str, ...]] = (
-        *Result._MEASURED,
+        *MEASURED,
         *("log_z", "log_z_stderr", "effective_samples", "spread", "reliable", "stopped"),
         *("best_configuration", "best_energy"),
     )

@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike
 from .algebra.polynomial import Polynomial
 from .operators.arguments import Cutoff, Params
 from .operators.model import Model
+from .operators.notation import operator_terms
 from .operators.operator import Operator
 from .operators.products import commutator, operator_product
 from .pathintegral.derivation import Derivation, derive
 from .phasespace.differential import apply, cartesian
 from .phasespace.spelling import explicit, expression, in_complex_form, terms_of
 from .phasespace.weyl import weyl
-from .printing.document import Block, Equation, Group, Heading, Layout, Printable
+from .printing.document import Block, Equation, Group, Heading, Layout, Printable, blocks_of
 from .printing.formulas import labelled, spelled
-from .stochastic.comparison import Comparison, compare
+from .stochastic.comparison import Comparison, compare, differences, verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,14 +50,14 @@ class ChannelDifference(Printable):
     @cached_property
     def _lagrangians(self) -> tuple[Polynomial, Polynomial]:
         return tuple(
-            each.keldysh.truncate()._content.total * -sp.I for each in (self._star, self._ordinary)
+            each.keldysh.truncate().core.total * -sp.I for each in (self._star, self._ordinary)
         )  # type: ignore[return-value]
 
     @property
     def action_difference(self) -> sp.Expr:
         """Of the truncated Lagrangians, in classical and quantum fields."""
         return expression(
-            self._lagrangians[0] - self._lagrangians[1], self._star.sde._space, "quantum"
+            self._lagrangians[0] - self._lagrangians[1], self._star.sde.core.space, "quantum"
         )
 
     def _blocks(self) -> list[Block]:
@@ -64,7 +65,7 @@ class ChannelDifference(Printable):
             return [
                 f"{self.name.capitalize() if self.name != 'H' else 'H'}: the same on both routes."
             ]
-        space, (star, ordinary) = self._star.sde._space, self._lagrangians
+        space, (star, ordinary) = self._star.sde.core.space, self._lagrangians
         integral = spelled("∫dt", r"\int\! dt")
         rows = (
             ("S_star", r"S_\star", star),
@@ -79,7 +80,7 @@ class ChannelDifference(Printable):
         return [
             f"In {self.name} the routes differ, {kind}.",
             *actions,
-            *self.comparison._differences(),
+            *differences(self.comparison),
         ]
 
 
@@ -135,9 +136,9 @@ class ProductComparison(Printable):
         )
 
     def _rates(self, observable: Operator) -> list[Polynomial]:
-        own = observable._polynomial
-        exact = commutator(self.model.H._polynomial, own) * sp.I
-        for each in self.model._dissipators:
+        own = observable.core.polynomial
+        exact = commutator(self.model.H.core.polynomial, own) * sp.I
+        for each in self.model.core.dissipators:
             gain = operator_product(commutator(each.adjoint, own), each.jump)
             exact = (
                 exact
@@ -146,7 +147,7 @@ class ProductComparison(Printable):
         sdes = (self.star.sde, self.ordinary.sde)
         rates = [
             weyl(exact),
-            *(apply(explicit(sde._generator, sde._space), weyl(own)) for sde in sdes),
+            *(apply(explicit(sde.core.generator, sde.core.space), weyl(own)) for sde in sdes),
         ]
         return [in_complex_form(cartesian(rate.simplified())) for rate in rates]
 
@@ -159,12 +160,14 @@ class ProductComparison(Printable):
         Returns:
             `Rates`, three functions of the Weyl symbols whose averages are d⟨A⟩/dt.
         """
-        return Rates(*(expression(rate, self.star.sde._space) for rate in self._rates(observable)))
+        return Rates(
+            *(expression(rate, self.star.sde.core.space) for rate in self._rates(observable))
+        )
 
     @cached_property
     def _observables(self) -> dict[str, Operator]:
         found: dict[str, Operator] = {}
-        space = self.star.sde._space
+        space = self.star.sde.core.space
         for family, kind in space.kinds.items():
             labels = [label for each, label in space.sites if each == family]
             for label in labels[:_PRINTED_SITES]:
@@ -231,12 +234,12 @@ class ProductComparison(Printable):
         return Layout(self._blocks()).latex(document)
 
     def _blocks(self) -> list[Block]:
-        blocks: list[Block] = [Heading("Model"), *self.model._blocks()]
+        blocks: list[Block] = [Heading("Model"), *blocks_of(self.model)]
         blocks += [Heading("Star minus ordinary, channel by channel")]
-        blocks += [block for each in self.channels[:_PRINTED_CHANNELS] for block in each._blocks()]
-        blocks += [self.comparison._verdict(), Heading("Equations of motion of the means")]
+        blocks += [block for each in self.channels[:_PRINTED_CHANNELS] for block in blocks_of(each)]
+        blocks += [verdict(self.comparison), Heading("Equations of motion of the means")]
         for operator in self._observables.values():
-            rates, shown = self._rates(operator), operator._expression
+            rates, shown = self._rates(operator), sp.Add(*operator_terms(operator.core.polynomial))
             for route, rate in zip(Rates._fields, rates, strict=True):
                 left = labelled(
                     f"d⟨#⟩/dt, {route}",
@@ -247,7 +250,7 @@ class ProductComparison(Printable):
                 terms = (
                     [spelled("the exact one", r"\text{the exact one}")]
                     if same
-                    else terms_of(rate, self.star.sde._space)
+                    else terms_of(rate, self.star.sde.core.space)
                 )
                 blocks.append(Equation(left, terms))
         blocks.append(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import sympy as sp
 
@@ -24,7 +25,7 @@ class Written:
 
 
 @dataclass(frozen=True)
-class Content:
+class ActionCore:
     """ℓ = hamiltonian + dissipative + ordering.
 
     With `kinetic` matrices, the derivative variables stand for quantum fields, ∂ = −iq.
@@ -41,6 +42,10 @@ class Content:
     written: Callable[[], Written] | None = None
     remainder: sp.Expr = sp.S.Zero
 
+    @cached_property
+    def as_written(self) -> Written | None:
+        return self.written() if self.written else None
+
     @property
     def total(self) -> Polynomial:
         return Polynomial.sum((self.hamiltonian, self.dissipative, self.ordering))
@@ -49,7 +54,7 @@ class Content:
     def role(self) -> str:
         return "quantum" if self.kinetic else "response"
 
-    def mapped(self, change: Callable[[Polynomial], Polynomial]) -> Content:
+    def mapped(self, change: Callable[[Polynomial], Polynomial]) -> ActionCore:
         """With a linear map applied to the three parts."""
         return replace(
             self,

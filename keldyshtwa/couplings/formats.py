@@ -7,17 +7,19 @@ are named tuples of arrays, so they pass through `jax.jit` without this module i
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-Array = Any
+from keldyshtwa.algebra.functions import Array
+
 _SMALL = 4
 _BLOCK, _DIRECT_BLOCKS = 16, 128
 
 
-def _rows(x: Array, rows: Array, xp: Any) -> Array:
+def _rows(x: Array, rows: Array, xp: ModuleType) -> Array:
     if xp is np:
         return x[rows]
     return x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -30,7 +32,7 @@ def _signs(size: int) -> np.ndarray:
 class Dense(NamedTuple):
     matrix: Array
 
-    def apply(self, x: Array, xp: Any) -> Array:
+    def apply(self, x: Array, xp: ModuleType) -> Array:
         if self.matrix.shape[1] <= _SMALL:
             return sum(self.matrix[:, k, None] * x[k] for k in range(self.matrix.shape[1]))
         return self.matrix @ x
@@ -38,7 +40,7 @@ class Dense(NamedTuple):
     def transposed(self) -> Dense:
         return Dense(self.matrix.T)
 
-    def scaled(self, factor: Any) -> Dense:
+    def scaled(self, factor: Array) -> Dense:
         return Dense(self.matrix * factor)
 
     def weighted(self, rows: Array, columns: Array) -> Dense:
@@ -71,7 +73,7 @@ class Sparse(NamedTuple):
         weights[place[fits], rows[fits]] = entries.data[fits]
         return Sparse(neighbours, weights, rows[~fits], columns[~fits], entries.data[~fits])
 
-    def apply(self, x: Array, xp: Any) -> Array:
+    def apply(self, x: Array, xp: ModuleType) -> Array:
         total = xp.zeros((self.weights.shape[1], x.shape[1]), x.dtype)
         for neighbour, weight in zip(self.neighbours, self.weights, strict=True):
             total = total + weight[:, None] * _rows(x, neighbour, xp)
@@ -90,7 +92,7 @@ class Sparse(NamedTuple):
     def transposed(self) -> Sparse:
         return Sparse.of(self.to_scipy().T)
 
-    def scaled(self, factor: Any) -> Sparse:
+    def scaled(self, factor: Array) -> Sparse:
         return self._replace(weights=self.weights * factor, values=self.values * factor)
 
     def weighted(self, rows: Array, columns: Array) -> Sparse:
@@ -106,13 +108,13 @@ class Sparse(NamedTuple):
 class Diagonal(NamedTuple):
     entries: Array
 
-    def apply(self, x: Array, xp: Any) -> Array:
+    def apply(self, x: Array, xp: ModuleType) -> Array:
         return self.entries[:, None] * x
 
     def transposed(self) -> Diagonal:
         return self
 
-    def scaled(self, factor: Any) -> Diagonal:
+    def scaled(self, factor: Array) -> Diagonal:
         return Diagonal(self.entries * factor)
 
     def weighted(self, rows: Array, columns: Array) -> Diagonal:
@@ -128,7 +130,7 @@ class LowRank(NamedTuple):
     left: Array
     right: Array
 
-    def apply(self, x: Array, xp: Any) -> Array:
+    def apply(self, x: Array, xp: ModuleType) -> Array:
         amplitudes = self.right @ x
         if len(self.left) <= _SMALL:
             return sum(u[:, None] * a for u, a in zip(self.left, amplitudes, strict=True))
@@ -137,7 +139,7 @@ class LowRank(NamedTuple):
     def transposed(self) -> LowRank:
         return LowRank(self.right, self.left)
 
-    def scaled(self, factor: Any) -> LowRank:
+    def scaled(self, factor: Array) -> LowRank:
         return LowRank(self.left * factor, self.right)
 
     def weighted(self, rows: Array, columns: Array) -> LowRank:
@@ -159,7 +161,7 @@ class Ordered(NamedTuple):
     order: Array | None
     place: Array | None
 
-    def apply(self, x: Array, xp: Any) -> Array:
+    def apply(self, x: Array, xp: ModuleType) -> Array:
         """Within a block of sites the product is a small dense one; between blocks,
         a running sum."""
         count, batch = x.shape
@@ -187,7 +189,7 @@ class Ordered(NamedTuple):
     def transposed(self) -> Ordered:
         return self._replace(left=-self.right, right=self.left)
 
-    def scaled(self, factor: Any) -> Ordered:
+    def scaled(self, factor: Array) -> Ordered:
         return self._replace(left=self.left * factor)
 
     def weighted(self, rows: Array, columns: Array) -> Ordered:
@@ -198,10 +200,10 @@ class Ordered(NamedTuple):
         return np.zeros(self.left.shape[1])
 
 
-Kernel = Dense | Sparse | Diagonal | LowRank | Ordered
+Stored = Dense | Sparse | Diagonal | LowRank | Ordered
 
 
-def scatter(target: Array, where: Any, values: Array, xp: Any) -> Array:
+def scatter(target: Array, where: Array, values: Array, xp: ModuleType) -> Array:
     """target[where] += values, with repeated places added up."""
     if xp is not np:
         return target.at[where].add(values)
@@ -210,5 +212,5 @@ def scatter(target: Array, where: Any, values: Array, xp: Any) -> Array:
     return target
 
 
-def apply_all(kernels: tuple[Kernel, ...], x: Array, xp: Any) -> Array:
+def apply_all(kernels: tuple[Stored, ...], x: Array, xp: ModuleType) -> Array:
     return sum(kernel.apply(x, xp) for kernel in kernels)

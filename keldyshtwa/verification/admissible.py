@@ -13,9 +13,9 @@ from sympy.core.function import AppliedUndef
 from keldyshtwa.algebra.symbols import Index, t
 
 from .claims import Claims
-from .digits import ONE, Number
-from .evaluation import Bindings, Evaluator, OutOfDomain
-from .instance import Array, Instance, label_of
+from .digits import ONE, Precise
+from .expressions import Bindings, InstanceEvaluator, OutOfDomain
+from .instance import GivenArray, Instance, label_of
 from .times import telling_times
 from .words import Jumps, Reader, Words
 
@@ -41,7 +41,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Sampler:
+class InstanceSampler:
     claims: Claims
 
     @cached_property
@@ -75,7 +75,7 @@ class Sampler:
             counts += [int(x) + 1 for x in [*named, *[expr] * (kind == "letter")] if x.is_Integer]
         return max([_FEWEST_SITES, *counts])
 
-    def _sizes(self, fewest: int, given: Mapping[object, Array]) -> dict[sp.Symbol, int]:
+    def _sizes(self, fewest: int, given: Mapping[object, GivenArray]) -> dict[sp.Symbol, int]:
         """The least values of the symbols that make every range whole and long enough."""
         symbols = sorted({x for size in self._ranges for x in size.free_symbols}, key=str)
         small = {}
@@ -94,7 +94,7 @@ class Sampler:
                 return sizes
         raise ValueError(f"params: give small values for the sizes {self._ranges}.")
 
-    def sample(self, seed: int, more_sites: int, given: Mapping[object, Array]) -> Sample:
+    def sample(self, seed: int, more_sites: int, given: Mapping[object, GivenArray]) -> Sample:
         """Raises OutOfDomain if no values are found.
 
         The symbols in an expression that had no proper value are first made positive, and then
@@ -123,10 +123,10 @@ class Sampler:
 
     def _attempt(self, instance: Instance) -> tuple[Sample, list[sp.Basic]]:
         """The model at each time at which it is defined, and what was amiss at the others."""
-        evaluate, faults = Evaluator(instance, typed=True), []
+        evaluate, faults = InstanceEvaluator(instance, typed=True), []
         found = Sample(instance, [], {})
 
-        def scalar(expr: sp.Expr, bindings: Bindings) -> Number:
+        def scalar(expr: sp.Expr, bindings: Bindings) -> Precise:
             value = evaluate(expr, bindings)
             if expr.has(t):
                 found.signals[expr] = found.signals.get(expr) or not value.is_zero
@@ -148,11 +148,11 @@ class Sampler:
         channels = [reader.channel(recipe, now) for recipe in self.claims.channels]
         return Snapshot(now, reader.operator(self.claims.hamiltonian, now), channels)
 
-    def _signals(self, evaluate: Evaluator) -> Iterator[tuple[sp.Expr, Bindings]]:
+    def _signals(self, evaluate: InstanceEvaluator) -> Iterator[tuple[sp.Expr, Bindings]]:
         """Each coefficient that depends on time, at each value of its indices."""
         found = {}
 
-        def noted(expr: sp.Expr, bindings: Bindings) -> Number:
+        def noted(expr: sp.Expr, bindings: Bindings) -> Precise:
             if expr.has(t):
                 found[expr, *map(bindings.get, expr.atoms(sp.Symbol))] = expr, bindings
             return ONE

@@ -5,23 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.symbols import t
-from keldyshtwa.numerics.kinds.kind import curved, numerical
-from keldyshtwa.numerics.lowering.evaluator import State
+from keldyshtwa.numerics.kinds.kind import Start, curved, numerical
+from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Data, System, added, like
 from keldyshtwa.sites.kind import kind_of
 
-Array = Any
 _POLARISED, _LOOKS = 6, 64
 _NODES = np.array([0.1, 0.5, 0.9])
 
 
-class Rates(NamedTuple):
+class MotionRates(NamedTuple):
     """Each is one number, or one for each piece of time.
 
     local: of the affine motion of single sites.
@@ -38,7 +39,7 @@ class Rates(NamedTuple):
     damping: Array
 
 
-def probe_states(system: System, start: Mapping[str, Any], xp: Any) -> State:
+def probe_states(system: System, start: Mapping[str, Start], xp: ModuleType) -> PhasePoints:
     """Eight states: spins polarised along each axis and at random, other fields
     at their start."""
     draw, found = np.random.default_rng(0), {}
@@ -51,8 +52,8 @@ def probe_states(system: System, start: Mapping[str, Any], xp: Any) -> State:
 
 
 def scattered(
-    system: System, data: Data, states: State, time: float, span: float, xp: Any
-) -> State:
+    system: System, data: Data, states: PhasePoints, time: float, span: float, xp: ModuleType
+) -> PhasePoints:
     """Probes of a user's fields, moved by a short step of the SDE, which knows their units."""
     share = np.linspace(0.25, 2, 8) * span / 4096
     kick = system.kick(data, xp, time, states, repeatable(8))[0]
@@ -60,15 +61,17 @@ def scattered(
     return added(added(states, system.drift(data, xp, time, states), share), kick, share**0.5)
 
 
-def _leaves(state: State) -> list[Array]:
+def _leaves(state: PhasePoints) -> list[Array]:
     return [value for own in state.values() for value in own.values()]
 
 
-def _length(state: State, xp: Any) -> Array:
+def _length(state: PhasePoints, xp: ModuleType) -> Array:
     return xp.sqrt(sum(((value * value).sum(axis=0) for value in _leaves(state)), xp.zeros(1)))
 
 
-def _growth(function: Callable[[State], State], state: State, xp: Any) -> Array:
+def _growth(
+    function: Callable[[PhasePoints], PhasePoints], state: PhasePoints, xp: ModuleType
+) -> Array:
     """For each probe, the spectral radius of a function's Jacobian, by power iteration."""
     draw, base = np.random.default_rng(1), function(state)
     tiny = np.finfo(_leaves(state)[0].dtype).tiny ** 0.5
@@ -99,13 +102,13 @@ def _square(vector: Mapping[str, Array]) -> Array:
     return sum(value * value for value in vector.values())
 
 
-def _largest(motion: State, xp: Any) -> Array:
+def _largest(motion: PhasePoints, xp: ModuleType) -> Array:
     """|ω| of the spin that turns fastest."""
     squares = [_square(motion[family]).max() for family in curved(motion)]
     return xp.sqrt(xp.stack([xp.zeros(()), *squares]).max())
 
 
-def _slowest_decay(matrix: Array, xp: Any) -> Array:
+def _slowest_decay(matrix: Array, xp: ModuleType) -> Array:
     """A lower bound, from Gershgorin's discs of the symmetric part."""
     even = (matrix + xp.swapaxes(matrix, 0, 1)) / 2
     own = xp.stack([even[k, k] for k in range(len(even))])
@@ -113,34 +116,36 @@ def _slowest_decay(matrix: Array, xp: Any) -> Array:
 
 
 @dataclass(frozen=True)
-class Gauge:
+class Timescales:
     """A system, and the `states` on which it is probed."""
 
     system: System
     data: Data
-    states: State
-    xp: Any
+    states: PhasePoints
+    xp: ModuleType
 
     @property
     def _signs(self) -> Callable[[str, int], np.ndarray]:
         return repeatable(_leaves(self.states)[0].shape[-1])
 
-    def _field(self, role: str, time: Any, fixed: Mapping[int, Any], state: State) -> State:
+    def _field(
+        self, role: str, time: Array, fixed: Mapping[int, Array], state: PhasePoints
+    ) -> PhasePoints:
         noise = self.system.noise_variables(self.data, self.xp, self._signs, 1.0)
         return self.system.vector(
             role, self.system.at(self.data, self.xp, time, state | noise, fixed)
         )
 
-    def _split(self, time: Any, fixed: Mapping[int, Any]) -> Rates:
+    def _split(self, time: Array, fixed: Mapping[int, Array]) -> MotionRates:
         system, xp, states = self.system, self.xp, self.states
         still = system.at(self.data, xp, time, {}, fixed)
         matrices = [system.affine(family, still)[:-1, :-1] for family in system.counts]
         local = xp.stack([xp.sqrt((m * m).sum(axis=(0, 1)).max() / 2) for m in matrices]).max()
         damping = xp.stack([_slowest_decay(m, xp) for m in matrices]).min()
         if not system.coupled:
-            return Rates(local, 0.0, 0.0, 0.0, damping)
+            return MotionRates(local, 0.0, 0.0, 0.0, damping)
 
-        def diffusion(state: State) -> State:
+        def diffusion(state: PhasePoints) -> PhasePoints:
             return system.diffuse(system.at(self.data, xp, time, state, fixed), self._signs, 1.0)[0]
 
         coupled, noise = (partial(self._field, role, time, fixed) for role in ("coupled", "noise"))
@@ -150,15 +155,15 @@ class Gauge:
             shaking = xp.maximum(shaking, xp.median(_growth(noise, states, xp)) ** 2)
         if system.multiplicative("diffusion"):
             spreading = xp.median(_growth(diffusion, states, xp)) ** 2
-        return Rates(local, turning, shaking, spreading, damping)
+        return MotionRates(local, turning, shaking, spreading, damping)
 
-    def _general(self, time: Any, fixed: Mapping[int, Any]) -> Rates:
+    def _general(self, time: Array, fixed: Mapping[int, Array]) -> MotionRates:
         system, data, xp, states = self.system, self.data, self.xp, self.states
         drift = _growth(lambda state: system.drift(data, xp, time, state, fixed), states, xp)
         noise = _growth(lambda s: system.kick(data, xp, time, s, self._signs, fixed)[0], states, xp)
-        return Rates(0.0, drift.max(), 0.0, xp.median(noise) ** 2, 0.0)
+        return MotionRates(0.0, drift.max(), 0.0, xp.median(noise) ** 2, 0.0)
 
-    def rates(self, time: Any, fixed: Mapping[int, Any] | None = None) -> Rates:
+    def rates(self, time: Array, fixed: Mapping[int, Array] | None = None) -> MotionRates:
         return (self._split if self.system.blueprint.split else self._general)(time, fixed or {})
 
     def sweeping(self, time: float, step: float) -> float:
@@ -178,7 +183,7 @@ class Gauge:
         coarse, fine = np.array(found)
         return float(fine[np.isfinite(coarse) & (np.abs(fine - coarse) < fine / 4)].max(initial=0))
 
-    def motion(self, time: float) -> State:
+    def motion(self, time: float) -> PhasePoints:
         """The drift, except that ω stands in for the coupled motion of a spin."""
         system, zero = self.system, like(self.states, 0.0, self.xp)
         if not system.blueprint.split:
@@ -187,7 +192,7 @@ class Gauge:
         own = {family: system.affine_velocity(family, at) for family in system.counts}
         return added(added(zero, own), system.vector("coupled", at))
 
-    def breadth(self, time: Any) -> Array:
+    def breadth(self, time: Array) -> Array:
         """About how many times larger a mean field can be than its fluctuations: the root of the
         number of spins that act on one, or with modes, of all spins and photons."""
         xp = self.xp
@@ -202,7 +207,7 @@ class Gauge:
         ratio = xp.sqrt(square.max() / xp.where(typical > 0, typical, 1))
         return xp.where(typical > 0, xp.minimum(ratio, most), most)
 
-    def hamiltonian(self, time: Any) -> Array:
+    def hamiltonian(self, time: Array) -> Array:
         """Whether spins interact through an energy, and not by channels alone. The ω of an energy
         is a gradient, with a symmetric Jacobian, and that of a channel has an antisymmetric one."""
         if not self.system.has("coupled"):
@@ -210,7 +215,7 @@ class Gauge:
         draw = np.random.default_rng(2)
         u, v = (jax.tree.map(lambda x: draw.normal(size=x.shape) / 10, self.states) for _ in "uv")
 
-        def slope(along: State, seen: State) -> Array:
+        def slope(along: PhasePoints, seen: PhasePoints) -> Array:
             up, down = (
                 self._field("coupled", time, {}, added(self.states, along, sign))
                 for sign in (1, -1)
@@ -222,7 +227,7 @@ class Gauge:
         there, back = slope(u, v), slope(v, u)
         return self.xp.abs(there + back).sum() > 0.01 * self.xp.abs(there - back).sum()
 
-    def _highest(self, times: np.ndarray, fixed: Mapping[int, Any] | None) -> np.ndarray:
+    def _highest(self, times: np.ndarray, fixed: Mapping[int, Array] | None) -> np.ndarray:
         found = np.array([self.rates(time, fixed) for time in times], float)
         return np.append(found[:, :-1].max(axis=0), found[:, -1].min())
 
@@ -237,7 +242,7 @@ class Gauge:
                 sizes[part] = np.maximum(sizes[part], np.abs(at.moving(number)[0]).max(axis=0))
         return sizes
 
-    def profile(self, edges: np.ndarray) -> Rates:
+    def profile(self, edges: np.ndarray) -> MotionRates:
         """The rates between each pair of edges, from the size of each factor that moves in time.
         The damping is the least that was seen."""
         factors, lengths = self.system.registry.factors, np.diff(edges)
@@ -254,7 +259,7 @@ class Gauge:
                 damping = min(damping, highest[-1])
         # Factors may act only together, as an envelope and a travelling wave do. So all of them
         # are tried at once, at the most active piece of each stretch.
-        if len(lengths) and (len(timed) > 1 or self.system.registry.own_fields):
+        if len(lengths) and (len(timed) > 1 or self.system.has_units):
             for stretch in np.array_split(np.arange(len(lengths)), min(len(lengths), _LOOKS)):
                 piece = stretch[activity[stretch].argmax()]
                 found = self._highest(edges[piece] + _NODES * lengths[piece], None)[:-1]
@@ -265,4 +270,4 @@ class Gauge:
         for piece in np.argsort(-radians)[: min(np.count_nonzero(radians > 32), 32)]:
             times = edges[piece] + np.linspace(0.001, 0.999, 5) * lengths[piece]
             total[:, piece] = self._highest(times, None)[:-1]
-        return Rates(total[0], total[1], total[2], total[3], damping)
+        return MotionRates(total[0], total[1], total[2], total[3], damping)

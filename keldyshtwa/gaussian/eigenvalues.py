@@ -14,14 +14,14 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from .rounding import CLEAR, EPS, Rounded, exact_product
+from .uncertainty import CLEAR, EPS, Uncertain, exact_product
 
 # Eigenvalues this close, relative to the largest entry, are refined together. That leaves an error
 # of EPS² / _CLOSE.
 _CLOSE = 1e-7
 
 
-class Rates(NamedTuple):
+class Eigenvalues(NamedTuple):
     """Eigenvalues, the least damped first. A real part within its rounding is exactly zero.
 
     `blur` is the largest such rounding that could hide a damping on the diagonal, or zero.
@@ -49,7 +49,7 @@ def _groups(joined: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _refined(
-    jacobian: Rounded, schur: tuple[np.ndarray, np.ndarray], chosen: np.ndarray
+    jacobian: Uncertain, schur: tuple[np.ndarray, np.ndarray], chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A cluster of eigenvalues, from the Jacobian on their subspace, and each real part's error."""
     count, reorder = chosen.sum(), scipy.linalg.lapack.ztrsen
@@ -72,7 +72,7 @@ def _refined(
     return shift + offsets, 2 * errors + EPS**2 / _CLOSE * abs(jacobian.values).max()
 
 
-def _of_block(jacobian: Rounded) -> tuple[np.ndarray, np.ndarray]:
+def _of_block(jacobian: Uncertain) -> tuple[np.ndarray, np.ndarray]:
     _, (units, _) = scipy.linalg.matrix_balance(jacobian.values, permute=False, separate=True)
     jacobian = jacobian.between(np.diag(1 / units), np.diag(units))
     values, errors = np.linalg.eigvals(jacobian.values) + 0j, np.zeros(len(units))
@@ -89,11 +89,11 @@ def _of_block(jacobian: Rounded) -> tuple[np.ndarray, np.ndarray]:
     return values, errors
 
 
-def rates_of(jacobian: Rounded) -> Rates:
+def rates_of(jacobian: Uncertain) -> Eigenvalues:
     """Fields that do not act back on each other are treated apart, each at their own scale."""
     found, blur = [], 0.0
     for chosen in _groups(jacobian.values != 0):
-        block = Rounded(*(each[np.ix_(chosen, chosen)] for each in jacobian))
+        block = Uncertain(*(each[np.ix_(chosen, chosen)] for each in jacobian))
         values, errors = _of_block(block)
         lost = abs(values.real) <= errors
         found += list(np.where(lost, 0, values.real) + 1j * values.imag)
@@ -103,4 +103,4 @@ def rates_of(jacobian: Rounded) -> Rates:
         blur = max(blur, errors[doubtful].max(initial=0))
     # The two of a conjugate pair keep their order, though their last digits may differ.
     found.sort(key=lambda value: (float(f"{value.real:.9e}"), value.imag), reverse=True)
-    return Rates(np.array(found), blur)
+    return Eigenvalues(np.array(found), blur)

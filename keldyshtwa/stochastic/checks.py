@@ -1,0 +1,49 @@
+"""Whether a generator describes a diffusion: it must be real, and its kernel positive."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import sympy as sp
+
+from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.phasespace.space import Space
+from keldyshtwa.phasespace.spelling import expression
+from keldyshtwa.printing.formulas import text
+
+from .kernel import Kernel
+from .positivity import NegativeDiffusionError, find_negativity
+from .record import Record
+
+
+def check_real(space: Space, generator: Polynomial) -> None:
+    for order, part in ((1, "drift"), (2, "noise kernel")):
+        if defect := generator.of_order(order).unreal():
+            slot = next(s for s in space.slots if defect.derivative(s.variable))
+            entry = defect.derivative(slot.variable) / (2 * sp.I)
+            raise ValueError(
+                f"The {part} of {text(space.symbol(slot))} is complex: its imaginary part is "
+                f"{text(expression(entry, space))[:200]}. With the weight exp(iS), terms linear in "
+                "the quantum fields must be real and quadratic ones imaginary; H must be Hermitian."
+            )
+
+
+def checked(kernel: Kernel, record: Record, role: str, clip: bool, strict: bool) -> Record:
+    """The record with any negative direction of the kernel noted; `strict` raises instead."""
+
+    record = replace(record, clip=clip or record.imaginary)
+    found = find_negativity(kernel, role)
+    if found is None:
+        return record
+    if clip or record.imaginary:
+        reason = f"the negative part of the noise kernel, which is clipped ({found.description})"
+        return record.dropping(reason, kernel.space, None)
+    if found.always and strict:
+        raise NegativeDiffusionError(
+            f"The noise kernel is not positive: {found.description}. Check the sign of the "
+            "quadratic term, or pass clip=True to set negative eigenvalues to zero."
+        )
+    return record.noting(
+        f"The noise kernel {'is' if found.always else 'can be'} negative: {found.description}. "
+        "A simulation that meets such a point stops, unless clip=True is passed."
+    )
