@@ -26,7 +26,7 @@ from keldyshtwa.numerics.inputs.temperatures import (
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.results.lazy import Lazy
 from keldyshtwa.numerics.results.result import ResultCore
-from keldyshtwa.numerics.results.thermal_result_result import ThermalResult
+from keldyshtwa.numerics.results.thermal_result import ThermalResult
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.rules import assign

@@ -27,7 +27,7 @@ from keldyshtwa.numerics.inputs.values import Values, is_traced
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.result import ResultCore
-from keldyshtwa.numerics.results.thermal_result_result import ThermalResult
+from keldyshtwa.numerics.results.thermal_result import ThermalResult
 from keldyshtwa.numerics.tasks.realtime.problem import (
     read_values,
 )

@@ -16,7 +16,7 @@ from keldyshtwa.numerics.inputs.temperatures import (
     read_betas,
     read_thermal_observables,
 )
-from keldyshtwa.numerics.results.thermal_result_result import ThermalResult
+from keldyshtwa.numerics.results.thermal_result import ThermalResult
 from keldyshtwa.operators.arguments import FilePath, Params, Sweep
 from keldyshtwa.operators.model import Model
 from keldyshtwa.pathintegral.derivation import Derivation
