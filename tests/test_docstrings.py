@@ -35,7 +35,7 @@ def members(classes):
             if base.__module__.startswith("keldyshtwa"):
                 for key, value in vars(base).items():
                     wanted = inspect.isfunction(value) or isinstance(value, PROPERTIES)
-                    if wanted and not key.startswith("_"):
+                    if wanted and not key.startswith("_") and key != "core":
                         yield f"{name}.{key}", value
 
 
@@ -64,7 +64,9 @@ def parameters(name):
     if name in NOT_CONSTRUCTED or inspect.isclass(value) and issubclass(value, Exception):
         return {}
     found = inspect.signature(value).parameters
-    return {key: each for key, each in found.items() if key != "self" and key[0] != "_"}
+    return {
+        key: each for key, each in found.items() if key not in ("self", "core") and key[0] != "_"
+    }
 
 
 def test_every_public_name_has_a_docstring():

@@ -12,8 +12,8 @@ from keldyshtwa import sminus, splus, sx, sz, t
 from keldyshtwa.couplings.coupling import as_coupling
 from keldyshtwa.couplings.spectrum import rate_spectrum
 from keldyshtwa.couplings.symmetry import parity
+from keldyshtwa.numerics.geometry.sphere import least_on_sphere
 from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.numerics.tasks.realtime.diagnosis import _least_on_sphere
 from tests.oracles import assert_close
 
 J, h = sp.IndexedBase("J"), sp.IndexedBase("h")
@@ -225,7 +225,7 @@ def test_the_least_diffusion_on_the_sphere_is_found():
     points = draw.normal(size=(3, 50_000))
     points = np.vstack([points * np.sqrt(3 / (points**2).sum(axis=0)), np.ones(50_000)])
     sampled = ((forms @ points) * points).sum(axis=1).min(axis=1)
-    least, where = _least_on_sphere(forms)
+    least, where = least_on_sphere(forms)
     assert (least <= sampled + 1e-9).all() and np.allclose(least, sampled, atol=0.01)
     assert np.allclose((where**2).sum(axis=1), 3)
 

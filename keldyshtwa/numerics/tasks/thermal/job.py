@@ -191,7 +191,7 @@ class AnnealingJob(Job[CensusTally, ThermalResult]):
             params=self.values.given,
             trajectories=tally.done,
             populations=tally.done // self.unit,
-            seeds=(self.seed,),
+            seeds=(int(self.seed),),
             dt=plan.schedule.longest,
             clipped=census.clipped.mean(axis=0) / steps,
             stopped=census.stopped.mean(axis=0) / steps,
