@@ -119,9 +119,18 @@ assert warnings.filters == before
 """)
 
 
-def test_ctrl_c_stops_the_chunks_that_are_under_way():
+@pytest.mark.parametrize(
+    "run",
+    [
+        "kt.simulate(model, up, [0, 40_000], {'z': z}, dt=0.005)",
+        "kt.simulate(model, up, np.arange(400_000) / 256, {'z': z}, dt=0.005)",
+        "kt.correlate(model, up, [0, 1], {'zz': (z, z)}, t=40_000, dt=0.005)",
+        "kt.thermal(kt.Model(H=model.H), [90], {'z': z}, dt=1e-3, trajectories=1024)",
+    ],
+)
+def test_ctrl_c_stops_the_chunks_that_are_under_way(run):
     """Each chunk is hours of work, and Python waits for its workers before it exits."""
-    in_a_new_process("""
+    in_a_new_process(f"""
 import signal, threading
 import numpy as np
 import keldyshtwa as kt
@@ -136,8 +145,9 @@ _Launcher._launch = launch_and_interrupt
 signal.signal(signal.SIGINT, signal.default_int_handler)
 i = kt.indices("i", 30_000)
 model = kt.Model(H=kt.Sum(kt.sx(i), i), jumps=[kt.Sum(kt.sminus(i), i) / 1000])
+up, z = kt.states.up(), kt.sz(0)
 try:
-    kt.simulate(model, kt.states.up(), np.arange(20_000.0), {"z": kt.sz(0)}, dt=0.005)
+    {run}
 except KeyboardInterrupt:
     pass
 else:

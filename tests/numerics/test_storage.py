@@ -254,7 +254,7 @@ i, j = kt.indices("i j", N)
 H = kt.sampled([0, 1], [0, 1]) * sp.cos(0.3 * g) * kt.Sum(kt.sx(i), i)
 jumps = [kt.Channel(kt.sminus(i), rate=sp.IndexedBase("G")[i, j])]
 sde = kt.derive(kt.Model(H=H, jumps=jumps)).sde
-table = group(sum(g**k * kt.sz(k) for k in range(40)).core.polynomial)
+table = group(sum(g**k * kt.sz(k) for k in range(40)).core.polynomial, {"spin": 40})
 everything = sde.core.generator, sde.core.sources[0].channel.rate, table
 found = Identity({"all": everything}, {}, {}).digests()
 print(found["structure"]["all"], found["srepr"]["all"])

@@ -17,12 +17,12 @@ MUTATIONS = {
         "if True else _partitions(",
     ),
     "every rate is doubled": (
-        "operators/channel.py",
+        "operators/dissipator.py",
         "(summand * self.rate)",
         "(summand * self.rate * 2)",
     ),
     "a rate matrix is transposed": (
-        "operators/channel.py",
+        "operators/dissipator.py",
         "row, column = orders.pop()",
         "column, row = orders.pop()",
     ),

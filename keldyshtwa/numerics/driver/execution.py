@@ -43,7 +43,7 @@ class Chunk(Protocol):
 
 class Work(NamedTuple):
     """`inputs` is a tree of arrays, which may change without recompiling. `steps` is the one of
-    them that bounds the chunk's loops: with zeros in it, no step is taken."""
+    them that bounds the chunk's loops: they look at it before each step, and end if it is zero."""
 
     chunk: Chunk
     inputs: Tree
@@ -81,7 +81,7 @@ def _stoppable(work: Work) -> tuple[Any, Callable[[], None]]:
     """The inputs, and a function that ends the chunks running on them, with worthless outcomes.
 
     Compiled code cannot be interrupted. But on a CPU it reads an aligned array in place, so zeros
-    written over the numbers of steps end it at its next output. Elsewhere it runs to its end.
+    written over the numbers of steps end it after its present step. Elsewhere it runs to its end.
     """
     if (steps := work.steps) is None:
         return work.inputs, lambda: None

@@ -18,22 +18,23 @@ _REGISTERED: set[type] = set()
 _LOCK = threading.Lock()
 
 
-def _same(first: Any, second: Any) -> bool:
+def same(first: Any, second: Any) -> bool:
+    """Whether two results, or parts of them, hold equal values."""
     if first is second:
         return True
     if type(first) is not type(second):
         return False
     if isinstance(first, dict):
-        return [*first] == [*second] and all(_same(first[key], second[key]) for key in first)
+        return [*first] == [*second] and all(same(first[key], second[key]) for key in first)
     if isinstance(first, tuple):
-        return len(first) == len(second) and all(map(_same, first, second))
+        return len(first) == len(second) and all(map(same, first, second))
     if isinstance(first, Lazy):
         return bool(first.value == second.value)
     if isinstance(first, Coupling):
         return first.fingerprint == second.fingerprint
     if is_dataclass(first):
         names = (each.name for each in fields(first))
-        return all(_same(getattr(first, name), getattr(second, name)) for name in names)
+        return all(same(getattr(first, name), getattr(second, name)) for name in names)
     return bool(np.array_equal(first, second))
 
 
@@ -47,7 +48,7 @@ class _Record:
         return hash((self.bare.method, self.bare.seeds))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Record) and _same(self.bare, other.bare)
+        return isinstance(other, _Record) and same(self.bare, other.bare)
 
 
 def register(kind: type, measured: tuple[str, ...]) -> None:

@@ -39,6 +39,9 @@ class ResultCore:
     identity: Lazy = field(default_factory=lambda: Lazy.of({}))
     solved: dict[str, Moments] = field(default_factory=dict)
 
+    def __eq__(self, other: object) -> bool:
+        return pytree.same(self, other)
+
     def saved(self) -> dict[str, object]:
         solved = {"_exact": self.solved} if self.solved else {}
         texts = {"_model": self.model.value, "_identity": self.identity.value}

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple, TypeVar
 
 import equinox.internal
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from keldyshtwa.algebra.functions import Array
 
 Carried = TypeVar("Carried")
+Observed = TypeVar("Observed")
 MAX_STEPS, MAX_PASSES = 10_000_000, 12
 
 
@@ -64,6 +67,10 @@ class Clock(NamedTuple):
     def longest(self) -> Array:
         return np.diff(self.edges).max() if self.edges is not None else self.steps.max(initial=0)
 
+    def running(self) -> Array:
+        """False once the driver has written zeros over the counts, to end a chunk early."""
+        return self.counts[0] > 0
+
     def halved(self) -> Clock:
         if self.edges is None:
             return Clock.of(self.times, 2 * self.counts, self.passes)
@@ -72,16 +79,61 @@ class Clock(NamedTuple):
         return Clock.of(self.times, 2 * self.counts, self.passes, halves)
 
 
+def while_running(
+    running: Callable[[], Array],
+    start: Array,
+    end: Array,
+    body: Callable[[Array, Carried], Carried],
+    carry: Carried,
+) -> Carried:
+    """`jax.lax.fori_loop`, which asks before each turn whether it is still wanted."""
+    return jax.lax.while_loop(
+        lambda pair: (pair[0] < end) & running(),
+        lambda pair: (pair[0] + 1, body(*pair)),
+        (jnp.int32(start), carry),
+    )[1]
+
+
+def at_outputs(
+    clock: Clock,
+    first: int,
+    advance: Callable[[Array, Carried], Carried],
+    observe: Callable[[Array, Carried], Observed],
+    carry: Carried,
+) -> tuple[Carried, Observed]:
+    """From the output time `first` to the last: the final carry, and a row of what is observed for
+    each time. `advance` takes the number of an interval. This cannot be differentiated in reverse.
+    """
+
+    def interval(number: Array, pair: tuple[Carried, Observed]) -> tuple[Carried, Observed]:
+        new = advance(number, pair[0])
+        put = partial(jax.lax.dynamic_update_index_in_dim, index=number + 1 - first, axis=0)
+        return new, jax.tree.map(put, pair[1], observe(number + 1, new))
+
+    count = len(clock.times) - first
+    series = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (count, *jnp.shape(x))), observe(first, carry)
+    )
+    if count == 1:
+        return carry, series
+    return while_running(clock.running, first, len(clock.times) - 1, interval, (carry, series))
+
+
 def repeat(
-    mode: int | str, count: Array, body: Callable[[Array, Carried], Carried], carry: Carried
+    mode: int | str,
+    count: Array,
+    body: Callable[[Array, Carried], Carried],
+    carry: Carried,
+    running: Callable[[], Array] = lambda: True,
 ) -> Carried:
     """Apply `body` for steps 0, …, count − 1.
 
-    "fast" cannot be differentiated in reverse. A number is an upper bound on `count`, and
-    allows every JAX transformation. "open" allows reverse mode when no bound is known.
+    "fast" ends early unless it is `running`, and cannot be differentiated in reverse. A number is
+    an upper bound on `count`, and allows every JAX transformation. "open" allows reverse mode
+    when no bound is known.
     """
     if mode == "fast":
-        return jax.lax.fori_loop(np.int32(0), count, body, carry)
+        return while_running(running, 0, count, body, carry)
     if mode == "open":
         return equinox.internal.while_loop(
             lambda pair: pair[0] < count,

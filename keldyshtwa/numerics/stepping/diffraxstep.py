@@ -141,4 +141,4 @@ class DiffraxStep(Stepper):
         def step(number: Array, carry: Carry) -> Carry:
             return self._step(setting, random, carry, interval, number)
 
-        return repeat(self.loop, setting.clock.counts[interval], step, carry)
+        return repeat(self.loop, setting.clock.counts[interval], step, carry, setting.clock.running)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from keldyshtwa.algebra.functions import Array
 
-Tree = TypeVar("Tree")
+Arrays = TypeVar("Arrays")
 
 
 def together(arrays: dict[str, Array]) -> dict[str, Array]:
@@ -29,7 +29,7 @@ def together(arrays: dict[str, Array]) -> dict[str, Array]:
     return dict(zip(arrays, summed, strict=True))
 
 
-def all_together(tree: Tree) -> Tree:
+def all_together(tree: Arrays) -> Arrays:
     """`together` for any arrays of a pytree that have one shape."""
     leaves, layout = jax.tree.flatten(tree)
     joined: dict[str, Array] = {}

@@ -34,4 +34,4 @@ class GaussStep(Stepper):
             fast = self.loop == "fast"
             return Coupled.of(self.system, setting, random, interval, number, fast).symmetric(carry)
 
-        return repeat(self.loop, setting.clock.counts[interval], step, carry)
+        return repeat(self.loop, setting.clock.counts[interval], step, carry, setting.clock.running)

@@ -141,13 +141,14 @@ class SplitStep(Stepper):
             carry = coupled(step, carry)
             return carry._replace(state=self._all_joined(carry.state))
 
+        steps = partial(repeat, self.loop, running=setting.clock.running)
         if not self.system.coupled:
-            return repeat(self.loop, count, alone, carry)
+            return steps(count, alone, carry)
         if not self._affine.patterns:
-            return repeat(self.loop, count, only_coupled, carry)
+            return steps(count, only_coupled, carry)
         # Half steps that meet are taken as one. A last kick has zero mean and can
         # wait for the next.
-        carry = repeat(self.loop, count - 1, inner, local(carry, jnp.int32(0), jnp.int32(1), 0))
+        carry = steps(count - 1, inner, local(carry, jnp.int32(0), jnp.int32(1), 0))
         carry = coupled(count - 1, carry)
         waits = self.linear and setting.smoothing is None
         return local(carry, 2 * count - 1, 2 * count, None if waits else count)

@@ -16,6 +16,7 @@ from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.correlation import GROUPS, MEAN_FIELDS, grouped_name
 from keldyshtwa.numerics.results.moments import Moments
+from keldyshtwa.numerics.stepping.clock import at_outputs
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Carry, Stepper
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome, conclude
@@ -172,16 +173,11 @@ class CorrelationProgram:
                     found[grouped_name(part.name)] = _by_group(values, valid, first)
             return found
 
-        def interval(carry: Carry, number: Array) -> tuple[Carry, Any]:
-            def advance(carry: Carry) -> Carry:
-                return self.stepper.advance(setting, shared, carry, number - 1)
+        def advance(number: Array, carry: Carry) -> Carry:
+            return self.stepper.advance(setting, shared, carry, number)
 
-            if len(times) > self.start + 1:
-                carry = jax.lax.cond(number > self.start, advance, lambda same: same, carry)
-            return carry, observe(number, carry.state)
-
-        last, series = jax.lax.scan(
-            interval, carry, np.arange(self.start, len(times), dtype=np.int32)
+        last, series = at_outputs(
+            setting.clock, self.start, advance, lambda k, now: observe(k, now.state), carry
         )
         # A row for every output time, which lets a divergence be dated.
         series = {

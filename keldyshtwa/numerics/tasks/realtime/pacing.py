@@ -202,7 +202,7 @@ class Pacing:
         if dt is None and blind:
             raise ValueError(
                 "dt: under jax.jit or jax.vmap the parameter values are not known, and this "
-                "model's step cannot be chosen without them. Pass a dt at which a plain run "
+                "model's step cannot be chosen without them. Pass dt: one at which a plain run "
                 "agrees with its default. With pulses, result.dt is too long for that."
             )
         if dt is None and blueprint.modes_turn_spins:

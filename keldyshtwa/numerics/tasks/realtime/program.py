@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from keldyshtwa.algebra.functions import Array
+from keldyshtwa.numerics.driver.execution import Tree
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.kinds.kind import Start
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.moments import Moments
+from keldyshtwa.numerics.stepping.clock import at_outputs
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Carry, Setting, Stepper
 
@@ -43,12 +46,12 @@ class Outcome(NamedTuple):
     witness: tuple[Array, PhasePoints] | None
 
 
-def summarise(values: dict[str, Array], valid: Array, keep: bool) -> tuple[Any, Any]:
+def summarise(values: dict[str, Array], valid: Array, keep: bool) -> tuple[Tree, Tree]:
     """The moments of values at one time, and the values themselves if they are kept."""
     return {name: Moments.of(v, valid, jnp) for name, v in values.items()}, values if keep else {}
 
 
-def conclude(series: Any, last: Carry, valid: Array) -> Outcome:
+def conclude(series: Tree, last: Carry, valid: Array) -> Outcome:
     """The outcome, from `summarise` at every time and the batch at the end."""
     moments, samples = series
     moments = {name: each._replace(count=each.count[0]) for name, each in moments.items()}
@@ -73,27 +76,35 @@ class Program:
     watch: Watch | None = None
 
     def evolve(
-        self, inputs: Inputs, random: Randomness, carry: Carry, observe: Any
-    ) -> tuple[Carry, Any]:
+        self,
+        inputs: Inputs,
+        random: Randomness,
+        carry: Carry,
+        observe: Callable[[Array, PhasePoints], Tree],
+    ) -> tuple[Carry, Tree]:
         """The batch at the end, and `observe(number, state)` at each output time, stacked."""
-        times = inputs.setting.clock.times
+        clock = inputs.setting.clock
 
-        def run(stepper: Stepper) -> tuple[Carry, Any]:
-            def interval(carry: Carry, number: Array) -> tuple[Carry, Any]:
-                carry = stepper.advance(inputs.setting, random, carry, number)
+        def run(stepper: Stepper) -> tuple[Carry, Tree]:
+            def advance(number: Array, carry: Carry) -> Carry:
+                return stepper.advance(inputs.setting, random, carry, number)
+
+            if stepper.loop == "fast" or len(clock.times) == 1:
+                return at_outputs(clock, 0, advance, lambda k, now: observe(k, now.state), carry)
+
+            def interval(carry: Carry, number: Array) -> tuple[Carry, Tree]:
+                carry = advance(number, carry)
                 return carry, observe(number + 1, carry.state)
 
-            body = interval if stepper.loop == "fast" else jax.checkpoint(interval)
-            return jax.lax.scan(body, carry, np.arange(len(times) - 1, dtype=np.int32))
+            numbers = np.arange(len(clock.times) - 1, dtype=np.int32)
+            last, later = jax.lax.scan(jax.checkpoint(interval), carry, numbers)
+            first = observe(0, carry.state)
+            return last, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
 
-        first = jax.tree.map(lambda each: each[None], observe(0, carry.state))
-        if len(times) == 1:
-            return carry, first
         # A choice inside the loop would copy the state at every output time.
-        last, later = self.stepper.settled(inputs.setting, run)
-        return last, jax.tree.map(lambda *parts: jnp.concatenate(parts), first, later)
+        return self.stepper.settled(inputs.setting, run)
 
-    def __call__(self, inputs: Inputs, first: Array, end: Array) -> Any:
+    def __call__(self, inputs: Inputs, first: Array, end: Array) -> Tree:
         """Trajectories first, first + 1, …, of which those before `end` count.
 
         Without a readout, the result is the states themselves.
@@ -106,7 +117,7 @@ class Program:
 
         clock = inputs.setting.clock
 
-        def observe(number: Array, state: PhasePoints) -> Any:
+        def observe(number: Array, state: PhasePoints) -> Tree:
             values = readout(inputs.readout, jnp, clock.times[number], state, self.batch)
             moments, samples = summarise(values, valid, self.keep)
             if self.watch and inputs.watch:

@@ -16,6 +16,7 @@ from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
+from keldyshtwa.numerics.stepping.clock import while_running
 from keldyshtwa.sites.spin import SPIN
 
 from .imaginary import SpinComponents
@@ -136,7 +137,7 @@ class Population:
             )
 
         def interval(carry: _Carry, k: Array) -> tuple[_Carry, Census]:
-            carry = jax.lax.fori_loop(stops[k], stops[k + 1], step, carry)
+            carry = while_running(lambda: stops[-1] > 0, stops[k], stops[k + 1], step, carry)
             return carry, self._census(inputs, carry)
 
         equal, zero = jnp.full(self.batch, -np.log(self.batch)), jnp.zeros(())
