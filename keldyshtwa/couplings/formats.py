@@ -29,17 +29,6 @@ def _signs(size: int) -> np.ndarray:
     return np.sign(np.subtract.outer(np.arange(size), np.arange(size))).astype(np.float32)
 
 
-def _signed_sums(rows: Array, xp: ModuleType) -> Array:
-    """Σ_n sign(m − n) rows[r, n]: within blocks by one matrix product, and then between them."""
-    count = rows.shape[1]
-    if count <= _DIRECT_BLOCKS:
-        return rows @ _signs(count).T
-    blocks = xp.pad(rows, ((0, 0), (0, -count % _BLOCK))).reshape(-1, _BLOCK)
-    within = (blocks @ _signs(_BLOCK).T).reshape(len(rows), -1, _BLOCK)
-    between = _signed_sums(blocks.sum(axis=1).reshape(len(rows), -1), xp)
-    return (within + between[..., None]).reshape(len(rows), -1)[:, :count]
-
-
 class Dense(NamedTuple):
     matrix: Array
 
@@ -173,17 +162,6 @@ class Ordered(NamedTuple):
     place: Array | None
 
     def apply(self, x: Array, xp: ModuleType) -> Array:
-        return self._by_blocks(x, xp) if x.shape[1] > 1 else self._on_one_column(x[:, 0], xp)
-
-    def _on_one_column(self, x: Array, xp: ModuleType) -> Array:
-        """Here the matrices of `_by_blocks` would cost more than their products."""
-        sums = _signed_sums(
-            self.right * (x if self.order is None else _rows(x, self.order, xp)), xp
-        )
-        total = sum(u * s for u, s in zip(self.left, sums, strict=True))
-        return xp.reshape(total if self.place is None else _rows(total, self.place, xp), (-1, 1))
-
-    def _by_blocks(self, x: Array, xp: ModuleType) -> Array:
         """Within a block of sites the product is a small dense one; between blocks,
         a running sum."""
         count, batch = x.shape

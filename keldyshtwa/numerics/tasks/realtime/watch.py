@@ -107,7 +107,7 @@ class Watch:
 
     def chosen(self, first: jax.Array, valid: jax.Array) -> jax.Array:
         """Which trajectories of a chunk are read: all of the first chunks, then of every fourth."""
-        early = first <= _ENOUGH_SPINS // self.spins
+        early = first <= max(_ENOUGH_SPINS // self.spins, 1)  # An error bar takes two.
         return valid & (early | (first // len(valid) % _CHUNKS_BETWEEN == 0))
 
     def __call__(
