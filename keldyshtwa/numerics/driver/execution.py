@@ -20,6 +20,8 @@ from .devices import aside, lanes, local_devices, on_cpu
 from .processes import together
 
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Once every core has a chunk, splitting their loops among the cores only makes them wait.
+_WHEN_BUSY = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _ALIGNMENT = 64
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("chunks")
 
@@ -60,13 +62,14 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def _compiler_options() -> dict[str, Any]:
+def _compiler_options(busy: bool) -> dict[str, Any]:
     """They only gain speed, so one that this XLA does not know is left out."""
-    return {key: value for key, value in _CPU_OPTIONS.items() if on_cpu() and _is_known(key, value)}
+    wanted = _CPU_OPTIONS | (_WHEN_BUSY if busy else {})
+    return {key: value for key, value in wanted.items() if on_cpu() and _is_known(key, value)}
 
 
 @lru_cache(maxsize=64)
-def compiled(chunk: Chunk, mesh: Mesh) -> Any:
+def compiled(chunk: Chunk, mesh: Mesh, busy: bool) -> Any:
     """A function of (inputs, firsts, end) that runs one chunk on each device of the mesh."""
 
     def one(inputs: Tree, firsts: Array, end: Array) -> Tree:
@@ -74,7 +77,7 @@ def compiled(chunk: Chunk, mesh: Mesh) -> Any:
 
     specs: dict[str, Any] = {"in_specs": (_SHARED, _SPLIT, _SHARED), "out_specs": _SPLIT}
     mapped = one if mesh.size == 1 else jax.shard_map(one, mesh=mesh, check_vma=False, **specs)
-    return jax.jit(mapped, compiler_options=_compiler_options())
+    return jax.jit(mapped, compiler_options=_compiler_options(busy))
 
 
 def _stoppable(work: Work) -> tuple[Any, Callable[[], None]]:
@@ -111,7 +114,8 @@ class _Launcher:
 
     def _prepare(self, chunk: Chunk, inputs: Tree) -> None:
         self.inputs, self.placed_end = self._placed((inputs, np.uint32(self.end)), _SHARED)
-        self.function = compiled(chunk, self.mesh).lower(*self._arguments([])).compile()
+        function = compiled(chunk, self.mesh, self.end > (lanes() - 1) * chunk.batch)
+        self.function = function.lower(*self._arguments([])).compile()
 
     def _launch(self, firsts: Sequence[int]) -> list[Tree]:
         found = jax.tree.map(np.asarray, self.function(*self._arguments(firsts)))

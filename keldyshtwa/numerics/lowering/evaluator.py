@@ -28,6 +28,7 @@ from keldyshtwa.sites.kind import identify
 from .factors import Factor, Traits, bind, raw_name
 from .formula import Formula, Node, Output, Planner
 
+_PARTS = (10, 8, 9, 7, 6, 5)
 PhasePoints = dict[str, dict[str, Array]]
 
 
@@ -162,7 +163,12 @@ class Evaluator:
         return value.imag if part else value.real
 
     def _sum(self, size: int, node: Node) -> Array:
-        return self._full(self.node(node), size).sum(axis=0, keepdims=True)
+        values = self._full(self.node(node), size)
+        # XLA adds a few long rows in one fast loop, and sums many short ones at half that speed.
+        parts = next((k for k in _PARTS if size % k == 0 and size >= 4 * k), 1)
+        if self.xp is not np and parts > 1:
+            values = reduce(operator.add, self.xp.split(values, parts))
+        return values.sum(axis=0, keepdims=True)
 
     def _apply(self, number: int, part: int, transposed: bool, size: int, node: Node) -> Array:
         kernels = self.data[number][part][transposed]
