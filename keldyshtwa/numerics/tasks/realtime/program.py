@@ -19,6 +19,7 @@ from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.stepping.clock import at_outputs
+from keldyshtwa.numerics.stepping.fusion import all_together
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Carry, Setting, Stepper
 
@@ -111,7 +112,8 @@ class Program:
         """
         numbers = first + jnp.arange(self.batch, dtype=np.uint32)
         random, valid = Randomness.of(inputs.seed, numbers), numbers < end
-        carry = self.stepper.start(self.sampler(inputs.start, random))
+        state = self.sampler(inputs.start, random)
+        carry = self.stepper.start(all_together(state) if self.stepper.loop == "fast" else state)
         if (readout := self.readout) is None:
             return self.evolve(inputs, random, carry, lambda _, state: state)[1]
 
