@@ -27,12 +27,14 @@ def command(tmp_path, capsys):
     return command
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(SLOW))
 def test_the_larger_examples_are_derived_and_checked(command, name):
     status, output, _ = command(ACTIONS[0].with_stem(name), "--no-simulation")
     assert status == 0 and "The two SDEs agree" in output and "holds on numbers" in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
     [pytest.param(path, marks=pytest.mark.slow if path.stem in SLOW else ()) for path in ACTIONS],

@@ -14,6 +14,7 @@ SCRIPTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_script_meets_its_criteria(name, tmp_path):

@@ -58,6 +58,7 @@ def warnings(notebook):
     return [output.text for output in outputs(notebook) if output.get("name") == "stderr"]
 
 
+@pytest.mark.slow
 @each_notebook
 def test_the_notebook_runs_without_warnings(path):
     stored, fresh = nbformat.read(path, 4), execute(nbformat.read(path, 4))

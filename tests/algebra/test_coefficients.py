@@ -75,6 +75,7 @@ def test_a_late_jump_amplitude_gives_its_rate():
     check(2 / np.e - 1, kt.Model(jumps=[jump]), UP, 20, sz())
 
 
+@pytest.mark.slow
 def test_a_special_function_has_its_gradient():
     w = sp.Symbol("w")
     model = kt.Model(H=sp.besselj(0, w * t) * sx())

@@ -76,6 +76,7 @@ def random_polynomial(draw, letters, degree):
     return [first + second for first, second in terms]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_polynomial_models_have_the_kramers_moyal_series_of_qpsgen(seed):
     draw, names = np.random.default_rng(seed), ["a", "b"][: 1 + seed % 2]

@@ -148,6 +148,7 @@ def test_a_weak_kerr_oscillator_is_close_to_the_master_equation():
     assert_matches(result, {name: np.array(curve) for name, curve in expected.items()}, 0.01)
 
 
+@pytest.mark.slow
 def test_a_negative_diffusion_stops_a_run_unless_it_is_clipped():
     model, times, photons = kt.Model(jumps=[a**2 / 3]), [0, 0.5, 1], {"n": a.dag() * a}
     state = kt.states.coherent(1.5, a)

@@ -26,6 +26,7 @@ def test_mixed_models_agree_with_the_correspondence_rules(model):
     assert any("second order of the Hamiltonian" in each.reason for each in sde.dropped)
 
 
+@pytest.mark.slow
 def test_an_atom_in_a_bright_field_follows_the_jaynes_cummings_collapse():
     def parts(a, lower, z):
         coupling = 0.1 * a.dag() * lower
@@ -46,6 +47,7 @@ def test_an_atom_in_a_bright_field_follows_the_jaynes_cummings_collapse():
         assert (abs(result.mean[name] - curve) < 5 * result.stderr[name] + 0.01).all(), name
 
 
+@pytest.mark.slow
 def test_the_open_dicke_model_follows_its_collective_spin():
     atoms, times, coupling = 10, np.linspace(0, 5, 11), 0.7 / np.sqrt(10)
     state = kt.states.down() * kt.states.vacuum()
@@ -64,6 +66,7 @@ def test_the_open_dicke_model_follows_its_collective_spin():
     np.testing.assert_allclose(result.mean["n"], n, atol=0.07 * max(n))
 
 
+@pytest.mark.slow
 def test_a_superradiant_laser_of_many_atoms_reaches_its_mean_field_state():
     atoms, loss, pump, decay = 400, 8.0, 1.5, 0.25
     params = {N: atoms, g: np.sqrt(12 / atoms), kappa: loss, w: pump}

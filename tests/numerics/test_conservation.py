@@ -87,6 +87,7 @@ def test_spins_and_a_mode_keep_their_excitations(span):
     assert drift(kt.Model(H=H), state, span, wanted, params={N: 10}) < ALLOWED / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dephasing", [0, 0.3])
 def test_nonlinear_modes_keep_their_photons(dephasing):
     b = kt.boson("b")

@@ -54,6 +54,7 @@ def test_a_driven_atom_matches_qutip(detuning, estimator):
     assert_close(exact.normalized("g2"), "g2", expected, 1e-3, 1e-12)
 
 
+@pytest.mark.slow
 def test_two_atoms_at_one_and_a_half_wavelengths_match_qutip():
     rates, shifts = kt.couplings.free_space([0, 1.5])
     i, j = kt.indices("i j", 2)
@@ -85,6 +86,7 @@ def test_a_pulse_keeps_its_place_in_time_when_the_taus_start_late():
     assert_close(kt.exact_correlate(*arguments, t=1.3), "c", expected, 1e-6, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_general_solver_gives_the_same_correlation():
     arguments = ATOM, kt.states.up(), np.linspace(0, 1, 5), {"xy": (sy(), sx())}
     options = {"t": 0.5, "params": {Omega: 2, Delta: 1}}
@@ -92,6 +94,7 @@ def test_a_general_solver_gives_the_same_correlation():
     assert_close(result, "xy", kt.exact_correlate(*arguments, **options).mean["xy"], 0.005, 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["copies", "reset"])
 def test_random_sites_give_sums_and_products_without_bias(estimator):
     """Independent atoms are simulated exactly, so any deviation is the estimator's."""
@@ -139,6 +142,7 @@ def test_four_point_sampling_stays_exact_for_ising_spins():
     assert_close(result, "c", kt.exact_correlate(*arguments).mean["c"], 0.002, 0.02)
 
 
+@pytest.mark.slow
 def test_a_driven_thermal_cavity_matches_the_closed_form():
     n, taus, rate = 0.5, np.linspace(0, 10, 51), 0.5 + 2j
     model = kt.Model(
@@ -175,6 +179,7 @@ def test_a_parametric_amplifier_matches_qutip():
         assert_close(exact, name, expected, 1e-5, 1e-12)
 
 
+@pytest.mark.slow
 def test_two_coupled_modes_match_qutip():
     model = kt.Model(H=a.dag() * b + b.dag() * a + 0.7 * b.dag() * b, jumps=[a, 0.5 * b])
     taus, A = np.linspace(0, 2, 5), qutip.destroy(8) & qutip.qeye(8)

@@ -23,6 +23,7 @@ def cosine(model, times, **options):
     return (last / first).real.mean()
 
 
+@pytest.mark.slow
 def test_a_spin_follows_a_cavity_that_fills():
     """The field is classical, α = −2iF(1 − exp(−t/2)), and turns the spin by 2g ∫|α| dt."""
     model = kt.Model(H=0.001 * EXCHANGE + F * (a + a.dag()), jumps=[a])
@@ -32,6 +33,7 @@ def test_a_spin_follows_a_cavity_that_fills():
         jax.eval_shape(lambda drive: cosine(model, [0, 10], params={F: drive}), 1e4)
 
 
+@pytest.mark.slow
 def test_a_spin_follows_a_brief_late_pulse_in_a_cavity():
     drive = 1e5 * sp.exp(-100 * (t - 31) ** 2)
     model = kt.Model(H=0.004 * EXCHANGE + drive * (a + a.dag()), jumps=[3 * a])

@@ -107,6 +107,7 @@ def test_a_thermal_checkpoint_grows_by_whole_populations(tmp_path):
         thermal(checkpoint=tmp_path / "c", trajectories=2048)
 
 
+@pytest.mark.slow
 def test_a_thermal_sweep_may_change_its_method_and_names_the_point_of_a_warning():
     model = kt.Model(H=BOND + A * kt.sx(0))
     with pytest.warns(UserWarning, match="At A = 1: ratio is not defined"):

@@ -23,6 +23,7 @@ def run(**options):
     return kt.simulate(DRIVEN, DOWN, TIMES, {"z": sz(i), "s": sminus(0)}, **(defaults | options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1, 16])
 def test_a_seed_gives_one_result_whatever_the_chunks(monkeypatch, width):
     whole = run(keep=True)
@@ -45,6 +46,7 @@ def test_the_callers_jax_settings_are_left_alone():
     assert not jax.config.jax_enable_x64 and jax.numpy.ones(1).dtype == np.float32
 
 
+@pytest.mark.slow
 def test_float32_follows_the_same_trajectories():
     single, double = run(precision="float32"), run()
     assert 0 < np.abs(single.mean["z"] - double.mean["z"]).max() < 2e-3

@@ -119,6 +119,7 @@ assert warnings.filters == before
 """)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [

@@ -110,6 +110,7 @@ def slope_at_zero(system, state, observable, params=None, **options):
     return float(jax.grad(lambda rate: final(rate).mean["o"][-1])(0.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("jump", "expected"), [(a, 0), (a.dag(), 1)], ids=["loss", "gain"])
 def test_a_mode_at_zero_rate(jump, expected):
     model = kt.Model(jumps=[sp.sqrt(Gamma) * jump])
@@ -117,6 +118,7 @@ def test_a_mode_at_zero_rate(jump, expected):
     assert slope == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [False, True])
 def test_a_zero_rate_beside_strong_noise(window):
     """Photons that `a` gains pass to `b`, whose loss leaves the vacuum as it is."""
@@ -129,6 +131,7 @@ def test_a_zero_rate_beside_strong_noise(window):
     assert slope_at_zero(model, state, a.dag() * a) == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_field_far_from_the_origin_keeps_its_own_noise():
     """Beside its size the noise seems weak. <cos x> falls as exp(−D t/2)."""
     x = sp.Symbol("x", real=True)
@@ -148,6 +151,7 @@ def test_a_pulse_of_zero_height_is_resolved():
     assert slope_at_zero(model, kt.states.down(), kt.sy()) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_collective_channel_at_zero_rate():
     """From all up, each of the N spins begins to fall at the rate 2Γ."""
     model = kt.Model(jumps=[sp.sqrt(Gamma) * kt.Sum(sminus(i), i)])
@@ -155,6 +159,7 @@ def test_a_collective_channel_at_zero_rate():
     assert slope == pytest.approx(-2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_field_of_ones_own_at_zero_diffusion():
     x = sp.Symbol("x", real=True)
     sde = kt.SDE(fields=[x], drift=[-x], diffusion=[[Gamma]])
@@ -162,6 +167,7 @@ def test_a_field_of_ones_own_at_zero_diffusion():
     assert slope == pytest.approx((1 - np.exp(-2)) / 2, abs=0.03)
 
 
+@pytest.mark.slow
 def test_interacting_spins_at_zero_rate():
     """A spin that decays stops turning its neighbour. Discrete sampling is near exact here."""
     model = kt.Model(H=sz(0) * sz(1) / 4, jumps=[sp.sqrt(Gamma) * sminus(0)])
@@ -184,12 +190,14 @@ def pulse_area_slope(shape, by):
     return jax.grad(inversion, by)(1.0, 0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("box", [sp.Piecewise((1, kt.t < V), (0, True)), sp.Heaviside(V - kt.t)])
 def test_a_gradient_that_moves_a_jump_warns(box):
     with pytest.warns(UserWarning, match="how the jump in"):
         pulse_area_slope(box, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_gradient_that_moves_no_jump_is_silent():
     pulse_area_slope(sp.Piecewise((1, kt.t < V), (0, True)), 0)

@@ -90,6 +90,7 @@ def test_arrays_of_any_kind(convert):
     )
 
 
+@pytest.mark.slow
 def test_a_rate_matrix_may_stand_in_the_model():
     for channel in (
         kt.Channel(sminus(i), rate=PAIR[G]),
@@ -110,6 +111,7 @@ def test_times_as_a_list_uneven_and_late():
         assert_close(result, "z", kt.exact(each, DOWN, times, XYZ, params=params).mean["z"])
 
 
+@pytest.mark.slow
 def test_rates_in_si_units():
     fast = {key: 1e9 * value for key, value in PARAMS.items()}
     assert_alike(curve(params=fast, times=1e-9 * TIMES), curve())
@@ -134,6 +136,7 @@ def test_rates_in_si_units():
     assert si.dt == pytest.approx(1e-9 * natural.dt, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "params"),
     [

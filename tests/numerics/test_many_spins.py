@@ -93,6 +93,7 @@ def test_the_ising_closed_forms(sampling, factor):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["ring", "discrete"])
 @pytest.mark.parametrize(
     ("name", "label"), [("phi+", "00"), ("phi-", "01"), ("psi+", "10"), ("psi-", "11")]
@@ -113,6 +114,7 @@ def test_a_bell_state_is_reconstructed_from_its_samples(name, label, sampling):
     np.testing.assert_allclose(kt.exact(*request).mean["rho"][0], expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_atoms_far_apart_relax_to_the_ground_state():
     request, params = (
         (kt.states.up(), [0, 12], {"z": sz(i)}),
@@ -164,6 +166,7 @@ def test_a_weakly_coupled_chiral_array_is_close_to_qutip():
     assert_close(result, "pair", pair, slack=0.01, errors=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, pytest.param(diffrax.Heun(), marks=pytest.mark.slow)])
 def test_the_integrators_draw_the_derived_noise_of_a_complex_rate_matrix(solver):
     """From all up, the noise alone builds this correlation, and its phase is that of Γ[1, 0]."""
@@ -196,6 +199,7 @@ def test_to_qutip_has_the_convention_for_rate_matrices():
     assert H(1) == np.sin(1) * qutip.expand_operator(qutip.sigmax(), [2, 2], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sparse", "uniform", "low rank", "waveguide"])
 def test_every_storage_of_a_coupling_gives_the_dense_result(name):
     draw = np.random.default_rng(1)
@@ -343,6 +347,7 @@ def test_a_central_spin_beside_an_indexed_bath():
     assert_close(result, "bath", (np.cos(2 * times) ** 2 * np.exp(-times / 2))[:, None])
 
 
+@pytest.mark.slow
 def test_jumps_on_pairs_of_sites():
     model = kt.Model(jumps=[kt.Channel(splus(i) * sminus(j), rate=V[i, j])])
     params = {N: 2, V: [[0, 1], [0, 0]]}

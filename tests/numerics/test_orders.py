@@ -18,6 +18,7 @@ def final(system, state, observable, dt, **options):
     return result.mean["o"][-1], result.stderr["o"][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SECOND_ORDER, ids=lambda solver: type(solver).__name__)
 def test_the_integral_of_a_squared_brownian_path_has_no_bias_of_first_order(solver):
     """∫ W² dt has the mean ½. Along straight lines between the steps it is short by dt/6."""

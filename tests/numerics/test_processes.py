@@ -37,11 +37,13 @@ def assert_same_result(first, second):
         np.testing.assert_allclose(first.stderr[name], second.stderr[name], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_three_devices_give_the_result_of_one(start, tmp_path):
     assert start(tmp_path / "result", devices=3).communicate(timeout=300)[0].split()[-1] == "3"
     assert_same_result(kt.load(tmp_path / "result"), runs.run())
 
 
+@pytest.mark.slow
 def test_two_processes_of_different_sizes_give_the_result_of_one(start, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -65,6 +67,7 @@ def test_two_processes_of_different_sizes_give_the_result_of_one(start, tmp_path
     assert not (tmp_path / "checkpoint1").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_uninterrupted_result(start, tmp_path):
     path, progress = tmp_path / "checkpoint", [0]
     options = {"trajectories": 150_000, "checkpoint": str(path), "checkpoint_seconds": 0}

@@ -182,6 +182,7 @@ def test_spins_with_late_brief_and_gated_terms(seed):
     assert_spins_agree(kt.Model(H=H, jumps=jumps), vectors, TIMES / scale, expected, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(1, 6))
 def test_two_modes_with_drive_gain_and_pairs(seed):
     draw, scale, cutoff = np.random.default_rng([3, seed]), unit(seed), 9
@@ -259,6 +260,7 @@ def stored(draw, storage, weights):
     return J[i, j], G[i, j], {J: given[0], G: given[1]}, *dense
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(9, 27))
 def test_an_array_of_modes_in_every_storage(seed):
     """Without gain, a coherent state has the means that QuTiP finds with a single excitation.

@@ -88,6 +88,7 @@ def test_a_sweep_names_the_point_and_the_warning_is_saved_and_merged(tmp_path):
     assert len(kt.merge(first, second).cautions) == 1
 
 
+@pytest.mark.slow
 def test_runs_too_small_to_see_it_warn_once_they_are_merged():
     request, params = (ATOMS, kt.states.down(), [0, 10], SHARE), PARAMS | {Omega: 0}
     with warnings.catch_warnings(action="ignore"):  # One in some dozens resolves it by chance.
@@ -98,6 +99,7 @@ def test_runs_too_small_to_see_it_warn_once_they_are_merged():
         kt.merge(silent)
 
 
+@pytest.mark.slow
 def test_a_large_ensemble_is_read_in_part_and_gives_the_same_warning():
     with pytest.warns(UserWarning, match=WARNING):
         few, many = run(0), run(0, trajectories=100_000)
@@ -106,6 +108,7 @@ def test_a_large_ensemble_is_read_in_part_and_gives_the_same_warning():
     assert quoted_error(many) == pytest.approx(quoted_error(few), rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_correlation_of_the_dark_array_warns():
     request = ATOMS, kt.states.down(), [0, 1], {"g1": (splus(0), sminus(0))}
     with pytest.warns(UserWarning, match=WARNING):
@@ -114,6 +117,7 @@ def test_a_correlation_of_the_dark_array_warns():
     assert dark.cautions and not bright.cautions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("jump", "pole", "options"),
     [

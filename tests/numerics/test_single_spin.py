@@ -70,6 +70,7 @@ def test_means_are_exact_at_any_step(sampling):
         assert_close(result, name, expected[::4], slack=1e-6, errors=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, diffrax.Heun()])
 @pytest.mark.parametrize("rules", RULES)
 def test_trajectories_pass_the_poles(rules, solver):
@@ -110,6 +111,7 @@ def test_the_kick_follows_the_derived_diffusion():
     assert spread == {"phi": [False, True], "theta": [True, False], "covariant": [True, True]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -185,6 +187,7 @@ PULSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PULSES)
 def test_a_short_late_pulse_is_not_skipped(name):
     """Each pulse has the area WIDTH, so it turns the spin by two radians."""

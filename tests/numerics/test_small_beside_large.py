@@ -207,6 +207,7 @@ def test_a_spectrum_that_is_cut_off_warns_for_one_faint_site():
         result.spectrum("c")
 
 
+@pytest.mark.slow
 def test_a_relaxing_spin_is_not_stationary_beside_a_bright_mode():
     a = kt.boson("a")
     model = kt.Model(H=50 * sp.I * (a.dag() - a), jumps=[a, sminus()])

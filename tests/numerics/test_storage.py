@@ -53,12 +53,14 @@ def test_independent_runs_merge(tmp_path):
     np.testing.assert_allclose(merged.stderr["z"], values.std(axis=1, ddof=1) / 10, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_loaded_runs_of_several_chunks_merge(tmp_path):
     for seed in range(2):
         run(seed=seed).save(tmp_path / str(seed))
     assert kt.merge(kt.load(tmp_path / str(seed)) for seed in range(2)).trajectories == 3000
 
 
+@pytest.mark.slow
 def test_sweeps_merge():
     options = {
         "params": {N: 40},

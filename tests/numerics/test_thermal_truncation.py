@@ -36,6 +36,7 @@ def euler_on_angles(sde, observable, beta, steps=200, count=20_000):
     return mean, error, np.log(4 * weights.mean()), clipped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", ["phi", "theta"])
 def test_the_step_agrees_with_euler_on_the_derived_angle_equations(rules):
     pair = -sz(0) * sz(1) - 0.7 * sx(0) + 0.5 * sy(1)

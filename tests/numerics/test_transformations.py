@@ -63,6 +63,7 @@ def test_constant_parameters_work_inside_jit():
     )
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     """As means do: the derivative of one decaying spin's path has no finite variance."""
     with jax.enable_x64(True):
@@ -95,6 +96,7 @@ def test_the_default_step_is_found_under_jit_and_grad():
     assert slope == pytest.approx(central(lambda c: function(c).mean["x"][-1], 3.0), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_through_diffrax_and_a_pulse():
     x, k = sp.symbols("x k")
     sde = kt.SDE(

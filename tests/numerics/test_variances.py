@@ -90,6 +90,7 @@ def test_the_variance_of_one_spin_follows_from_its_mean():
     np.testing.assert_allclose(result.mean["pairs"][:, 0, 0], 1 - means**2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_scatter_over_seeds():
     runs = [five(seed, 200) for seed in range(100)]
     for name, where in (("X", -1), ("pairs", (-1, 0, 1)), ("pairs", (-1, 0, 0))):
@@ -152,6 +153,7 @@ def test_a_variance_lost_to_rounding_has_an_error_bar_that_says_so():
     assert double.stderr["x"] < 0.02 and single.stderr["x"] > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("jumps", "rules", "keeps"),
     [

@@ -61,6 +61,7 @@ def random_model(seed, size=None):
     return kt.Model(H=half + half.dag(), jumps=jumps), random_operator(draw, total, size or N)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, pytest.param(4, marks=pytest.mark.slow), 5, 6, 7])
 def test_indexed_equals_site_by_site(seed):
     model, observable = random_model(seed)
@@ -76,6 +77,7 @@ def test_indexed_equals_site_by_site(seed):
         assert model.expand(N=size).H == written.H
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_indexed_and_written_models_simulate_alike(seed):
     draw, size = np.random.default_rng(seed), 2 + seed % 3

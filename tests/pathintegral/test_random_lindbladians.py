@@ -37,6 +37,7 @@ def random_lindbladian(seed, sites, nonlocal_jump=False):
     return model, H[1], [matrix for _, matrix in jumps], draw.uniform(0.3, 2.8, 2 * sites)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", RULES)
 @pytest.mark.parametrize("sites", [1, 2, 3])
 @settings(max_examples=2)

@@ -86,6 +86,7 @@ def test_geometric_brownian_motion_is_read_as_ito():
     assert same(sde.stratonovich().drift[0], x / 8)
 
 
+@pytest.mark.slow
 def test_two_fields_with_correlated_noise():
     rho = sp.Symbol("rho", real=True)
     noise = I / 2 * (xq**2 + 2 * rho * xq * yq + yq**2)
@@ -214,6 +215,7 @@ def test_clipping_is_opted_into_and_counted():
     assert not sde.exact and not result.exact and "clipped in 50 %" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_runaway_is_reported():
     sde = kt.SDE(fields=[x], drift=[x**2], noise=[[0.1]])
     with pytest.raises(kt.DivergenceError, match=r"\d+ of the first \d+ trajectories diverged"):
@@ -224,6 +226,7 @@ def test_a_runaway_is_reported():
         )
 
 
+@pytest.mark.slow
 def test_the_default_step_for_dry_friction_and_for_nanometres():
     friction = kt.SDE(fields=[x], drift=[-sp.sign(x)], noise=[[1]])
     result = kt.simulate(friction, {x: 0}, [0, 10], {"size": abs(x)}, trajectories=4000)
