@@ -7,16 +7,10 @@ import pytest
 import derivations
 from derivations import CriterionMissed, Report
 
-BEYOND_THE_PAPER = {"estimator_variance", "ising_ring", "limits"}
-SCRIPTS = [
-    pytest.param(name, marks=pytest.mark.slow if name in BEYOND_THE_PAPER else ())
-    for name in derivations.names()
-]
-
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.parametrize("name", derivations.names())
 def test_script_meets_its_criteria(name, tmp_path):
     assert derivations.run(name, output=tmp_path).met
 
