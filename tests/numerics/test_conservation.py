@@ -127,3 +127,11 @@ def test_a_far_detuned_exchange_keeps_its_slow_phase():
 def test_a_run_that_is_too_long_for_its_phases_names_a_step_that_will_do():
     with pytest.raises(ValueError, match=r"times: this run needs .* dt = [\d.]+ will do"):
         kt.simulate(xxz(), kt.states.up(), [0, 3e5], {"z": Z}, params=RING | {D: 1})
+
+
+@pytest.mark.parametrize("loss", [0, 1e-5])
+def test_a_free_oscillator_keeps_its_phase(loss):
+    model = kt.Model(H=a.dag() * a, jumps=[sp.sqrt(loss) * a])
+    result = kt.simulate(model, kt.states.coherent(10), [0, 1e4], {"a": a}, trajectories=32)
+    start, end = result.mean["a"]
+    assert abs(np.angle(end / start * np.exp(1e4j))) < (0.01 if loss else 1e-3)

@@ -79,6 +79,11 @@ class System:
         return curved(self.counts)
 
     @property
+    def frozen_field(self) -> bool:
+        """Whether there are spins, and a rotation about a fixed field is their coupled motion."""
+        return bool(self.curved) and self.blueprint.frozen_field
+
+    @property
     def has_units(self) -> bool:
         """Whether some fields may be of any size, and enter through any function."""
         return any(numerical(family).has_units for family in self.counts)

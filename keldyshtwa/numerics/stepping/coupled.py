@@ -97,7 +97,7 @@ class Coupled:
         state, noise = self._after_literal_noise(carry.state), self._noise()
         fields, noisy = self._fields(self._at(state | noise))
         kinds, length = self.system.curved, self.length
-        if not self.system.blueprint.frozen_field:
+        if not self.system.frozen_field:
             middle = {
                 f: self._joined(kind.halfway(state[f], fields[f], noisy.get(f, {}), length))
                 for f, kind in kinds.items()

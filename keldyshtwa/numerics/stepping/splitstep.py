@@ -91,7 +91,7 @@ class SplitStep(Stepper):
         if self.symmetric is not None:
             return run(self)
         symmetric, rotating = (partial(run, replace(self, symmetric=x)) for x in (True, False))
-        if self.system.blueprint.frozen_field:
+        if self.system.frozen_field:
             return rotating()
         if self.system.may_be_explicit:
             return jax.lax.cond(setting.clock.passes > 0, symmetric, rotating)

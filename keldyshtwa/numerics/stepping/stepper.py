@@ -79,8 +79,7 @@ class Stepper:
     @property
     def implicit(self) -> bool:
         """Whether it may make use of the clock's passes."""
-        blueprint = self.system.blueprint
-        return blueprint.split and not (self.system.curved and blueprint.frozen_field)
+        return self.system.blueprint.split and not self.system.frozen_field
 
     def setting(self, data: Data, clock: Clock, xp: ModuleType) -> Setting:
         return Setting(data, clock)

@@ -137,7 +137,7 @@ class Demands:
             return Pace(density, density)
 
         rate, long = self._implicit_rate, 0.0
-        if system.blueprint.frozen_field:
+        if system.frozen_field:
             limit = _KICKED if split.kick else _FROZEN
         else:
             limit = _WITH_MODES if self._modes else _KICKED if split.kick else _GAUSS
