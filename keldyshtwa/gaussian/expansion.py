@@ -20,7 +20,7 @@ from .points import shown
 from .search import pure_spins
 from .uncertainty import EPS, Evaluation, Uncertain, has_full_rank
 
-_WIDEST_ANGLE = 0.5
+_WIDEST_ANGLE, _NARROWEST = 0.5, 0.9
 
 
 def at_point(matrix: sp.ImmutableMatrix, point: Point) -> sp.ImmutableMatrix:
@@ -145,9 +145,22 @@ class Expansion:
                 "are given the fluctuations that they keep from the product state at the point.",
                 stacklevel=3,
             )
-        if caution := self.too_wide(found):
+        if caution := self.too_wide(found) or self._too_narrow(found):
             warnings.warn(caution, stacklevel=3)
         return found
+
+    def _too_narrow(self, covariance: np.ndarray) -> str | None:
+        """A caution, if a mode breaks Δx Δy ≥ 1/4 because its noise was held constant."""
+        motion = self.motion
+        for k in motion.modes if motion.diffusion.has(*motion.fields) else ():
+            area = np.sqrt(abs(np.linalg.det(covariance[k : k + 2, k : k + 2])))
+            if area < _NARROWEST / 4:
+                return (
+                    f"The covariance of {motion.fields[k]} and {motion.fields[k + 1]} breaks the "
+                    f"uncertainty relation: Δx Δy = {area:.2g}, below 1/4. Their noise varies "
+                    "within these widths, and the expansion holds it constant. Use kt.simulate."
+                )
+        return None
 
     def spread(self) -> np.ndarray:
         """The covariance, or else what the noise adds in the shortest time of growth or decay."""

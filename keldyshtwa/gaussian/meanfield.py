@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
-from itertools import combinations, combinations_with_replacement, product
+from itertools import combinations, combinations_with_replacement, compress, groupby, product
 from typing import NamedTuple
 
 import sympy as sp
@@ -154,13 +154,24 @@ def _pools(damped: set[Site], operators: Sequence[Polynomial]) -> list[list[Site
     return [group for group in groups if len(group) > 1]
 
 
+def _across(variables: Sequence[Variable], sites: set[Site]) -> sp.ImmutableMatrix:
+    """The projector that takes out what would change the lengths of these spins."""
+    blocks = []
+    for site, own in groupby(variables, lambda each: each[:2]):
+        vector = sp.Matrix(list(map(symbol_of, own)))
+        along = vector @ vector.T / vector.dot(vector)
+        blocks.append(sp.eye(len(vector)) - along * int(site in sites))
+    return sp.ImmutableMatrix(sp.diag(*blocks))
+
+
 def from_model(
     variables: Sequence[Variable], hamiltonian: Polynomial, jumps: Sequence[Jump]
 ) -> MeanField:
     """Spins that only ever act together form a large spin, whose length the jumps conserve.
 
     Factorising their Pauli products would let it shrink. So they enter a product as numbers,
-    which is the leading order in 1/S.
+    which is the leading order in 1/S. A jump that only turns them at random has no drift at that
+    order. Its products are carried out, and the part that moves the direction is kept.
     """
     jumps = [jump for jump in jumps if jump.weighted]
     spins: set[Site] = {each[:2] for each in variables if not kind_of(each.family).flat}
@@ -176,13 +187,29 @@ def from_model(
 
         return Polynomial((number, moved(term)) for number, term in operator)
 
-    adjoints = [as_factor(jump.adjoint) for jump in jumps]
+    def only_turns(jump: Jump, site: Site) -> bool:
+        """Whether [A, L]†[B, L] is real for the spin, as for a Hermitian L."""
+        own = [each for each in variables if each[:2] == site]
+        left, right = ([as_factor(_commutator(a, side)) for a in own] for side in jump)
+        products = (first * second for first in left for second in right)
+        return all((each - each.conjugate()).vanishes() for each in products)
+
+    acted_on = [pooled & jump.weighted.sites for jump in jumps]
+    turning = [
+        all(only_turns(jump, site) for site in sites)
+        for jump, sites in zip(jumps, acted_on, strict=True)
+    ]
+
+    def factor(m: int, operator: Polynomial) -> Polynomial:
+        return operator if turning[m] else as_factor(operator)
+
+    adjoints = [factor(m, jump.adjoint) for m, jump in enumerate(jumps)]
     before = [
-        {m: as_factor(-c) for m, jump in enumerate(jumps) if (c := _commutator(a, jump.adjoint))}
+        {m: factor(m, -c) for m, jump in enumerate(jumps) if (c := _commutator(a, jump.adjoint))}
         for a in variables
     ]
     after = [
-        {m: as_factor(c) for m, jump in enumerate(jumps) if (c := _commutator(a, jump.weighted))}
+        {m: factor(m, c) for m, jump in enumerate(jumps) if (c := _commutator(a, jump.weighted))}
         for a in variables
     ]
 
@@ -195,8 +222,11 @@ def from_model(
         return _real(Polynomial.sum(_times(before[a][m], after[b][m]) for m in shared))
 
     size = len(variables)
-    column = sp.ImmutableMatrix([drift(a) for a in range(size)])
-    return MeanField(column, _symmetric(size, diffusion), frozenset(spins - damped | pooled), pools)
+    column, noise = sp.ImmutableMatrix([drift(a) for a in range(size)]), _symmetric(size, diffusion)
+    if turned := set().union(*compress(acted_on, turning)):
+        across = _across(variables, turned)
+        column, noise = across @ column, across @ noise @ across
+    return MeanField(column, noise, frozenset(spins - damped | pooled), pools)
 
 
 class NoMasterEquation(Exception):

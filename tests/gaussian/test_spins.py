@@ -227,3 +227,29 @@ def test_interacting_atoms_are_the_same_written_out_indexed_and_without_their_mo
     assert abs(exact).max() > 2e-4
     found = kt.fluctuations(model, params={N: 2}, guess={})
     np.testing.assert_allclose(found.covariance()[:3, 3:], exact, atol=5e-6)
+
+
+@pytest.mark.parametrize("phase", [1, sp.I])
+@pytest.mark.parametrize("count", [2, 3])
+def test_collective_dephasing_damps_a_large_spin_in_a_cavity(count, phase):
+    """One excitation sees a cavity of width 1/8, coupled to a spin wave of width 2."""
+    H = kt.Sum(a.dag() * kt.sminus(i) + a * kt.splus(i), i) / sp.sqrt(N)
+    model = kt.Model(H=H, jumps=[phase * kt.Sum(kt.sz(i), i), a / 2])
+    found = kt.fluctuations(model, params={N: count}, guess={}).complex_form()
+    pole = -17 / 16 + 1j * np.sqrt(1 - (15 / 16) ** 2)
+    assert np.abs(found.eigenvalues() - pole).min() < 1e-7
+    retarded = found.spectra([1.0]).retarded[0, -2, -2]
+    np.testing.assert_allclose(retarded, 1 / (1 + 1j / 8 - 1 / (1 + 2j)))
+    np.testing.assert_allclose(found.covariance()[-1, -1], 0.5)
+
+
+def test_collective_dephasing_and_decay_add_their_rates():
+    jumps = [kt.Sum(kt.sminus(i), i), kt.Sum(kt.sz(i), i) / 2]
+    found = kt.fluctuations(kt.Model(jumps=jumps), params={N: 4}, guess={})
+    np.testing.assert_allclose(found.eigenvalues().real.min(), -4 / 2 - 1 / 2)
+
+
+def test_a_covariance_below_the_uncertainty_relation_warns():
+    found = kt.fluctuations(kt.Model(jumps=[a, a.dag() * a]))
+    with pytest.warns(UserWarning, match="uncertainty relation"):
+        found.covariance()

@@ -169,3 +169,23 @@ def test_a_cutoff_that_is_reached_out_of_sight_warns():
 def test_a_singular_coefficient_is_refused():
     with pytest.raises(ValueError, match="times:|params:"):
         last(kt.Model(H=sx() / (t - 0.3)), UP, [0, 1], sz())
+
+
+@pytest.mark.parametrize(
+    "model, too_low",
+    [
+        (kt.Model(jumps=[a**4 - 16]), [8, 11, 12]),
+        (kt.Model(H=a**3 + a.dag() ** 3), [3, 6]),
+        (kt.Model(H=a**2 + a.dag() ** 2), [2]),
+    ],
+)
+def test_the_cutoff_is_watched_as_far_as_a_process_reaches(model, too_low):
+    for cutoff in too_low:
+        with pytest.warns(UserWarning, match="cutoff is too low"):
+            last(model, kt.states.vacuum(), [0, 0.5], a.dag() * a, cutoff=cutoff)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_process_that_adds_no_photons_does_not_widen_the_watch():
+    model = kt.Model(H=a.dag() ** 4 * a**4, jumps=[a**4])
+    assert last(model, kt.states.vacuum(), [0, 1], a.dag() * a, cutoff=3) == pytest.approx(0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import reduce
 
@@ -12,8 +11,6 @@ from keldyshtwa.numerics.inputs.initial import Prepared
 from keldyshtwa.sites.kind import kind_of
 
 from .hilbert import Hilbert, Matrix
-
-_TOP_POPULATION = 1e-4
 
 
 @dataclass(frozen=True)
@@ -81,34 +78,3 @@ def initial(space: Hilbert, state: Prepared, pure: bool) -> Density:
     tensor = tensor.reshape([space.dimensions[k] for k in order] * sides)
     axes = [k + side * len(back) for side in range(sides) for k in back]
     return Density(tensor.transpose(axes).reshape(-1, 1), pure)
-
-
-class CutoffWatch:
-    """Notes how much of a state is in the two highest Fock states of each mode."""
-
-    def __init__(self, space: Hilbert, state: Prepared) -> None:
-        self._space = space
-        self.highest = {family: 0.0 for family, _ in space.sites if not kind_of(family).levels}
-        for (family, site), size in zip(space.sites, space.dimensions, strict=True):
-            if family in self.highest:
-                # What lies far beyond the cutoff may leave no trace below it.
-                row = state.values[family][min(site, len(state.values[family]) - 1)]
-                if kind_of(family).mean_level(row) > size:
-                    self.highest[family] = 1.0
-
-    def note(self, occupations: np.ndarray) -> None:
-        space = self._space
-        shaped = occupations.reshape(space.dimensions)
-        for axis, (family, _) in enumerate(space.sites):
-            if family in self.highest:
-                top = np.moveaxis(shaped, axis, 0)[max(space.dimensions[axis] - 2, 1) :].sum()
-                self.highest[family] = max(self.highest[family], top)
-
-    def warn(self) -> None:
-        for family, highest in self.highest.items():
-            if highest > _TOP_POPULATION:
-                warnings.warn(
-                    f"cutoff is too low for the {family}: its two highest Fock "
-                    f"states hold up to {highest:.2g} of the population. Raise it.",
-                    stacklevel=3,
-                )

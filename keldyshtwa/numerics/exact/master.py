@@ -20,7 +20,8 @@ from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.space import Space
 
 from .cells import telling_edges
-from .density import CutoffWatch, Density, initial, is_pure
+from .cutoff import CutoffWatch
+from .density import Density, initial, is_pure
 from .generator import Generator, generator_of
 from .hilbert import MAX_DIMENSION, MAX_VECTOR_DIMENSION, Hilbert, check_hermitian, model_values
 from .meter import Meter
@@ -78,7 +79,7 @@ class MasterEquation:
         within = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(12) + 0.4) / 12
         check_hermitian(hamiltonian, within.ravel(), times[-1] - times[0])
         start = initial(space, prepared, pure)
-        return MasterEquation(space, generator, start, edges, CutoffWatch(space, prepared))
+        return MasterEquation(space, generator, start, edges, CutoffWatch(space, prepared, model))
 
     def _plan(self, times: np.ndarray) -> tuple[Propagation, np.ndarray]:
         """A mode may reach its cutoff and come back, so it is also looked at between the times."""
