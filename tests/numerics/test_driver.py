@@ -2,6 +2,7 @@
 
 import io
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -189,3 +190,44 @@ def test_everything_prints_on_a_narrow_output(monkeypatch, tmp_path, encoding):
     assert "dθ" in shown[-1].model
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "utf-8"))
     assert "dθ[n]" in str(derivation)
+
+
+def test_a_missed_target_stays_with_the_result_also_after_a_merge():
+    with pytest.warns(UserWarning, match="was not reached"):
+        missed = simulation(target_stderr=1e-9, max_trajectories=128)
+    assert "was not reached" in missed.cautions[0]
+    assert kt.merge(simulation(seed=1), missed).cautions == missed.cautions
+
+
+def test_samples_of_unequal_sizes_are_refused_before_the_run(monkeypatch):
+    monkeypatch.setattr(drive, "outcomes", None)
+    with pytest.raises(ValueError, match="keep: under target_stderr"):
+        simulation(sweep=GRID, keep=True, target_stderr=0.01)
+
+
+def test_changing_a_mean_in_place_does_not_change_a_merge():
+    first, second = simulation(), simulation(seed=1)
+    merged = kt.merge(first, second)
+    first.mean["z"] *= 2
+    assert_same(kt.merge(first, second), merged)
+
+
+def test_an_error_names_the_point_of_the_sweep_and_saves_those_before(tmp_path):
+    x = sp.Symbol("x", real=True)
+    sde, path = kt.SDE(fields=[x], drift=[A * x**3], noise=[[1]]), tmp_path / "c"
+    options = {"sweep": {A: [1e-6, 50.0]}, "dt": 0.01, "trajectories": 64, "checkpoint": path}
+    with pytest.raises(kt.DivergenceError) as caught, warnings.catch_warnings(action="ignore"):
+        kt.simulate(sde, {x: 1.0}, [0, 1], {"x": x}, **options)
+    assert "A = 50" in caught.value.__notes__[0]
+    assert storage.read(path)[1]["tallies"]["0"]["done"] == 64
+
+
+def test_a_resumed_run_keeps_to_its_own_limit(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(drive, "outcomes", interrupt)
+        simulation(trajectories=10**6, checkpoint=tmp_path / "c")
+    resumed = simulation(target_stderr=0.5, max_trajectories=1000, checkpoint=tmp_path / "c")
+    assert resumed.trajectories == 1000

@@ -172,7 +172,9 @@ def test_files_of_format_1_still_open(tmp_path):
     options = {"params": {N: 40, G: np.eye(40) + 1}, "trajectories": 20}
     saved = kt.load(SAVED / "result-1.npz")
     assert saved.seeds == (7,) and saved.mean["z"].shape == (3, 40) and saved.params["N"] == 40
-    assert kt.merge(saved, run(seed=8, **options)).trajectories == 40
+    with pytest.warns(UserWarning, match="integrators of the first release"):
+        merged = kt.merge(run(seed=8, **options), saved)
+    assert merged.trajectories == 40 and "first release" in merged.cautions[0]
     (tmp_path / "checkpoint").write_bytes((SAVED / "checkpoint-1.npz").read_bytes())
     with pytest.warns(UserWarning, match="begun with the integrators of the first release"):
         resumed = run(seed=7, checkpoint=tmp_path / "checkpoint", **options)
@@ -192,7 +194,8 @@ def test_a_correlation_of_format_1_opens_and_merges():
     saved = kt.load(SAVED / "correlation-1.npz")
     assert (saved.t, saved.estimator, saved.seeds) == (0.1, "copies", (7,))
     fresh = saved_runs.correlation(seed=8)
-    merged = kt.merge(saved, fresh)
+    with pytest.warns(UserWarning, match="first release"):
+        merged = kt.merge(saved, fresh)
     np.testing.assert_allclose(merged.mean["g"], (saved.mean["g"] + fresh.mean["g"]) / 2)
     assert saved.normalized("n").mean["n"].shape == (3,)
     with pytest.raises(ValueError, match="differ in params"):
@@ -211,9 +214,9 @@ def test_a_thermal_result_of_format_1_opens_with_the_numbers_of_its_seed():
 def test_a_sweep_of_format_1_opens_and_is_not_taken_for_its_transpose(tmp_path):
     saved, grid = kt.load(SAVED / "sweep-1.npz"), saved_runs.GRID
     assert list(saved.sweep) == ["A", "B"] and saved.mean["z"].shape == (2, 2, 3)
-    assert (
-        kt.merge(saved, saved_runs.simulation(sweep=grid)).trajectories.tolist() == [[128] * 2] * 2
-    )
+    with pytest.warns(UserWarning, match="first release"):
+        merged = kt.merge(saved, saved_runs.simulation(sweep=grid))
+    assert merged.trajectories.tolist() == [[128] * 2] * 2
     with pytest.raises(ValueError, match="differ in the order of the sweep"):
         kt.merge(saved, saved_runs.simulation(sweep=dict(reversed(grid.items()))))
     path = shutil.copy(SAVED / "sweep-checkpoint-1.npz", tmp_path)

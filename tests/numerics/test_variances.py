@@ -239,3 +239,21 @@ def test_bad_arguments_are_named():
     for spins in (3, [], [0, 0]):
         with pytest.raises(ValueError, match="spins: expected an index or a list"):
             squeezing(spins)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_each_point_of_a_sweep_has_its_own_estimator(order, tmp_path):
+    g = sp.Symbol("g", nonnegative=True)
+    model = kt.Model(H=g * Z * Z, jumps=[sp.sqrt(Gamma * (1 - g)) * sminus(i)])
+
+    def run(seed):
+        options = {"params": {N: 4, Gamma: 1}, "sweep": {g: [0.0, 1.0][::order]}, "seed": seed}
+        wanted = {"Z": variance(Z)}
+        return kt.simulate(model, kt.states.up(), [0, 1], wanted, trajectories=4000, **options)
+
+    run(1).save(tmp_path / "first")
+    first, p = kt.load(tmp_path / "first"), np.exp(-1)
+    for result in (first, kt.merge(first, run(2))):
+        assert result.estimators["Z"].tolist() == ["symbol", "plain"][::order]
+        within(result, "Z", np.array([[0, 16 * p * (1 - p)], [0, 0]])[::order], 1e-6)
+    assert "'symbol'" in repr(first) and "'plain'" in repr(first)

@@ -56,7 +56,8 @@ class Checkpoint:
             self.cautions += (
                 f"checkpoint: {self.path} was begun with the integrators of the first release, "
                 "whose errors grew on long runs. What it holds is used as it is, and whatever is "
-                "added comes from the present ones. Choose another path to start afresh.",
+                "added comes from the present ones, which alone the result's method and dt "
+                "describe. Choose another path to start afresh.",
             )
         if spelling != NEWEST and len(options.axes) > 1:
             self.cautions += (
@@ -88,12 +89,15 @@ class Checkpoint:
             "repeat the original call, or choose another path."
         )
 
-    def tally(self, key: str, goal: int, open_ended: bool) -> Any:
-        """A larger goal continues a saved ensemble."""
+    def tally(self, key: str, goal: int, most: int | None) -> Any:
+        """A larger goal continues a saved ensemble. A run with a target error may go on to `most`,
+        and so takes up the saved goal."""
         tally = self.tallies.get(key) or self.tally_type(goal)
-        if tally.done > goal and not open_ended:
+        if most is not None:
+            goal = max(goal, tally.done, min(tally.goal, most))
+        if tally.done > goal:
             raise self.refusal(f"it has {tally.done} trajectories already, more than {goal}")
-        return replace(tally, goal=max(tally.goal, goal) if open_ended else goal)
+        return replace(tally, goal=goal)
 
     def save(self) -> None:
         if self.path is not None and jax.process_index() == 0:

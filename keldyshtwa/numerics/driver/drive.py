@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from keldyshtwa.numerics.results.combining import stacked, with_bias
+from keldyshtwa.numerics.results.combining import label, stacked, with_bias
 from keldyshtwa.numerics.results.identity import Identity
 from keldyshtwa.numerics.results.lazy import Lazy
 from keldyshtwa.numerics.results.result import R, with_core
+from keldyshtwa.numerics.results.storage import FileFormatError
 
 from .checkpoint import Checkpoint
 from .execution import outcomes
@@ -53,8 +54,12 @@ def drive(task: Task[T, R], options: Options) -> R:
         try:
             while jobs:  # A job that is done frees its arrays.
                 results.append(run.point(jobs.pop(0), str(len(results))))
-        except KeyboardInterrupt:
+        except FileFormatError:  # The checkpoint of another run is left as it is.
+            raise
+        except BaseException as error:
             saved.save()
+            if axes:
+                error.add_note(f"The sweep had reached {label(axes, len(results))}.")
             raise
     saved.save()
     result = _announced(first.finished(stacked(results, axes) if axes else results[0]))
@@ -78,17 +83,25 @@ class _Run:
 
     def point(self, job: Job[T, R], key: str) -> R:
         target = self.options.target_stderr
-        tally = self._filled(job, key, self._resumed(key, job.trajectories, target is not None))
+        most = None if target is None else self.options.max_trajectories // job.unit * job.unit
+        tally = self._filled(job, key, self._resumed(key, job.trajectories, most))
         while target is not None and (goal := self._larger_goal(job, tally, target)):
             tally = self._filled(job, key, replace(tally, goal=goal))
+        result = job.result(tally)
+        if target is not None and (worst := job.largest_error(tally)) > target:
+            missed = (
+                f"target_stderr = {target:g} was not reached. The largest error is {worst:.3g} "
+                f"after {tally.done:,} trajectories; raise max_trajectories."
+            )
+            result = replace(result, cautions=(*result.cautions, missed))
         if not self.options.estimate_bias:
-            return job.result(tally)
+            return result
         fine, key = job.halved(), f"{key} halved"
-        again = self._filled(fine, key, self._resumed(key, tally.done, False))
-        return with_bias(job.result(tally), fine.result(again))
+        again = self._filled(fine, key, self._resumed(key, tally.done, None))
+        return with_bias(result, fine.result(again))
 
-    def _resumed(self, key: str, goal: int, open_ended: bool) -> Any:
-        tally = self.saved.tally(key, goal, open_ended)
+    def _resumed(self, key: str, goal: int, most: int | None) -> Any:
+        tally = self.saved.tally(key, goal, most)
         self.bar.total += tally.goal - goal
         self.bar.update(tally.done)
         return tally
@@ -110,14 +123,8 @@ class _Run:
 
     def _larger_goal(self, job: Job[T, R], tally: T, target: float) -> int | None:
         """The size at which the errors should meet the target, if they do not and may grow."""
-        if (worst := job.largest_error(tally)) <= target:
-            return None
-        limit = self.options.max_trajectories
-        if tally.done + job.unit > limit:
-            warn(
-                f"target_stderr = {target:g} was not reached: the largest error is {worst:.3g} "
-                f"after max_trajectories = {limit:,}. Raise that limit."
-            )
+        worst, limit = job.largest_error(tally), self.options.max_trajectories
+        if worst <= target or tally.done + job.unit > limit:
             return None
         wanted = int(tally.done * min(1.05 * np.square(worst / target), 100) + 1)
         goal = min(-(-wanted // job.unit), limit // job.unit) * job.unit

@@ -11,10 +11,16 @@ import numpy as np
 
 from keldyshtwa.algebra.functions import Array
 
-from .identity import differences
+from .identity import NEWEST, differences
 from .moments import Moments
-from .result import R, Result, columns_of, estimates
+from .pytree import same
+from .result import Choice, R, Result, columns_of, estimates
 from .shortfall import WATCHED, shortfall
+
+_MIXED = (
+    "results: some were made with the integrators of the first release, whose errors grew on long "
+    "runs. Compare their means with those of the others, or repeat them."
+)
 
 
 def _shared_moments(runs: Sequence[Result]) -> list[dict[str, Moments]]:
@@ -37,7 +43,18 @@ def _differences(first: Result, other: Result) -> list[str]:
     found = differences(first.core.identity.value, other.core.identity.value)
     if not found and list(first.sweep) != list(other.sweep):  # The digests of format 1 lack it.
         found.append("the order of the sweep")
-    return found + ["their estimators"] * (first.estimators != other.estimators)
+    return found + ["their estimators"] * (not same(dict(first.estimators), dict(other.estimators)))
+
+
+def _cautions(runs: Sequence[Result]) -> tuple[str, ...]:
+    """Those of every run, each subject once. The dropped terms are judged anew."""
+    found: dict[str, str] = {}
+    for run in runs:
+        judged = shortfall(run.core.moments, run.sweep)
+        for caution in (each for each in run.cautions if each not in judged):
+            found.setdefault(caution.partition(". ")[0], caution)
+    mixed = len({NEWEST in run.core.identity.value for run in runs}) > 1
+    return (*found.values(), *[_MIXED] * (mixed and _MIXED not in found.values()))
 
 
 def merge(*results: Result | Iterable[Result]) -> Result:
@@ -92,6 +109,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         **estimates(first.core.kinds, moments, np, first.estimators, first.core),
         trajectories=total,
         seeds=tuple(seeds),
+        cautions=_cautions(runs),
         clipped=weighted([run.clipped for run in runs]),
         samples={
             name: np.concatenate([run.samples[name] for run in runs], axis)
@@ -101,8 +119,11 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         bias_stderr={n: weighted([run.bias_stderr[n] for run in runs], 2) for n in first.bias},
     )
     merged = _with_shortfall(merged, runs)
-    if len(merged.cautions) > max(len(run.cautions) for run in runs):
-        warnings.warn(merged.cautions[-1], stacklevel=2)
+    known = {caution for run in runs for caution in run.cautions}
+    judged = any(shortfall(run.core.moments, run.sweep) for run in runs)
+    for caution in merged.cautions:
+        if caution not in known and (caution == _MIXED or not judged):
+            warnings.warn(caution, stacklevel=2)
     return merged
 
 
@@ -130,11 +151,20 @@ def _shape(sweep: Mapping[str, np.ndarray]) -> tuple[int, ...]:
     return tuple(map(len, sweep.values()))
 
 
-def _label(sweep: Mapping[str, np.ndarray], point: tuple[int, ...]) -> str:
+def label(sweep: Mapping[str, np.ndarray], number: int) -> str:
+    """The values at a point of a sweep, the last parameter changing fastest."""
+    point = np.unravel_index(number, _shape(sweep))
     return ", ".join(
         f"{name} = {values[k]:g}" if values.ndim == 1 else f"{name}[{k}]"
         for (name, values), k in zip(sweep.items(), point, strict=True)
     )
+
+
+def _estimators(results: Sequence[Result], sweep: Mapping[str, np.ndarray]) -> dict[str, Choice]:
+    found = stack([each.estimators for each in results], sweep)
+    return {
+        name: how if len(set(how.flat)) > 1 else str(how.flat[0]) for name, how in found.items()
+    }
 
 
 def stacked(results: Sequence[R], sweep: dict[str, np.ndarray]) -> R:
@@ -142,8 +172,8 @@ def stacked(results: Sequence[R], sweep: dict[str, np.ndarray]) -> R:
     first = results[0]
     columns = columns_of(results)
     cautions = tuple(
-        f"At {_label(sweep, point)}: {caution}"
-        for point, each in zip(np.ndindex(_shape(sweep)), results, strict=True)
+        f"At {label(sweep, number)}: {caution}"
+        for number, each in enumerate(results)
         for caution in each.cautions
         if caution not in shortfall(each.core.moments)
     )
@@ -154,6 +184,7 @@ def stacked(results: Sequence[R], sweep: dict[str, np.ndarray]) -> R:
         sweep=sweep,
         method="; ".join(dict.fromkeys(each.method for each in results)),
         dropped=tuple(dict.fromkeys(reason for each in results for reason in each.dropped)),
+        estimators=_estimators(results, sweep),
         cautions=cautions,
         core=replace(first.core, moments=stack(_shared_moments(results), sweep)),
     )

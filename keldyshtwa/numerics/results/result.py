@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 MEASURED = ("mean", "stderr", "samples", "bias", "bias_stderr", "dt", "clipped", "diverged")
 """The fields that hold what a run has measured."""
+Choice = str | np.ndarray
+"""The name of an estimator, or one for each point of a sweep."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,8 @@ class Result(Legible):
         bias: with `estimate_bias`, the error of `mean` that is due to the time step.
         bias_stderr: the standard error of `bias`.
         estimators: for each variance, covariance and squeezing of `simulate`, "symbol" for the mean
-            of the Weyl symbol, or "plain" for the plain covariance of the trajectories.
+            of the Weyl symbol, or "plain" for the plain covariance of the trajectories. If the
+            points of a sweep differ in this, an array with a name for each.
         cautions: the warnings that the run gave about its numbers.
         versions: those of the packages that made the result.
 
@@ -108,7 +111,7 @@ class Result(Legible):
     samples: dict[str, np.ndarray] = field(default_factory=dict)
     bias: dict[str, np.ndarray] = field(default_factory=dict)
     bias_stderr: dict[str, np.ndarray] = field(default_factory=dict)
-    estimators: dict[str, str] = field(default_factory=dict)
+    estimators: dict[str, str | np.ndarray] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=lambda: dict(storage.versions()))
     core: ResultCore = field(default_factory=ResultCore)
@@ -174,7 +177,8 @@ class Result(Legible):
             remarks.append(
                 f"the diffusion was clipped in {100 * np.max(self.clipped):.3g} % of the steps"
             )
-        remarks += [f"{name}: estimator {how!r}" for name, how in self.estimators.items()]
+        for name, how in self.estimators.items():
+            remarks.append(f"{name}: estimator {np.asarray(how).tolist()!r}")
         return remarks + [f"warning: {caution}" for caution in self.cautions]
 
     def __repr__(self) -> str:
@@ -209,23 +213,31 @@ def recorded_name(name: str, estimator: str | None) -> str:
     )
 
 
+def _chosen(moments: Mapping[str, Moments], name: str, how: Choice) -> Moments:
+    if isinstance(how, str):
+        return moments[recorded_name(name, how)]
+    both = zip(moments[recorded_name(name, "plain")], moments[name], strict=True)
+    return Moments(*(np.where(how.T == "plain", plain.T, symbol.T).T for plain, symbol in both))
+
+
 def estimates(
     kinds: Mapping[str, str],
     moments: Mapping[str, Moments],
     xp: ModuleType = np,
-    estimators: Mapping[str, str] | None = None,
+    estimators: Mapping[str, Choice] | None = None,
     core: ResultCore | None = None,
 ) -> dict[str, Any]:
     """The fields of a Result that follow from moments. An estimator whose moments are lacking,
     as in an old checkpoint, gives way to the symbol."""
     used = {
-        name: how if recorded_name(name, how) in moments else "symbol"
+        name: how if recorded_name(name, "plain") in moments else "symbol"
         for name, how in (estimators or {}).items()
     }
     mean, stderr = {}, {}
     for name, kind in kinds.items():
-        own = moments[recorded_name(name, used.get(name))]
-        mean[name], stderr[name] = estimate(kind, own.mean, own.covariance, xp)
+        own = _chosen(moments, name, used.get(name, "symbol"))
+        # The copy keeps a user who changes a mean in place from changing a later merge.
+        mean[name], stderr[name] = estimate(kind, own.mean.copy(), own.covariance, xp)
     core = replace(core or ResultCore(), kinds=dict(kinds), moments=dict(moments))
     return {"mean": mean, "stderr": stderr, "estimators": used, "core": core}
 

@@ -93,23 +93,28 @@ class Simulation:
         chosen = {name: choose(each, problems) for name, each in read.items() if each.fluctuation}
         if any(each.both for each in chosen.values()):
             problems = [replace(problem, linear=False) for problem in problems]
-        return [SimulationJob(self, problem, chosen, trajectories, seed) for problem in problems]
+        return [
+            SimulationJob(self, problem, chosen, point, trajectories, seed)
+            for point, problem in enumerate(problems)
+        ]
 
 
 class SimulationJob(EnsembleJob[Result]):
-    """`estimators` says which means serve for a variance. Without `steps`, they are chosen."""
+    """`estimators` says which means serve for a variance, and `point` is the job's place in its
+    sweep. Without `steps`, they are chosen."""
 
     def __init__(
         self,
         task: Simulation,
         problem: Problem,
         estimators: Mapping[str, Estimator],
+        point: int,
         trajectories: int,
         seed: Seed,
         steps: Clock | None = None,
     ) -> None:
         super().__init__(problem, trajectories, seed)
-        self.task, self.estimators, self.steps = task, estimators, steps
+        self.task, self.estimators, self.point, self.steps = task, estimators, point, steps
         self.double = task.precision == "float64"
 
     def _chosen_clock(self) -> Clock:
@@ -154,7 +159,7 @@ class SimulationJob(EnsembleJob[Result]):
 
     @property
     def _names(self) -> dict[str, str]:
-        return {name: each.name for name, each in self.estimators.items()}
+        return {name: each.names[self.point] for name, each in self.estimators.items()}
 
     def _identity(self, method: str) -> Ingredients:
         task = self.task
@@ -173,7 +178,7 @@ class SimulationJob(EnsembleJob[Result]):
         return self._identity(self.problem.former_method)
 
     def halved(self) -> SimulationJob:
-        same = self.task, self.problem, self.estimators, self.trajectories, self.seed
+        same = self.task, self.problem, self.estimators, self.point, self.trajectories, self.seed
         return SimulationJob(*same, self.clock.halved())
 
     def largest_error(self, tally: MomentTally) -> float:

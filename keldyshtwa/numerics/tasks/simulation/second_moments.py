@@ -24,7 +24,7 @@ from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.lowering.vanishing import vanishes_at
 from keldyshtwa.numerics.results.moments import Moments
-from keldyshtwa.numerics.results.result import recorded_name
+from keldyshtwa.numerics.results.result import Choice, recorded_name
 from keldyshtwa.numerics.tasks.realtime.problem import Problem
 from keldyshtwa.numerics.tasks.realtime.watch import kept_and_dropped
 from keldyshtwa.phasespace.differential import apply, lift
@@ -49,10 +49,11 @@ _WORDS = {"symbol": "the Weyl symbol", "plain": "the plain covariance of the tra
 
 @dataclass(frozen=True)
 class Estimator:
-    """`name` is "symbol" or "plain". `both` are recorded wherever the choice depends on the
-    values of parameters, so that compiled code does not. `doubt` says why neither is right."""
+    """`names` holds "symbol" or "plain" for each point of a sweep. `both` are recorded wherever
+    the choice depends on the values of parameters, so that compiled code does not. `doubt` says
+    why neither is right at some point."""
 
-    name: str = "symbol"
+    names: tuple[str, ...]
     both: bool = False
     doubt: str | None = None
 
@@ -131,42 +132,46 @@ def _commute(factors: Sequence[Polynomial]) -> bool:
 
 
 def choose(observable: Observable, problems: Sequence[Problem]) -> Estimator:
-    """The estimator of a statistic with second moments, for all the points of a sweep."""
+    """The estimator of a statistic with second moments, at each point of a sweep."""
     assert observable.fluctuation is not None
-    factors = observable.fluctuation.factors
+    factors, symbols = observable.fluctuation.factors, ("symbol",) * len(problems)
     if _has_no_partners(factors):
-        return Estimator()
-    possible = approximate = leaking = False
+        return Estimator(symbols)
+    possible = leaking = False
+    approximate = []
     for problem in problems:
         generator, dropped = kept_and_dropped(problem.sde)
         needed = _interactions(generator), lift(dropped)
         possible |= all(needed)
-        if not any(vanishes_at(each, problem.values) for each in needed):
-            approximate = True
+        approximate.append(not any(vanishes_at(each, problem.values) for each in needed))
+        if approximate[-1]:
             leaking |= not all(vanishes_at(each, problem.values) for each in _leaks(generator))
     doubt = _NOISE if leaking else None
     # A single spin has no others to trade with, and there its operator algebra is exact.
     if observable.fluctuation.plain == observable.components or all(map(_is_one_spin, factors)):
-        return Estimator(doubt=doubt)
-    if approximate and any(map(_multiplies_spins, factors)):
+        return Estimator(symbols, doubt=doubt)
+    if any(approximate) and any(map(_multiplies_spins, factors)):
         if problems[0].sampler.pairs:  # The samples of a Bell pair lack them from the start.
-            return Estimator("symbol", possible, doubt or _PRODUCTS)
+            return Estimator(symbols, possible, doubt or _PRODUCTS)
         doubt = doubt or (None if _commute(factors) else _PRODUCTS)
-    return Estimator("plain" if approximate else "symbol", possible, doubt)
+    return Estimator(tuple("plain" if each else "symbol" for each in approximate), possible, doubt)
 
 
 def cautions(
     wanted: Mapping[str, Estimator],
-    used: Mapping[str, str],
+    used: Mapping[str, Choice],
     kinds: Mapping[str, str],
     moments: Mapping[str, Moments],
 ) -> tuple[str, ...]:
     """A warning for each statistic that has no right estimator, or did not get it."""
     found = []
     for name, estimator in wanted.items():
-        if not (doubt := estimator.doubt or (used[name] != estimator.name and _CHECKPOINT)):
+        taken = set(np.ravel(used[name]))
+        if not (doubt := estimator.doubt or (taken != set(estimator.names) and _CHECKPOINT)):
             continue
-        text = f"{name} may be wrong: {doubt}. It was estimated by {_WORDS[used[name]]}"
+        words = _WORDS["plain" if "plain" in taken else "symbol"]
+        text = f"{name} may be wrong: {doubt}. It was estimated by {words}"
+        text += " wherever the spins interact" * (len(taken) > 1)
         pair = [moments[key].mean for how in _WORDS if (key := recorded_name(name, how)) in moments]
         if len(pair) == 2 and not is_traced(pair[0]):
             with np.errstate(all="ignore"):
