@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
-from itertools import combinations, combinations_with_replacement, compress, groupby, product
+from itertools import combinations, combinations_with_replacement, groupby, product
 from typing import NamedTuple
 
 import sympy as sp
@@ -195,13 +195,14 @@ def from_model(
         return all((each - each.conjugate()).vanishes() for each in products)
 
     acted_on = [pooled & jump.weighted.sites for jump in jumps]
-    turning = [
-        all(only_turns(jump, site) for site in sites)
-        for jump, sites in zip(jumps, acted_on, strict=True)
-    ]
+    turning = {
+        m
+        for m, sites in enumerate(acted_on)
+        if sites and all(only_turns(jumps[m], site) for site in sites)
+    }
 
     def factor(m: int, operator: Polynomial) -> Polynomial:
-        return operator if turning[m] else as_factor(operator)
+        return operator if m in turning else as_factor(operator)
 
     adjoints = [factor(m, jump.adjoint) for m, jump in enumerate(jumps)]
     before = [
@@ -213,19 +214,25 @@ def from_model(
         for a in variables
     ]
 
-    def drift(a: int) -> sp.Expr:
-        damping = Polynomial.sum(_times(adjoints[m], each) for m, each in after[a].items())
-        return _real(_commutator(variables[a], hamiltonian) * -sp.I + damping)
+    def motion(rows: set[int], energy: Polynomial) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
+        """The drift and the diffusion under some of the jumps and a Hamiltonian."""
 
-    def diffusion(a: int, b: int) -> sp.Expr:
-        shared = [m for m in before[a] if m in after[b]]
-        return _real(Polynomial.sum(_times(before[a][m], after[b][m]) for m in shared))
+        def drift(a: int) -> sp.Expr:
+            terms = (_times(adjoints[m], each) for m, each in after[a].items() if m in rows)
+            return _real(_commutator(variables[a], energy) * -sp.I + Polynomial.sum(terms))
 
-    size = len(variables)
-    column, noise = sp.ImmutableMatrix([drift(a) for a in range(size)]), _symmetric(size, diffusion)
-    if turned := set().union(*compress(acted_on, turning)):
-        across = _across(variables, turned)
-        column, noise = across @ column, across @ noise @ across
+        def diffusion(a: int, b: int) -> sp.Expr:
+            shared = [m for m in before[a] if m in after[b] and m in rows]
+            return _real(Polynomial.sum(_times(before[a][m], after[b][m]) for m in shared))
+
+        size = len(variables)
+        return sp.ImmutableMatrix([drift(a) for a in range(size)]), _symmetric(size, diffusion)
+
+    column, noise = motion(set(range(len(jumps))) - turning, hamiltonian)
+    if turning:
+        across = _across(variables, set().union(*(acted_on[m] for m in turning)))
+        damping, shaking = motion(turning, Polynomial())
+        column, noise = column + across @ damping, noise + across @ shaking @ across
     return MeanField(column, noise, frozenset(spins - damped | pooled), pools)
 
 
