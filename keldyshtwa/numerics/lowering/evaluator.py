@@ -28,7 +28,6 @@ from keldyshtwa.sites.kind import identify
 from .factors import Factor, Traits, bind, raw_name
 from .formula import Formula, Node, Output, Planner
 
-_PARTS, _WIDE = (10, 8, 9, 7, 6, 5), 64
 PhasePoints = dict[str, dict[str, Array]]
 
 
@@ -164,11 +163,10 @@ class Evaluator:
 
     def _sum(self, size: int, node: Node) -> Array:
         values = self._full(self.node(node), size)
-        # On a wide chunk, XLA adds a few blocks of rows twice as fast as it sums row by row.
-        parts = next((k for k in _PARTS if size % k == 0 and size >= 4 * k), 1)
-        if self.xp is not np and parts > 1 and values.shape[1] >= _WIDE:
-            values = reduce(operator.add, self.xp.split(values, parts))
-        return values.sum(axis=0, keepdims=True)
+        if self.xp is np:
+            return values.sum(axis=0, keepdims=True)
+        # XLA's matrix product is up to twice as fast as its sum over rows.
+        return self.xp.ones((1, size), values.dtype) @ values
 
     def _apply(self, number: int, part: int, transposed: bool, size: int, node: Node) -> Array:
         kernels = self.data[number][part][transposed]
