@@ -15,7 +15,7 @@ _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**14, 2**22
 
 
 def chunk_width(problem: Problem, trajectories: int, copies: int = 1) -> int:
-    """The trajectories in a chunk, a power of two."""
+    """The trajectories in a chunk. Few values occur, so that runs share their compiled code."""
     sites = sum(problem.sites.counts.values()) * copies
     target = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
     # Loops vectorise over trajectories. Once a vector of them leaves the cache, one trajectory
@@ -27,5 +27,9 @@ def chunk_width(problem: Problem, trajectories: int, copies: int = 1) -> int:
             least = 32
         elif isinstance(kernel, Ordered):
             least = max(least, 32 if 512 < kernel.left.shape[1] <= 4000 else 8)
-    wanted = min(max(target // sites, least), max(-(-trajectories // all_lanes()), 4))
-    return 2 ** int(np.ceil(np.log2(wanted)))
+    share = -(-trajectories // all_lanes())
+    width = 2 ** int(np.ceil(np.log2(min(max(target // sites, least), max(share, 4)))))
+    # Arrays that lie a large power of two apart compete for the same lines of the cache. On a
+    # 32×32 lattice that doubles the time of an implicit step.
+    crowded = on_cpu() and sites >= 128 and width >= 16 and sites * width % _CPU_CHUNK == 0
+    return width * 3 // 2 if crowded and share >= 4 * width else width
