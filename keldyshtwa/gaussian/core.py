@@ -74,7 +74,7 @@ class FluctuationsCore:
     @cached_property
     def linear(self) -> tuple[sp.ImmutableMatrix, ...]:
         """M, J = ∂A/∂x and D at the point, in the real fields."""
-        matrices = self.motion.kinetic, self.motion.slopes, self.motion.diffusion
+        matrices = self.motion.kinetic, self.motion.jacobian, self.motion.diffusion
         return tuple(at_point(matrix, self.point) for matrix in matrices)
 
     @cached_property

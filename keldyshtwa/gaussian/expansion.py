@@ -86,7 +86,7 @@ class Expansion:
     def _jacobian(self) -> Uncertain:
         if has_kink(self.motion, self.numbers | self.point):
             raise ValueError(f"point: the action has no Taylor series about {shown(self.point)}.")
-        return self._array(self.motion.slopes)
+        return self._array(self.motion.jacobian)
 
     @cached_property
     def _diffusion(self) -> Uncertain:

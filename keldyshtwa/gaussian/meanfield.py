@@ -29,6 +29,8 @@ from keldyshtwa.phasespace.space import Space
 from keldyshtwa.phasespace.weyl import weyl
 from keldyshtwa.sites.kind import field_symbol, kind_of
 
+from .dephasing import pull_and_damping
+
 
 class Jump(NamedTuple):
     """One row m of a channel: L_m†, and Σ_n Γ_mn L_n."""
@@ -38,12 +40,15 @@ class Jump(NamedTuple):
 
 
 class MeanField(NamedTuple):
-    """`rigid` spins keep their length. Each of the `pools` is one large spin."""
+    """`rigid` spins keep their length. Each of the `pools` is one large spin, whose dephasing
+    is a `pull`, which is part of the drift, and a `damping`."""
 
     drift: sp.ImmutableMatrix
     diffusion: sp.ImmutableMatrix
     rigid: frozenset[Site]
     pools: Sequence[list[Site]] = ()
+    pull: sp.ImmutableMatrix | None = None
+    damping: sp.ImmutableMatrix | None = None
 
 
 def variables_of(space: Space) -> list[Variable]:
@@ -154,24 +159,13 @@ def _pools(damped: set[Site], operators: Sequence[Polynomial]) -> list[list[Site
     return [group for group in groups if len(group) > 1]
 
 
-def _across(variables: Sequence[Variable], sites: set[Site]) -> sp.ImmutableMatrix:
-    """The projector that takes out what would change the lengths of these spins."""
-    blocks = []
-    for site, own in groupby(variables, lambda each: each[:2]):
-        vector = sp.Matrix(list(map(symbol_of, own)))
-        along = vector @ vector.T / vector.dot(vector)
-        blocks.append(sp.eye(len(vector)) - along * int(site in sites))
-    return sp.ImmutableMatrix(sp.diag(*blocks))
-
-
 def from_model(
     variables: Sequence[Variable], hamiltonian: Polynomial, jumps: Sequence[Jump]
 ) -> MeanField:
     """Spins that only ever act together form a large spin, whose length the jumps conserve.
 
     Factorising their Pauli products would let it shrink. So they enter a product as numbers,
-    which is the leading order in 1/S. A jump that only turns them at random has no drift at that
-    order. Its products are carried out, and the part that moves the direction is kept.
+    which is the leading order in 1/S.
     """
     jumps = [jump for jump in jumps if jump.weighted]
     spins: set[Site] = {each[:2] for each in variables if not kind_of(each.family).flat}
@@ -187,53 +181,43 @@ def from_model(
 
         return Polynomial((number, moved(term)) for number, term in operator)
 
-    def only_turns(jump: Jump, site: Site) -> bool:
-        """Whether [A, L]†[B, L] is real for the spin, as for a Hermitian L."""
-        own = [each for each in variables if each[:2] == site]
-        left, right = ([as_factor(_commutator(a, side)) for a in own] for side in jump)
-        products = (first * second for first in left for second in right)
-        return all((each - each.conjugate()).vanishes() for each in products)
-
-    acted_on = [pooled & jump.weighted.sites for jump in jumps]
-    turning = {
-        m
-        for m, sites in enumerate(acted_on)
-        if sites and all(only_turns(jumps[m], site) for site in sites)
-    }
-
-    def factor(m: int, operator: Polynomial) -> Polynomial:
-        return operator if m in turning else as_factor(operator)
-
-    adjoints = [factor(m, jump.adjoint) for m, jump in enumerate(jumps)]
+    adjoints = [as_factor(jump.adjoint) for jump in jumps]
     before = [
-        {m: factor(m, -c) for m, jump in enumerate(jumps) if (c := _commutator(a, jump.adjoint))}
+        {m: as_factor(-c) for m, jump in enumerate(jumps) if (c := _commutator(a, jump.adjoint))}
         for a in variables
     ]
     after = [
-        {m: factor(m, c) for m, jump in enumerate(jumps) if (c := _commutator(a, jump.weighted))}
+        {m: as_factor(c) for m, jump in enumerate(jumps) if (c := _commutator(a, jump.weighted))}
         for a in variables
     ]
 
-    def motion(rows: set[int], energy: Polynomial) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
-        """The drift and the diffusion under some of the jumps and a Hamiltonian."""
+    def drift(a: int) -> sp.Expr:
+        friction = Polynomial.sum(_times(adjoints[m], each) for m, each in after[a].items())
+        return _real(_commutator(variables[a], hamiltonian) * -sp.I + friction)
 
-        def drift(a: int) -> sp.Expr:
-            terms = (_times(adjoints[m], each) for m, each in after[a].items() if m in rows)
-            return _real(_commutator(variables[a], energy) * -sp.I + Polynomial.sum(terms))
+    def diffusion(a: int, b: int) -> sp.Expr:
+        shared = [m for m in before[a] if m in after[b]]
+        return _real(Polynomial.sum(_times(before[a][m], after[b][m]) for m in shared))
 
-        def diffusion(a: int, b: int) -> sp.Expr:
-            shared = [m for m in before[a] if m in after[b] and m in rows]
-            return _real(Polynomial.sum(_times(before[a][m], after[b][m]) for m in shared))
+    def dephased(site: Site, own: list[Variable]) -> tuple[sp.Matrix, sp.Matrix]:
+        if site not in pooled:
+            return sp.zeros(len(own), 1), sp.zeros(len(own))
+        near = [jump for jump in jumps if site in jump.adjoint.sites]
+        slopes = [[[as_factor(side.derivative(a)) for a in own] for side in jump] for jump in near]
+        entries = [
+            Polynomial.sum(_times(left[a], right[b]) for left, right in slopes)
+            for a, b in product(range(3), repeat=2)
+        ]
+        parts = (sp.Matrix(3, 3, [_real(each * unit) for each in entries]) for unit in (1, -sp.I))
+        return pull_and_damping(sp.Matrix(list(map(symbol_of, own))), *parts)
 
-        size = len(variables)
-        return sp.ImmutableMatrix([drift(a) for a in range(size)]), _symmetric(size, diffusion)
-
-    column, noise = motion(set(range(len(jumps))) - turning, hamiltonian)
-    if turning:
-        across = _across(variables, set().union(*(acted_on[m] for m in turning)))
-        damping, shaking = motion(turning, Polynomial())
-        column, noise = column + across @ damping, noise + across @ shaking @ across
-    return MeanField(column, noise, frozenset(spins - damped | pooled), pools)
+    size, sites = len(variables), groupby(variables, lambda each: each[:2])
+    pulls, blocks = zip(*(dephased(site, list(own)) for site, own in sites), strict=True)
+    pull, damping = sp.ImmutableMatrix.vstack(*pulls), sp.diag(*blocks).as_immutable()
+    column = sp.ImmutableMatrix([drift(a) for a in range(size)]) + pull
+    # With this noise a damped spin keeps the width of a pure state.
+    noise = _symmetric(size, diffusion) + 2 * damping
+    return MeanField(column, noise, frozenset(spins - damped | pooled), pools, pull, damping)
 
 
 class NoMasterEquation(Exception):

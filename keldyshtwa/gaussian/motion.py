@@ -51,8 +51,9 @@ class Motion:
     A term h·x in H adds q·Bh to the Lagrangian, with B `forcing`. It is the unit matrix, except
     on a Bloch vector: there M is, and B holds the commutators, which have no inverse.
     `rigid` holds the positions of the Bloch vectors whose length is conserved, and each of the
-    `pools` those that make up one large spin. With Bloch vectors, `independent` is the covariance
-    of a product state.
+    `pools` those that make up one large spin, whose dephasing is a `pull` within the drift and a
+    `damping` of the deviations. With Bloch vectors, `independent` is the covariance of a product
+    state.
     """
 
     space: Space
@@ -67,18 +68,35 @@ class Motion:
     rigid: tuple[int, ...] = ()
     pools: tuple[tuple[int, ...], ...] = ()
     independent: sp.ImmutableMatrix | None = None
+    pull: sp.ImmutableMatrix | None = None
+    damping: sp.ImmutableMatrix | None = None
 
     @cached_property
     def slopes(self) -> sp.ImmutableMatrix:
-        """J = ∂A/∂x as a function of the fields."""
+        """∂A/∂x as a function of the fields."""
+        return self._slopes_of(self.drift)
+
+    def _slopes_of(self, column: sp.ImmutableMatrix) -> sp.ImmutableMatrix:
         real = {x: x if x.is_real else sp.Dummy(real=True) for x in self.fields}
         rows: list[dict] = [{x: [] for x in real.values()} for _ in self.fields]
-        for row, entry in zip(rows, self.drift.xreplace(real), strict=True):
+        for row, entry in zip(rows, column.xreplace(real), strict=True):
             for term in sp.Add.make_args(entry):
                 for x in term.free_symbols & row.keys():
                     row[x].append(_slope(term, x))
         found = sp.ImmutableMatrix([[sp.Add(*terms) for terms in row.values()] for row in rows])
         return found.xreplace({new: x for x, new in real.items() if new != x})
+
+    @cached_property
+    def jacobian(self) -> sp.ImmutableMatrix:
+        """J, by which the deviations move."""
+        if self.pull is None or self.damping is None or not any([*self.pull, *self.damping]):
+            return self.slopes
+        found = sp.Matrix(self._slopes_of(self.drift - self.pull) - self.damping)
+        for own in (slice(k, k + 3) for k in self.spins):
+            # Of the slope of the pull, the part stays that keeps the length of the spin.
+            spin = sp.Matrix(self.fields[own])
+            found[own, own] -= spin @ self.pull[own, :].T / spin.dot(spin)
+        return found.as_immutable()
 
     @cached_property
     def spins(self) -> tuple[int, ...]:

@@ -137,6 +137,8 @@ def _of_spins(space: Space, found: MeanField, parameters: Parameters) -> Motion:
         rigid=tuple(k for site, k in positions.items() if site in found.rigid),
         pools=tuple(tuple(positions[site] for site in pool) for pool in found.pools),
         independent=meanfield.product_state(variables),
+        pull=found.pull,
+        damping=found.damping,
     )
 
 

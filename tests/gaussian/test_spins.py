@@ -1,6 +1,7 @@
 """Spins about their mean-field Bloch vectors, against closed forms, bosons and QuTiP."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -253,3 +254,55 @@ def test_a_covariance_below_the_uncertainty_relation_warns():
     found = kt.fluctuations(kt.Model(jumps=[a, a.dag() * a]))
     with pytest.warns(UserWarning, match="uncertainty relation"):
         found.covariance()
+
+
+LOWERING, HALF_X, HALF_Z = (kt.Sum(each, i) for each in (kt.sminus(i), kt.sx(i) / 2, kt.sz(i) / 2))
+
+
+@pytest.mark.parametrize(
+    "jumps",
+    [
+        [(LOWERING + HALF_Z) / sp.sqrt(2), (LOWERING - HALF_Z) / sp.sqrt(2)],
+        [kt.Channel([LOWERING, HALF_Z], rate=[[1, 1e-6], [1e-6, 1]])],
+    ],
+)
+def test_the_dephasing_of_a_large_spin_does_not_depend_on_how_its_jumps_are_written(jumps):
+    found = kt.fluctuations(kt.Model(H=HALF_Z, jumps=jumps), params={N: 4}, guess={})
+    np.testing.assert_allclose(found.eigenvalues().real, [-0.5] * 6 + [-2.5] * 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("drive, axis", [(0, "x"), (1, "z")])
+def test_dephasing_off_the_spins_axis_widens_it_and_makes_nothing_grow(drive, axis):
+    count, along = 8, {"x": HALF_X, "z": HALF_Z}[axis]
+    model = kt.Model(H=drive * HALF_X, jumps=[LOWERING, along / 2])
+    found = kt.fluctuations(model, params={N: count}, guess={})
+    assert found.eigenvalues().real.max() <= 0
+    spin = {name: qutip.jmat(count / 2, name) for name in "xyz-"}
+    state = qutip.steadystate(drive * spin["x"], [spin["-"], spin[axis] / 2])
+    expected = 4 * qutip.variance(spin["y"], state)
+    with warnings.catch_warnings(action="ignore"):  # The dark deviations may be undamped.
+        variance = found.covariance()[1::3, 1::3].sum()
+    np.testing.assert_allclose(variance, expected, rtol=0.02)
+
+
+def test_a_squeezed_bath_does_not_make_the_dark_deviations_grow():
+    model = kt.Model(H=HALF_X / 2, jumps=[LOWERING + LOWERING.dag() / 2])
+    assert kt.fluctuations(model, params={N: 4}, guess={}).eigenvalues().real.max() <= 0
+
+
+def test_strong_collective_dephasing_lowers_the_response_to_a_weak_drive():
+    model = kt.Model(H=HALF_X / 100, jumps=[LOWERING / 2, 2 * HALF_Z])
+    found = kt.fluctuations(model, params={N: 4}, guess={})
+    np.testing.assert_allclose(values(found)[1], 0.01 / (4 / 8 + 2), rtol=1e-4)
+
+
+def test_the_dark_deviations_of_a_driven_dephased_spin_decay_alike():
+    model = kt.Model(H=0.9 * HALF_X, jumps=[LOWERING / 2, HALF_Z / 4])
+    found = kt.fluctuations(model, params={N: 8}, guess={})
+    np.testing.assert_allclose(found.eigenvalues()[:14].real, -(values(found)[2] ** 2) / 32)
+
+
+def test_the_decay_beside_collective_dephasing_may_be_zero():
+    model = kt.Model(H=HALF_Z, jumps=[kt.Channel(LOWERING, rate=sp.Symbol("r")), HALF_Z])
+    found = kt.fluctuations(model, {kt.sx(i): 0, kt.sy(i): 0, kt.sz(i): -1}, params={N: 2})
+    np.testing.assert_allclose(found.eigenvalues(params={"r": 0}).real, -0.5)
