@@ -189,3 +189,19 @@ def test_the_cutoff_is_watched_as_far_as_a_process_reaches(model, too_low):
 def test_a_process_that_adds_no_photons_does_not_widen_the_watch():
     model = kt.Model(H=a.dag() ** 4 * a**4, jumps=[a**4])
     assert last(model, kt.states.vacuum(), [0, 1], a.dag() * a, cutoff=3) == pytest.approx(0)
+
+
+@pytest.mark.parametrize("power, cutoff", [(2, 2), (3, 3), (4, 3)])
+@pytest.mark.parametrize("from_the_right", [False, True])
+def test_an_inserted_operator_that_passes_the_cutoff_warns(power, cutoff, from_the_right):
+    one = 1 + 0 * a
+    entry = (a**power, a.dag() ** power, *[one] * from_the_right)
+    with pytest.warns(UserWarning, match="cutoff is too low"):
+        kt.exact_correlate(
+            kt.Model(jumps=[a]), kt.states.vacuum(), [0, 1], {"g": entry}, cutoff=cutoff
+        )
+
+
+def test_a_broad_state_that_the_cutoff_trims_warns():
+    with pytest.warns(UserWarning, match="cutoff is too low"):
+        last(kt.Model(H=a.dag() * a), kt.states.thermal(100), [0], a.dag() * a, cutoff=570)

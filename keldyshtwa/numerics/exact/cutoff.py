@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -37,7 +38,8 @@ def _reach(model: Model, family: str) -> int:
 
 class CutoffWatch:
     """Notes how much of a state is in the highest Fock states of each mode: those from which the
-    model can take it past the cutoff, and at least two, since a state may hold only even ones."""
+    model can take it past the cutoff. They are at least two, since a state may hold only even ones,
+    and at least a twentieth of all, since a broad state has little in each."""
 
     def __init__(self, space: Hilbert, state: Prepared, model: Model) -> None:
         self._space = space
@@ -50,13 +52,15 @@ class CutoffWatch:
                 if kind_of(family).mean_level(row) > size:
                     self.highest[family] = 1.0
 
-    def note(self, occupations: np.ndarray) -> None:
+    def note(self, occupations: np.ndarray, applied: Sequence[Polynomial] = ()) -> None:
+        """`applied` are operators that are about to act on the state."""
         space = self._space
         shaped = occupations.reshape(space.dimensions)
         for axis, (family, _) in enumerate(space.sites):
             if family in self.highest:
                 size = space.dimensions[axis]
-                watched = max(self._reach[family], min(2, size - 1))
+                added = (max(_changes(each, family)) for each in applied)
+                watched = max(self._reach[family], min(2, size - 1), size // 20, *added)
                 top = np.moveaxis(shaped, axis, 0)[-watched:].sum()
                 self.highest[family] = max(self.highest[family], top)
 

@@ -46,6 +46,7 @@ def _regression(
     space, early, late = equation.space, axes_of(each.left, each.right), axes_of(each.measured)
     shape = tuple(map(space.values.size, each.axes))
     value, trace = np.zeros((len(times), *shape), complex), np.zeros(shape, complex)
+    equation.watch.note(rho.occupations(True), (each.left, each.right.conjugate()))
     later = tuple(axis for axis in late if axis not in early)
     for where in np.ndindex(*map(space.values.size, early)):
         place = dict(zip(early, where, strict=True))
