@@ -199,10 +199,15 @@ def test_a_missed_target_stays_with_the_result_also_after_a_merge():
     assert kt.merge(simulation(seed=1), missed).cautions == missed.cautions
 
 
-def test_samples_of_unequal_sizes_are_refused_before_the_run(monkeypatch):
-    monkeypatch.setattr(drive, "outcomes", None)
-    with pytest.raises(ValueError, match="keep: under target_stderr"):
-        simulation(sweep=GRID, keep=True, target_stderr=0.01)
+def test_a_sweep_with_a_target_error_keeps_the_samples_that_all_points_have():
+    met = simulation(sweep=GRID, keep=True, target_stderr=0.5)
+    assert met.samples["z"].shape == (2, 2, 3, 64) and not met.cautions
+    with pytest.warns(UserWarning, match="keep: the points of the sweep differ in size"):
+        swept = simulation(sweep=GRID, keep=True, target_stderr=0.05)
+    single, least = simulation(keep=True, target_stderr=0.05), swept.trajectories.min()
+    assert least < swept.trajectories.max()
+    assert_same(swept, single, (1, 0))
+    np.testing.assert_allclose(swept.samples["z"][1, 0], single.samples["z"][:, :least])
 
 
 def test_changing_a_mean_in_place_does_not_change_a_merge():

@@ -167,11 +167,27 @@ def _estimators(results: Sequence[Result], sweep: Mapping[str, np.ndarray]) -> d
     }
 
 
+def _with_equal_samples(results: Sequence[R]) -> tuple[Sequence[R], tuple[str, ...]]:
+    """Under a target error the points differ in size, and samples stack only up to the least."""
+    sizes = {int(each.trajectories) for each in results}
+    least = min(sizes)
+    if len(sizes) == 1 or not results[0].samples:
+        return results, ()
+    cut = [
+        replace(each, samples={name: kept[:, :least] for name, kept in each.samples.items()})
+        for each in results
+    ]
+    return cut, (
+        f"keep: the points of the sweep differ in size, so samples holds the first {least:,} "
+        "trajectories of each. The means use all of them. Loop over the points to keep all.",
+    )
+
+
 def stacked(results: Sequence[R], sweep: dict[str, np.ndarray]) -> R:
     """From the results at all points of a sweep, the last parameter changing fastest."""
-    first = results[0]
-    columns = columns_of(results)
-    cautions = tuple(
+    results, cautions = _with_equal_samples(results)
+    first, columns = results[0], columns_of(results)
+    cautions += tuple(
         f"At {label(sweep, number)}: {caution}"
         for number, each in enumerate(results)
         for caution in each.cautions

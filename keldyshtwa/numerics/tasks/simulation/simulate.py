@@ -116,11 +116,6 @@ def simulate(
         progress=progress,
         estimate_bias=estimate_bias,
     )
-    if keep and options.axes and options.target_stderr:
-        raise ValueError(
-            "keep: under target_stderr the points of a sweep differ in size, so their samples "
-            "cannot be stacked. Give trajectories in its place, or loop over the points."
-        )
     task = Simulation(
         sde=sde,
         state=state,
