@@ -22,6 +22,7 @@ from keldyshtwa.stochastic.sde import SDE
 from .core import ActionCore, Written
 from .decoupled import DecoupledAction, decouple
 from .lagrangian import branch_names, read_lagrangian
+from .showing import action_blocks
 from .terms import INTEGRAL, LABELS, kinetic_terms, lagrangian_terms
 
 
@@ -219,13 +220,7 @@ class Action(Recorded[ActionCore]):
         return Equations([Equation(sp.Symbol("S"), Group(terms, INTEGRAL))], {"S": sp.Add(*terms)})
 
     def _equations(self) -> list[Block]:
-        terms = {
-            name: part for name, part in lagrangian_terms(self.core, whole=False).items() if part
-        }
-        if not self.core.space.has_operators:
-            return [Equation(sp.Symbol("S"), Group(sum(terms.values(), []), INTEGRAL))]
-        total = Equation(sp.Symbol("S"), [LABELS[name] for name in terms])
-        return [total, *(Equation(LABELS[name], Group(terms[name], INTEGRAL)) for name in terms)]
+        return action_blocks(self.core)
 
 
 def action_of(core: ActionCore) -> Action:

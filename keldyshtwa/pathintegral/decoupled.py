@@ -12,8 +12,8 @@ from keldyshtwa.algebra.symbols import Tagged
 from keldyshtwa.phasespace.keldysh import to_responses
 from keldyshtwa.phasespace.space import over_sites
 from keldyshtwa.phasespace.spelling import expression
-from keldyshtwa.printing.document import Block, Equation, Group
-from keldyshtwa.printing.formulas import labelled, spelled, text
+from keldyshtwa.printing.document import Block
+from keldyshtwa.printing.formulas import text
 from keldyshtwa.stochastic.checks import check_real, checked
 from keldyshtwa.stochastic.core import SDECore
 from keldyshtwa.stochastic.kernel import Kernel
@@ -22,7 +22,8 @@ from keldyshtwa.stochastic.record import Recorded
 from keldyshtwa.stochastic.sde import SDE, recognised, sde_of
 
 from .core import ActionCore
-from .terms import INTEGRAL, lagrangian_terms
+from .showing import decoupled_blocks
+from .terms import lagrangian_terms
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,12 +111,7 @@ class DecoupledAction(Recorded[ActionCore]):
     def _equations(self) -> list[Block]:
         if not self._kernel.readable:
             return ["The kernel joins several sites, and is not factored here; see .kernel."]
-        blocks: list[Block] = [Equation(sp.Symbol("S"), Group(self._terms(whole=False), INTEGRAL))]
-        white = spelled("δ(t − t′)", r"\delta(t - t')")
-        for noise, variance in list(zip(self.auxiliary, self.variances, strict=True))[:24]:
-            left = labelled("⟨#(t) #(t′)⟩", r"\langle #(t)\, #(t') \rangle", noise, noise)
-            blocks.append(Equation(left, Group(sp.Add.make_args(variance), after=white)))
-        return blocks
+        return decoupled_blocks(self._terms(whole=False), self.auxiliary, self.variances)
 
 
 def decouple(core: ActionCore, clip: bool, strict: bool) -> DecoupledAction:

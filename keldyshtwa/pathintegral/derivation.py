@@ -6,18 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-import sympy as sp
-
 from keldyshtwa.operators.model import Model
-from keldyshtwa.phasespace.keldysh import to_responses
-from keldyshtwa.phasespace.spelling import terms_of
-from keldyshtwa.printing.document import Block, Equation, Heading, Layout, blocks_of
-from keldyshtwa.sites.kind import derivative
+from keldyshtwa.phasespace.rules import check_choice
+from keldyshtwa.printing.document import Block, Equations, Layout
 from keldyshtwa.stochastic.core import SDECore
-from keldyshtwa.stochastic.record import Recorded, equations_of
+from keldyshtwa.stochastic.record import Recorded
 from keldyshtwa.stochastic.sde import SDE
 
 from .action import Action
+from .chapters import STAGES, chapters
 from .decoupled import DecoupledAction, decouple
 from .lindblad import step_weight
 from .stepweight import StepWeight
@@ -53,6 +50,20 @@ class Derivation(Recorded[SDECore]):
     def __post_init__(self) -> None:
         vars(self)["core"] = self.sde.core
 
+    def show(self, *stages: str) -> Equations:
+        """Some of the stages, to print or to turn into LaTeX.
+
+        Args:
+            *stages: any of "model", "branches", "step_weight", "action", "keldysh", "truncation",
+                "decoupled" and "sde". Whatever was dropped is named, whichever you choose.
+
+        Returns:
+            `Equations` that print as those parts of the derivation do.
+        """
+        for stage in stages:
+            check_choice(stage, "stages", STAGES)
+        return Equations(chapters(self, stages or STAGES), {})
+
     def latex(self, *, document: bool = True) -> str:
         """The whole derivation in LaTeX.
 
@@ -64,38 +75,8 @@ class Derivation(Recorded[SDECore]):
         """
         return Layout(self._blocks()).latex(document)
 
-    def _rotation(self) -> list[Block]:
-        core = self.keldysh.core
-        firsts = {(slot.family, slot.number): slot for slot in reversed(core.space.slots)}
-        found: list[Block] = []
-        for slot in reversed(firsts.values()):
-            quantum = derivative(slot.family, slot.number, slot.label) * sp.I
-            terms = terms_of(to_responses(quantum, core.kinetic), core.space)
-            found.append(Equation(core.space.symbol(slot, "quantum"), terms))
-        return found
-
     def _blocks(self) -> list[Block]:
-        ell, modes = self.step_weight, self.sde.core.space.has_amplitudes
-        blocks: list[Block] = [Heading("Model"), *blocks_of(self.model)] if self.model else []
-        weight = [Heading("Step weight"), *equations_of(ell), *ell.core.record.blocks()]
-        if self.action.branches:
-            blocks += [Heading("Action on the two branches"), *equations_of(self.action), *weight]
-        else:
-            blocks += [*weight, Heading("Action"), *equations_of(self.action)]
-        blocks += [Heading("Classical and quantum fields"), *self._rotation()]
-        blocks += equations_of(self.keldysh)
-        if modes:
-            blocks += ["In complex form:", *blocks_of(self.keldysh.complex_form())]
-        blocks += [Heading("Truncation"), *self.core.record.blocks(since=ell.core.record)]
-        if self.exact:
-            blocks.append("Nothing is dropped: the stochastic equations are exact.")
-        elif len(self.dropped) == len(ell.dropped):
-            blocks.append("Nothing more is dropped.")
-        blocks += [Heading("Auxiliary fields"), *equations_of(self.decoupled)]
-        blocks += [Heading("Stochastic equations (Ito)"), *equations_of(self.sde)]
-        if modes and self.sde.core.kernel.readable:
-            blocks += ["The modes in complex form:", *blocks_of(self.sde.complex_form())]
-        return blocks
+        return chapters(self, STAGES)
 
 
 Subject: TypeAlias = Model | StepWeight | Derivation | Action | DecoupledAction | SDE

@@ -20,14 +20,14 @@ from keldyshtwa.phasespace.differential import compose
 from keldyshtwa.phasespace.onesided import flow, one_sided, two_sided
 from keldyshtwa.phasespace.rules import RULES, check_choice
 from keldyshtwa.phasespace.space import Space
-from keldyshtwa.phasespace.spelling import expression, terms_of
-from keldyshtwa.printing.document import Block, Equation
-from keldyshtwa.printing.formulas import spelled
+from keldyshtwa.phasespace.spelling import expression
+from keldyshtwa.printing.document import Block
 from keldyshtwa.stochastic.kernel import Source
 from keldyshtwa.stochastic.record import Record, Recorded
 
 from .action import Action, action_of
 from .core import ActionCore
+from .showing import weight_blocks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,15 +154,7 @@ class StepWeight(Recorded[ActionCore]):
         return hash(frozenset(term.monomial for term in self.core.total.simplified().terms))
 
     def _equations(self) -> list[Block]:
-        core = self.core
-        terms = terms_of(core.hamiltonian + core.dissipative, core.space)
-        if not core.ordering:
-            return [Equation(spelled("ℓ", r"\ell"), terms)]
-        ordering = spelled("ℓ_ordering", r"\ell_{\mathrm{ordering}}")
-        return [
-            Equation(spelled("ℓ", r"\ell"), [*terms, ordering]),
-            Equation(ordering, terms_of(core.ordering, core.space)),
-        ]
+        return weight_blocks(self.core)
 
 
 @summed.register(StepWeight)

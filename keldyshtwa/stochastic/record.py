@@ -58,7 +58,8 @@ class Dropped(Printable):
 class Record:
     """`origin` is a model and the call that derived the SDE from it, if there is one.
 
-    In `imaginary` time the generator has a zeroth order, which weights the trajectories.
+    In `imaginary` time the generator has a zeroth order, which weights the trajectories. The
+    `representation` is the quasi-probability that the modes follow.
     """
 
     dropped: tuple[Dropped, ...] = ()
@@ -67,6 +68,7 @@ class Record:
     origin: tuple[Model, Callable[[Model], Any]] | None = None
     clip: bool = False
     imaginary: bool = False
+    representation: str = "wigner"
 
     def __or__(self, other: Record) -> Record:
         notes = tuple(dict.fromkeys(self.notes + other.notes))
@@ -74,7 +76,8 @@ class Record:
             self.conditions | other.conditions,
             self.imaginary or other.imaginary,
         )
-        return Record(self.dropped + other.dropped, notes, conditions, imaginary=imaginary)
+        dropped, representation = self.dropped + other.dropped, self.representation
+        return Record(dropped, notes, conditions, None, False, imaginary, representation)
 
     @property
     def dropped_terms(self) -> list[Polynomial | sp.Expr]:
@@ -128,24 +131,32 @@ class Recorded(Printable, Generic[Core]):
         raise NotImplementedError
 
     def _blocks(self) -> list[Block]:
-        return [*self._equations(), *self.core.record.blocks()]
+        return [*self._equations(), *self._record.blocks()]
+
+    @property
+    def _record(self) -> Record:
+        return self.core.record
 
     @property
     def dropped(self) -> tuple[Dropped, ...]:
         """Every approximation made so far."""
-        return self.core.record.dropped
+        return self._record.dropped
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Choices and cautions that come with the derivation."""
-        return self.core.record.notes
+        return self._record.notes
 
     @property
     def exact(self) -> bool:
         """Whether nothing has been dropped."""
-        return not self.core.record.dropped
+        return not self._record.dropped
 
 
 def equations_of(stage: Recorded[Core]) -> list[Block]:
     """What a stage prints, without its record."""
     return stage._equations()
+
+
+def record_of(stage: Recorded[Core]) -> Record:
+    return stage._record
