@@ -16,7 +16,8 @@ from .gaussian.fluctuations import Fluctuations, fluctuations
 from .operators.channel import Channel
 from .operators.letters import boson, fields, sminus, splus, sx, sy, sz
 from .operators.model import Model
-from .operators.operator import Operator, Sum
+from .operators.operator import Operator
+from .operators.summation import Sum
 from .pathintegral.action import Action
 from .pathintegral.decoupled import DecoupledAction
 from .pathintegral.derivation import Derivation, derive

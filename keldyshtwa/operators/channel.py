@@ -24,6 +24,7 @@ from .dissipator import Dissipator, dissipator_of
 from .operator import Operator, OperatorLike, as_operator
 from .rates import rate_array
 from .recipe import Recipe
+from .summation import plain
 
 
 class ChannelCore(NamedTuple):
@@ -73,7 +74,7 @@ class Channel(Legible):
             polynomial, recipe = operator.core.polynomial, operator.core.recipe
             free = polynomial.free  # type: ignore[assignment]
         self.jump: Operator = Operator(polynomial, recipe=recipe)
-        scalar = as_scalar(rate)
+        scalar = as_scalar(plain(rate))
         self.rate: sp.Expr = _indexed(rate, free) if scalar is None else scalar
         # The caller may go on to change an array, so the recipe holds a copy.
         typed = rate if isinstance(rate, Coupling) else deepcopy(rate) if scalar is None else scalar

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from functools import cached_property, singledispatch
-from typing import Any, TypeAlias, TypeVar
+from functools import cached_property
+from typing import TypeAlias
 
 import sympy as sp
 
 from keldyshtwa.algebra.calculus import has_site_sum
 from keldyshtwa.algebra.coefficients import as_scalar
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
 from keldyshtwa.printing.document import Equation, Layout
 from keldyshtwa.printing.encoding import Legible
@@ -179,9 +178,6 @@ class Operator(Legible):
 OperatorLike: TypeAlias = Operator | Scalar
 """An operator, or a scalar that stands for a multiple of the identity."""
 
-Summand = TypeVar("Summand")
-"""What `Sum` gives back in kind: an operator or a step weight."""
-
 
 def _operand(value: object) -> Operator | None:
     if isinstance(value, Operator):
@@ -209,35 +205,3 @@ def as_operator(value: object, argument: str) -> Operator:
             f"like, or a scalar; got {type(value).__name__}."
         )
     return operator
-
-
-def Sum(summand: Summand | Scalar, *over: Index, distinct: bool = False) -> Summand | Operator:
-    """A sum over the whole range of each index. The symbolic work does not grow with that range.
-
-    Args:
-        summand: an operator, a scalar or a step weight.
-        *over: one or more indices from `indices`.
-        distinct: whether to leave out the terms in which two of the indices coincide.
-
-    Returns:
-        A step weight if the summand is one, and otherwise an operator.
-
-    Example:
-        >>> i, j = kt.indices("i j", sp.Symbol("N"))
-        >>> H = kt.Sum(kt.sz(i) * kt.sz(j), i, j, distinct=True)
-        >>> H.expand(N=2) == 2 * kt.sz(0) * kt.sz(1)
-        True
-    """
-    if not over or not all(isinstance(each, Index) for each in over):
-        raise TypeError(f"Sum: expected one or more indices from kt.indices, got {over!r}.")
-    if len(set(over)) < len(over):
-        raise ValueError(f"Sum: an index is given twice in {over}. Name each once.")
-    return summed(summand, over, distinct)
-
-
-@singledispatch
-def summed(summand: object, over: tuple[Index, ...], distinct: bool) -> Any:
-    """A later stage registers here whatever else can go under `Sum`."""
-    core = as_operator(summand, "summand").core
-    recipe = Recipe("Sum", (core.recipe,), (over, distinct))
-    return Operator(core.polynomial.summed(over, distinct=distinct), recipe=recipe)

@@ -14,8 +14,9 @@ from keldyshtwa.algebra.tables import expand, read_sizes
 from keldyshtwa.operators.arguments import Scalar, Sizes
 from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.model import conditions_of
-from keldyshtwa.operators.operator import Operator, OperatorLike, as_operator, summed
+from keldyshtwa.operators.operator import Operator, OperatorLike, as_operator
 from keldyshtwa.operators.products import operator_product
+from keldyshtwa.operators.summation import summed
 from keldyshtwa.phasespace.differential import compose
 from keldyshtwa.phasespace.onesided import flow, one_sided, two_sided
 from keldyshtwa.phasespace.rules import RULES, check_choice

@@ -15,8 +15,9 @@ from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, unpaired
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.arguments import Scalar, SiteLabel
 from keldyshtwa.operators.letters import sx, sy, sz
-from keldyshtwa.operators.operator import Operator, Sum, as_operator
+from keldyshtwa.operators.operator import Operator, as_operator
 from keldyshtwa.operators.products import commutator, operator_product
+from keldyshtwa.operators.summation import Sum
 from keldyshtwa.sites.kind import kind_of
 
 Product = Callable[[Polynomial, Polynomial], Polynomial]
