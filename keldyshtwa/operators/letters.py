@@ -142,6 +142,11 @@ def boson(name: str, site: SiteLabel = 0) -> Operator:
     return on_site(f"mode {name}", mode_family(name), site, re=1, im=sp.I)
 
 
+def family_of_mode(name: str) -> str:
+    """The family of the operators that `boson(name)` makes."""
+    return mode_family(name)
+
+
 def fields(site: int | Index = 0, *, mode: str | None = None) -> tuple[sp.Expr, sp.Expr]:
     """The coordinates of one site in phase space.
 

@@ -9,6 +9,8 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import as_read
 from keldyshtwa.algebra.polynomial import Polynomial, order
+from keldyshtwa.functionals.theory import Theory
+from keldyshtwa.functionals.typed import read_action
 from keldyshtwa.operators.arguments import Symbols
 from keldyshtwa.phasespace.differential import on_single_sites
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
@@ -16,30 +18,40 @@ from keldyshtwa.phasespace.spelling import in_complex_form, terms_of
 from keldyshtwa.printing.document import Block, Equation, Equations, Group
 from keldyshtwa.stochastic.core import SDECore
 from keldyshtwa.stochastic.reading import check_local_in_time, read_symbols
-from keldyshtwa.stochastic.record import BETWEEN_SITES, Recorded
+from keldyshtwa.stochastic.record import BETWEEN_SITES, ORDERS_ABOVE_TWO, Recorded, blank
 from keldyshtwa.stochastic.sde import SDE
 
 from .core import ActionCore, Written
 from .decoupled import DecoupledAction, decouple
-from .lagrangian import branch_names, read_lagrangian
+from .lagrangian import is_plain, plain_core
 from .showing import action_blocks
 from .terms import INTEGRAL, LABELS, kinetic_terms, lagrangian_terms
+
+
+_PLAIN = "ito", "keldysh"
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Action(Recorded[ActionCore]):
     """S = ∫dt lagrangian, with the weight e^{iS} and the prepoint (Itô) rule.
 
-    That of a model is the paper's `eq:Stotal`. Write your own in real fields, either in response
-    form, with `fields` and `responses`, or on two branches, with `forward` and `backward`.
+    That of a model is the paper's `eq:Stotal`. Write your own either in response form, with
+    `fields` and `responses`, or on two branches, with `forward` and `backward`. A field is a
+    symbol, a lattice field such as `f[i]`, or a function of one to three coordinates such as
+    `h(x)`. It is complex if it is declared so, and is then the mode of its name.
 
     Args:
         lagrangian: a SymPy expression, with `dot` for time derivatives. Terms linear in the
-            responses q are real, and noise is +(i/2) q·Dq.
-        fields: the symbols that propagate. On two branches, optional names for their means x.
-        responses: one symbol for each field. On two branches, optional names for the x_q.
+            responses q are real, and noise is +(i/2) q·Dq. A free index is summed, and
+            coordinates are integrated over.
+        fields: the fields that propagate. On two branches, optional names for their means x.
+        responses: one for each field. On two branches, optional names for the x_q.
         forward: the fields on the forward branch. `rotate` puts x₊ = x + x_q/2.
         backward: those on the backward branch, x₋ = x − x_q/2.
+        symbols: "weyl", or "normal" for the symbols of a coherent-state path integral.
+        convention: "ito", or "stratonovich" for the midpoint rule. Its Jacobian may be left out.
+        form: "keldysh" for the weight e^{iS}. "janssen" and "onsager-machlup" have the weight
+            e^{−S}, and the latter no responses.
 
     Example:
         >>> x, xq = sp.symbols("x x_q", real=True)
@@ -49,48 +61,29 @@ class Action(Recorded[ActionCore]):
         (Matrix([[-x]]), Matrix([[2]]))
     """
 
-    def __init__(
-        self,
+    def __new__(
+        cls,
         lagrangian: sp.Expr,
         *,
         fields: Symbols | None = None,
         responses: Symbols | None = None,
         forward: Symbols | None = None,
         backward: Symbols | None = None,
-    ) -> None:
-        if not isinstance(lagrangian, sp.Expr):
-            raise TypeError(f"lagrangian: expected a SymPy expression, got {lagrangian!r}.")
-        plus: tuple[sp.Symbol, ...] = ()
-        minus = plus
-        if forward is not None or backward is not None:
-            plus, minus = read_symbols(forward, "forward"), read_symbols(backward, "backward")
-            if len(plus) != len(minus):
-                raise ValueError("forward, backward: each field needs one symbol on each branch.")
-            default = branch_names(plus, minus)
-            fields = default[0] if fields is None else fields
-            responses = default[1] if responses is None else responses
-            if clash := {str(s) for s in lagrangian.free_symbols} & {
-                str(s) for s in (*fields, *responses)
-            }:
-                raise ValueError(
-                    f"fields: the name {clash.pop()} is taken in the Lagrangian. Name the "
-                    "classical and quantum fields with fields= and responses=."
-                )
-        own, quantum = read_symbols(fields, "fields"), read_symbols(responses, "responses")
-        if len(own) != len(quantum) or set(own) & set(quantum) or len(plus) not in (0, len(own)):
-            raise ValueError(
-                f"fields, responses: each field needs one response of its own; got {own} and "
-                f"{quantum}."
-            )
-        check_local_in_time(lagrangian, (*own, *quantum, *plus, *minus), "lagrangian")
-        rotated = as_read(lagrangian)
-        for sign, branch in ((1, plus), (-1, minus)):
-            rotated = rotated.xreplace(
-                {b: x + sign * q / 2 for b, x, q in zip(branch, own, quantum, strict=False)}
-            )
-        written = Written({"whole": lagrangian}, plus, minus)
-        core = read_lagrangian(rotated, own, quantum)
-        vars(self)["core"] = replace(core, written=partial(replace, written) if plus else None)
+        symbols: str = "weyl",
+        convention: str = "ito",
+        form: str = "keldysh",
+    ) -> Action:
+        lists = fields, responses, forward, backward
+        theory = read_action(lagrangian, *lists, symbols, convention, form)
+        if not is_plain((*theory.fields, *theory.responses)) or (convention, form) != _PLAIN:
+            from keldyshtwa.fieldtheory.fieldaction import field_action
+
+            return field_action(theory)
+        core = plain_core(theory)
+        if branches := theory.branches:
+            sides = (tuple(x.typed for x in side) for side in (branches.forward, branches.backward))
+            core = replace(core, written=partial(Written, {"whole": sp.sympify(lagrangian)}, *sides))
+        return blank(cls, core=core, _typed=theory)
 
     @property
     def fields(self) -> tuple[sp.Expr, ...]:
@@ -133,12 +126,17 @@ class Action(Recorded[ActionCore]):
 
     @property
     def ordering(self) -> sp.Expr:
-        """The Stratonovich ordering term of the ordinary-product route; otherwise zero."""
+        """What reading the noise as Stratonovich adds under the prepoint rule; otherwise zero."""
         return self._parts["ordering"]
 
     @property
+    def jacobian(self) -> sp.Expr:
+        """What the midpoint rule adds to `lagrangian`. Under the prepoint rule it is zero."""
+        return sp.S.Zero
+
+    @property
     def lagrangian(self) -> sp.Expr:
-        """The sum of the parts. On two branches it is without the ordering term."""
+        """The sum of the parts. As typed, or on two branches, it has no ordering term."""
         return sp.Add(*self._parts.values()) - (self.ordering if self.core.as_written else 0)
 
     def rotate(self) -> Action:
@@ -180,12 +178,11 @@ class Action(Recorded[ActionCore]):
                 "the second order of the Hamiltonian, which is indefinite",
                 core.hamiltonian.of_order(2),
             ),
-            ("orders above two in the quantum fields", high),
+            (ORDERS_ABOVE_TWO, high),
         ):
             record = record.dropping(reason, space, to_responses(terms, core.kinetic))
         if core.remainder != 0:
-            reason = "orders above two in the quantum fields"
-            record = record.dropping(reason, space, sp.I * core.remainder)
+            record = record.dropping(ORDERS_ABOVE_TWO, space, sp.I * core.remainder)
         kept = core.mapped(lambda part: part.of_order(0, 1, 2))
         hamiltonian = kept.hamiltonian.of_order(0, 1)
         return action_of(replace(kept, hamiltonian=hamiltonian, record=record, remainder=sp.S.Zero))
@@ -204,7 +201,42 @@ class Action(Recorded[ActionCore]):
             NegativeDiffusionError: without `clip`, if the kernel is negative somewhere whatever the
                 parameters.
         """
-        return decouple(self.truncate().core, clip, strict=True)
+        return self._decoupled(clip, strict=True)
+
+    def _decoupled(self, clip: bool, strict: bool) -> DecoupledAction:
+        return decouple(self.truncate().core, clip, strict)
+
+    def _theory(self) -> Theory:
+        """As if it were typed in plain fields."""
+        if "_typed" in vars(self):
+            return vars(self)["_typed"].with_record(self._record)
+        if self._record.imaginary:
+            raise ValueError("This action is in imaginary time, and has no such form.")
+        action = self.rotate() if self.branches else self
+        theory = read_action(action.lagrangian, action.fields, action.responses)
+        return theory.with_record(self._record)
+
+    def janssen(self) -> Equations:
+        """The real form of Janssen and De Dominicis, with the weight e^{−S} and x̃ = −i q.
+
+        Returns:
+            `Equations` to print. `.sides["S"]` is the Lagrangian x̃·(ẋ − A) − ½ x̃·Dx̃, with any
+            Jacobian, and `.sides["responses"]` holds the x̃.
+        """
+        from keldyshtwa.fieldtheory.classical import janssen_form
+
+        return janssen_form(self._theory())
+
+    def onsager_machlup(self) -> Equations:
+        """The truncated action with its responses integrated out, and the weight e^{−S}.
+
+        Returns:
+            `Equations` to print. `.sides["S"]` is the Lagrangian ½ (ẋ − A)·D⁻¹(ẋ − A), with the
+            terms of the Jacobian under the Stratonovich convention.
+        """
+        from keldyshtwa.fieldtheory.classical import onsager_form
+
+        return onsager_form(self._theory())
 
     def complex_form(self) -> Equations:
         """The rotated action with α, ᾱ, α_q and ᾱ_q for each mode.
@@ -225,14 +257,16 @@ class Action(Recorded[ActionCore]):
 
 def action_of(core: ActionCore) -> Action:
     """An action that the package has derived, and no user has typed."""
-    action = object.__new__(Action)
-    vars(action)["core"] = core
-    return action
+    return blank(Action, core=core)
+
+
+def enforced(action: Action, clip: bool = False) -> DecoupledAction:
+    """Decoupled, with a negative kernel noted in the record, and not refused."""
+    return action._decoupled(clip, strict=False)
 
 
 def enforced_sde(action: Action) -> SDE:
-    """Its equations of motion. A negative kernel is noted in their record, and not refused."""
-    return decouple(action.truncate().core, clip=False, strict=False).sde()
+    return enforced(action).sde()
 
 
 def msrjd(sde: SDECore) -> Action:

@@ -15,7 +15,7 @@ from keldyshtwa.phasespace.spelling import expression
 from keldyshtwa.printing.document import Block
 from keldyshtwa.printing.formulas import text
 from keldyshtwa.stochastic.checks import check_real, checked
-from keldyshtwa.stochastic.core import SDECore
+from keldyshtwa.stochastic.core import SDECore, drift_column
 from keldyshtwa.stochastic.kernel import Kernel
 from keldyshtwa.stochastic.modes import NoiseMode, modes_of
 from keldyshtwa.stochastic.record import Recorded
@@ -106,7 +106,12 @@ class DecoupledAction(Recorded[ActionCore]):
 
         sources = tuple(source.mapped(solved) for source in core.sources)
         space = replace(core.space, own_responses=())
-        return recognised(sde_of(SDECore(space, solved(core.total), sources, core.record)))
+        pushed = tuple(
+            (q, drift_column(solved(Polynomial.variable(*slot.variable)), space))
+            for q, slot in zip(core.space.own_responses, space.slots, strict=False)
+        )
+        found = SDECore(space, solved(core.total), sources, core.record, responses=pushed)
+        return recognised(sde_of(found))
 
     def _equations(self) -> list[Block]:
         if not self._kernel.readable:

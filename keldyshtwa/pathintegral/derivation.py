@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.printing.document import Block, Equations, Layout
 from keldyshtwa.stochastic.core import SDECore
-from keldyshtwa.stochastic.record import Recorded
+from keldyshtwa.stochastic.record import Record, Recorded, record_of
 from keldyshtwa.stochastic.sde import SDE
 
-from .action import Action
+from .action import Action, enforced
 from .chapters import STAGES, chapters
 from .decoupled import DecoupledAction, decouple
 from .lindblad import step_weight
@@ -25,8 +25,8 @@ class Derivation(Recorded[SDECore]):
     """The stages from a model to its SDE, as `derive` returns them. Print it to read them all.
 
     Attributes:
-        model: the open system; None if the derivation began with a step weight.
-        step_weight: ℓ.
+        model: the open system; None if the derivation began at a later stage.
+        step_weight: ℓ; None if the derivation began with an action.
         action: S, before the rotation.
         keldysh: S in classical and quantum fields, not yet truncated.
         decoupled: the truncated action, with auxiliary fields for its noise.
@@ -40,15 +40,20 @@ class Derivation(Recorded[SDECore]):
     """
 
     model: Model | None
-    step_weight: StepWeight
+    step_weight: StepWeight | None
     action: Action
     keldysh: Action
     decoupled: DecoupledAction
     sde: SDE
     options: Mapping[str, str] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        vars(self)["core"] = self.sde.core
+    @property
+    def core(self) -> SDECore:  # type: ignore[override]
+        return self.sde.core
+
+    @property
+    def _record(self) -> Record:
+        return record_of(self.sde)
 
     def show(self, *stages: str) -> Equations:
         """Some of the stages, to print or to turn into LaTeX.
@@ -84,7 +89,7 @@ Subject: TypeAlias = Model | StepWeight | Derivation | Action | DecoupledAction 
 
 
 def derive(
-    model: Model | StepWeight,
+    model: Model | StepWeight | Action,
     *,
     product: str = "star",
     rules: str = "auto",
@@ -95,8 +100,8 @@ def derive(
     """From a model through its Keldysh action to its SDE: the paper's section `sec:Keldysh`.
 
     Args:
-        model: the open system, or a step weight assembled by hand. That has fixed the next four
-            arguments already.
+        model: the open system, or a step weight or an action of your own. Those have fixed
+            the next four arguments already.
         product: "star" or "ordinary", as for `step_weight`.
         rules: "auto", "phi", "theta", "covariant" or "collective", as for `step_weight`.
         ordering: for the ordinary product, whether its noise is read as "stratonovich" or "ito".
@@ -113,20 +118,16 @@ def derive(
         >>> kt.derive(kt.Model(H=kt.sz(0) * kt.sz(1))).exact
         False
     """
-    if isinstance(model, StepWeight):
-        if (product, rules, ordering, time) != ("star", "auto", "stratonovich", "real"):
-            raise ValueError(
-                "product, rules, ordering, time: a step weight has fixed these already."
-            )
-        ell, source = model, None
-    else:
-        ell, source = (
-            step_weight(model, product=product, rules=rules, ordering=ordering, time=time),
-            model,
-        )
-    action = ell.action()
-    keldysh = action.rotate()
-    decoupled = decouple(keldysh.truncate().core, clip, strict=False)
     options = {"product": product, "rules": rules, "ordering": ordering, "time": time}
+    source, ell = None, model if isinstance(model, StepWeight) else None
+    if not isinstance(model, StepWeight | Action):
+        source, ell = model, step_weight(model, **options)
+    elif (product, rules, ordering, time) != ("star", "auto", "stratonovich", "real"):
+        raise ValueError(
+            "product, rules, ordering, time: a step weight or an action has fixed these already."
+        )
+    action = model if isinstance(model, Action) else cast(StepWeight, ell).action()
+    keldysh = action.rotate()
+    decoupled = enforced(keldysh, clip)
     sde = decoupled.sde()
     return Derivation(source, ell, action, keldysh, decoupled, sde, options if source else {})

@@ -12,7 +12,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
+from keldyshtwa.algebra.coefficients import is_complex, leaves
 from keldyshtwa.algebra.monomials import Label, Site, Variable
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.symbols import Index, index
@@ -23,7 +25,19 @@ from keldyshtwa.sites.own import OWN, OwnFields, companion
 class Dot(sp.Function):
     """A time derivative."""
 
-    is_real = True
+    def _eval_is_extended_real(self) -> bool | None:
+        return None if any(map(is_complex, leaves(self.args[0]))) else True
+
+    _eval_is_real = _eval_is_extended_real
+
+    def _eval_conjugate(self) -> sp.Expr:
+        return Dot(sp.conjugate(self.args[0]))
+
+    def _eval_derivative(self, by: sp.Symbol) -> sp.Expr:
+        """A derivative in space passes through."""
+        if any(by in field.args for field in self.atoms(AppliedUndef)):
+            return Dot(self.args[0].diff(by))
+        return super()._eval_derivative(by)
 
     def _latex(self, printer: sp.printing.latex, exp: str | None = None) -> str:
         inner, marks = self.args[0], "dot"
@@ -57,6 +71,7 @@ def dot(expr: sp.Expr, order: int = 1) -> sp.Expr:
     """
     if order not in (1, 2):
         raise ValueError(f"order: expected 1 or 2, got {order!r}.")
+    expr = sp.sympify(expr)
     return Dot(expr) if order == 1 else Dot(Dot(expr))
 
 

@@ -13,10 +13,16 @@ OWN = "flat"
 """Their family. The key is part of the digests by which saved runs are matched."""
 
 
-def companion(field: sp.Symbol, suffix: str) -> Field:
+def own_tag(field: object, role: object) -> tuple[str, object, object, None]:
+    """The tag of a `Field` that is derived from one of the user's."""
+    return OWN, field, role, None
+
+
+def companion(field: sp.Symbol, suffix: str, real: bool = True) -> Field:
     """A new field named after one of the user's, such as its response or its velocity."""
     stem, bar, tail = field.name.partition("_")
-    return Field(stem + suffix + bar + tail, (OWN, field.name, suffix, None), real=True)
+    facts = {"real" if real else "complex": True}
+    return Field(stem + suffix + bar + tail, own_tag(field.name, suffix), **facts)
 
 
 class OwnFields(Kind):

@@ -129,6 +129,10 @@ def compare(first: SDE, second: SDE) -> Comparison:
             raise TypeError(
                 f"{argument}: expected an SDE, got {type(value).__name__}. Use kt.derive(...).sde."
             )
+    if type(first) is not SDE or type(second) is not SDE:
+        from keldyshtwa.fieldtheory.differences import compare_fields
+
+        return compare_fields(first, second)
     space = first.core.space | second.core.space
     if not space.has_operators:
         one, other = (_in_own_fields(sde, space) for sde in (first, second))

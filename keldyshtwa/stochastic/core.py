@@ -26,13 +26,15 @@ from .record import Record
 @dataclass(frozen=True, eq=False)
 class SDECore:
     """The `generator` is A·∂ + ½ ∂·D∂, which acts on observables. `sources` are the channels from
-    which its noise is known to come, and `typed` the columns of a noise matrix that a user gave."""
+    which its noise is known to come, and `typed` the columns of a noise matrix that a user gave.
+    `responses` are those of a user's action, each with the direction in which its force pushes."""
 
     space: Space
     generator: Polynomial
     sources: tuple[Source, ...]
     record: Record
     typed: tuple[NoiseMode, ...] | None = None
+    responses: tuple[tuple[sp.Symbol, sp.ImmutableMatrix], ...] = ()
 
     @cached_property
     def kernel(self) -> Kernel:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.integrals.transforms import IntegralTransform
 
+from keldyshtwa.algebra.coefficients import is_complex
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.sites.kind import identify
@@ -17,22 +18,29 @@ from keldyshtwa.sites.parsing import NotPolynomial
 Built = TypeVar("Built")
 
 
-def read_symbols(values: Any, argument: str) -> tuple[sp.Symbol, ...]:
-    listed = (values,) if isinstance(values, sp.Symbol) else tuple(() if values is None else values)
-    if not listed or not all(isinstance(each, sp.Symbol) and each != t for each in listed):
+def read_list(values: Any, argument: str) -> tuple[Any, ...]:
+    single = isinstance(values, sp.Expr) and not values.is_Matrix
+    if not (single or isinstance(values, Iterable)) or not (listed := (values,) if single else (*values,)):
         raise TypeError(f"{argument}: expected a list of SymPy symbols, got {values!r}.")
+    return listed
+
+
+def is_real_symbol(value: object) -> bool:
+    return isinstance(value, sp.Symbol) and value != t and not is_complex(value)
+
+
+def read_symbols(values: Any, argument: str) -> tuple[sp.Symbol, ...]:
+    if not all(map(is_real_symbol, listed := read_list(values, argument))):
+        raise TypeError(f"{argument}: expected a list of real SymPy symbols, got {values!r}.")
     if len(set(listed)) < len(listed):
         raise ValueError(f"{argument}: a symbol is listed twice in {listed}.")
-    if any(each.is_complex and not each.is_real for each in listed):
-        raise ValueError(f"{argument}: fields are real. Write a complex field as x + sp.I*y.")
     return listed
 
 
 def read_matrix(values: Any, argument: str, rows: int, columns: int | None) -> sp.ImmutableMatrix:
     try:
-        matrix = sp.ImmutableMatrix(
-            [values] if isinstance(values, sp.Expr) and not values.is_Matrix else values
-        )
+        single = hasattr(values, "_sympy_") or isinstance(values, sp.Expr) and not values.is_Matrix
+        matrix = sp.ImmutableMatrix([values] if single else values)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument}: expected a list or a matrix, got {values!r}.") from error
     if matrix.rows != rows or columns not in (None, matrix.cols):

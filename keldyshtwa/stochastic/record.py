@@ -111,6 +111,15 @@ class Record:
         return found + [block for each in new for block in each._blocks()]
 
 
+CONVENTIONS = ("ito", "stratonovich")
+ORDERS_ABOVE_TWO = "orders above two in the quantum fields"
+READ_AS = {
+    "ito": "The noise is multiplicative, and was read as Ito: its amplitude is taken at the start "
+    "of a step.",
+    "stratonovich": "The noise is multiplicative, and was read as Stratonovich, with one noise for "
+    "each square or column that was typed. The equations are given in Ito form, with the drift "
+    "that this adds.",
+}
 BETWEEN_SITES = "the terms of H that differentiate by several sites, whose diffusion is indefinite"
 
 
@@ -122,10 +131,24 @@ class HasRecord(Protocol):
 Core = TypeVar("Core", bound=HasRecord)
 
 
+Stage = TypeVar("Stage")
+
+
+def blank(kind: type[Stage], **attributes: object) -> Stage:
+    """A stage that the package has derived, and no user has typed."""
+    stage = object.__new__(kind)
+    vars(stage).update(attributes)
+    return stage
+
+
 class Recorded(Printable, Generic[Core]):
     """The public face of a record. It prints as its equations, and then that record."""
 
     core: Core
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without the constructor, which reads what a user types."""
+        return blank, (type(self),), vars(self)
 
     def _equations(self) -> list[Block]:
         raise NotImplementedError

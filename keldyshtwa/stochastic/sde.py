@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import sympy as sp
@@ -10,9 +11,10 @@ import sympy as sp
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import read_sizes
 from keldyshtwa.algebra.zero import vanishes
-from keldyshtwa.operators.arguments import Entries, Params, Sizes, Symbols
+from keldyshtwa.operators.arguments import Entries, Params, Scalar, Sizes, Symbols
 from keldyshtwa.operators.model import conditions_of
-from keldyshtwa.operators.operator import OperatorLike
+from keldyshtwa.operators.operator import Operator, OperatorLike
+from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.phasespace.space import Dot, Space
 from keldyshtwa.phasespace.spelling import expression
 from keldyshtwa.printing.document import Block
@@ -24,8 +26,10 @@ from .checks import check_real, checked
 from .core import SDECore, acting
 from .kernel import Kernel, Source, plain_source
 from .modes import NoiseMode
-from .reading import check_local_in_time, on_phase_space, read_matrix, read_symbols
-from .record import Record, Recorded
+from .reading import is_real_symbol, read_list, read_matrix, read_symbols
+from .planes import on_planes
+from .record import CONVENTIONS, READ_AS, Recorded, blank
+from .typedsde import typed_core
 
 if TYPE_CHECKING:
     from keldyshtwa.numerics.tasks.realtime.export import DiffraxSystem
@@ -41,11 +45,14 @@ class SDE(Recorded[SDECore]):
     and a column of `noise` that holds the index k stands for one Wiener process for each k.
 
     Args:
-        fields: real SymPy symbols.
+        fields: SymPy symbols, lattice fields or continuum fields, as for `Action`.
         drift: one expression for each field.
         noise: the matrix B, with a row for each field and a column for each Wiener process.
-        diffusion: D = BBᵀ, in place of `noise`. With neither, there is no noise.
+            Those are real, and independent at each site or point in space.
+        diffusion: D = BB†, in place of `noise`. With neither, there is no noise.
         clip: whether to set a diffusion to zero where it is negative.
+        convention: "ito", or "stratonovich" for equations that are meant so. They are turned into
+            Itô equations, and `drift` is then the Itô drift.
 
     Example:
         >>> x = sp.Symbol("x", real=True)
@@ -54,60 +61,33 @@ class SDE(Recorded[SDECore]):
         (Matrix([[4]]), 4 - 2*x**2)
     """
 
-    def __init__(
-        self,
+    def __new__(
+        cls,
         *,
         fields: Symbols,
         drift: Entries,
         noise: Entries | None = None,
         diffusion: Entries | None = None,
         clip: bool = False,
-    ) -> None:
-        own = read_symbols(fields, "fields")
+        convention: str = "ito",
+    ) -> SDE:
+        check_choice(convention, "convention", CONVENTIONS)
         if noise is not None and diffusion is not None:
             raise ValueError("noise, diffusion: give one of them; the diffusion is noise·noiseᵀ.")
+        own = read_list(fields, "fields")
         size = len(own)
         column = read_matrix(drift, "drift", size, 1)
-        factor = sp.zeros(size, 0) if noise is None else read_matrix(noise, "noise", size, None)
-        square = factor * factor.T
-        if diffusion is not None:
-            square = read_matrix(diffusion, "diffusion", size, size)
-            if any(a != b and not vanishes(a, -b) for a, b in zip(square, square.T, strict=True)):
-                raise ValueError("diffusion: the matrix must be symmetric. Is it the noise matrix?")
-        for argument, matrix in (("drift", column), ("noise", factor), ("diffusion", square)):
-            check_local_in_time(matrix, own, argument)
-            if matrix.has(Dot):
-                raise ValueError(f"{argument}: kt.dot has no place in an SDE. Write a kt.Action.")
+        factor = None if noise is None else read_matrix(noise, "noise", size, None)
+        square = None if diffusion is None else read_matrix(diffusion, "diffusion", size, size)
+        if convention != "ito" or not all(map(is_real_symbol, own)):
+            from keldyshtwa.fieldtheory.fieldaction import typed_sde
 
-        def build(space: Space) -> tuple[Space, Polynomial, tuple[Source, ...]]:
-            read = parse if space.has_operators else Polynomial.constant
-            by = [derivative(slot.family, slot.number, slot.label) for slot in space.slots]
-
-            def along(vector: sp.Matrix) -> Polynomial:
-                return Polynomial.sum(read(a) * d for a, d in zip(vector, by, strict=True))
-
-            second = Polynomial.sum(along(square.col(k)) * by[k] for k in range(size)) / 2
-            columns = range(0 if space.has_operators else factor.cols)
-            return (
-                space,
-                along(column) + second,
-                tuple(plain_source(along(factor.col(k))) for k in columns),
-            )
-
-        space, generator, sources = on_phase_space(own, build) or build(Space(own_fields=own))
-        check_real(space, generator + Polynomial.sum(source.flow for source in sources))
-        moving = set(own)
-        conditions = conditions_of(generator, *(source.flow for source in sources))
-        record = Record(conditions=frozenset(c for c in conditions if not c.free_symbols & moving))
-        record = checked(Kernel(space, generator.of_order(2), sources), record, "field", clip, True)
-        typed = None
-        if noise is not None:
-            directions = (
-                {s: b for s, b in zip(space.slots, factor.col(k), strict=True) if b != 0}
-                for k in range(factor.cols)
-            )
-            typed = tuple(NoiseMode(sp.S.One, direction) for direction in directions)
-        vars(self)["core"] = SDECore(space, generator, sources, record, typed)
+            return typed_sde(own, column, factor, square, clip, convention)
+        core = typed_core(read_symbols(own, "fields"), column, factor, square)
+        record = checked(core.kernel, core.record, "field", clip, True)
+        if core.diffusion.has(*own):
+            record = record.noting(READ_AS["ito"])
+        return sde_of(replace(core, record=record))
 
     @property
     def fields(self) -> tuple[sp.Expr, ...]:
@@ -150,6 +130,18 @@ class SDE(Recorded[SDECore]):
             return route(model.expand(values))
         return sde_of(self.core.written_out(values))
 
+    def discretize(self, grid: Mapping[sp.Symbol, tuple[Scalar, Scalar, Scalar]]) -> SDE:
+        """Put continuum fields on a periodic grid, by centred differences.
+
+        Args:
+            grid: (start, end, points) for each coordinate. The end is the start again.
+
+        Returns:
+            An SDE in lattice fields, with the noise scaled to the cell. States and observables may
+            still be written in the continuum fields.
+        """
+        raise ValueError(f"grid: only continuum fields take one, and these are {self.fields}.")
+
     def rate_of_change(self, observable: OperatorLike) -> sp.Expr:
         """The equation of motion of a mean under this SDE, by Itô's formula.
 
@@ -159,7 +151,11 @@ class SDE(Recorded[SDECore]):
         Returns:
             The function of the fields whose average over trajectories is d⟨observable⟩/dt.
         """
-        return acting(self.core.space, self.core.generator, observable)
+        core = self._for(observable)
+        return acting(core.space, core.generator, observable)
+
+    def _for(self, observable: OperatorLike) -> SDECore:
+        return on_planes(self.core) if isinstance(observable, Operator) else self.core
 
     def error_term(self, observable: OperatorLike) -> sp.Expr:
         """What the dropped terms would add to d⟨observable⟩/dt: the exact rate minus this SDE's.
@@ -170,10 +166,11 @@ class SDE(Recorded[SDECore]):
         Returns:
             A function of the fields. Pass it to `simulate` as an observable to average it.
         """
-        terms = self.core.record.dropped_terms
+        core = self._for(observable)
+        terms = core.record.dropped_terms
         if not all(isinstance(each, Polynomial) for each in terms):
             raise ValueError("The dropped terms are not a polynomial in the quantum fields.")
-        return acting(self.core.space, Polynomial.sum(terms), observable)
+        return acting(core.space, Polynomial.sum(terms), observable)
 
     def action(self) -> Action:
         """The MSRJD action of this SDE.
@@ -215,7 +212,7 @@ class SDE(Recorded[SDECore]):
         Returns:
             A `Form` in terms of α and ᾱ.
         """
-        return forms.complex_form(self.core)
+        return forms.complex_form(on_planes(self.core))
 
     def to_diffrax(self, *, params: Params | None = None, convention: str = "ito") -> DiffraxSystem:
         """The drift and the noise as functions, for use with Diffrax directly.
@@ -237,9 +234,7 @@ class SDE(Recorded[SDECore]):
 
 def sde_of(core: SDECore) -> SDE:
     """An SDE that the package has derived, and no user has typed."""
-    sde = object.__new__(SDE)
-    vars(sde)["core"] = core
-    return sde
+    return blank(SDE, core=core)
 
 
 def recognised(sde: SDE) -> SDE:

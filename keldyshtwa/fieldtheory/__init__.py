@@ -1,0 +1,1 @@
+"""The stages for complex, lattice and continuum fields of a user's own, as public objects."""
