@@ -1,0 +1,1 @@
+"""Langevin equations in a user's lattice and complex fields, on arrays."""

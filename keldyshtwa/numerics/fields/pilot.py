@@ -1,0 +1,208 @@
+"""The steps of a run, from a few trajectories that are followed through it.
+
+The run is cut into pieces. At the ends of each, the step is tried on the states that the pilot has
+reached, and a piece whose end asks for a much shorter step is followed again.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from keldyshtwa.algebra.functions import Array
+from keldyshtwa.numerics.driver.execution import Work, outcomes
+from keldyshtwa.numerics.geometry.randomness import Randomness, seed_words
+from keldyshtwa.numerics.stepping.clock import Clock
+from keldyshtwa.numerics.stepping.stepper import Setting
+from keldyshtwa.numerics.stepping.stepsize import Pace, count_steps, make_clock
+
+from .fieldstep import FieldStep, Tables, size_of
+from .fieldsystem import Fields
+from .trials import TURNING, Trial
+
+# The fewest steps of a run; and how many plain steps an exponential one costs.
+_FEWEST, _FOURIER_COST = 32, 5
+_EVEN_PIECES, _EARLY_PIECES, _TIMED_PIECES, _ATTEMPTS = 8, 3, 48, 6
+# How far beyond its usual square a field may go before its trajectory has run away.
+RUNAWAY = 100.0
+_NO_PASSES = np.int32(0)
+
+
+@dataclass(frozen=True)
+class _Leg:
+    """One piece of the pilot, as a chunk."""
+
+    stepper: FieldStep
+    batch: int
+
+    def __call__(self, inputs: Any, first: Array, end: Array) -> Fields:
+        setting, state, seed = inputs
+        random = Randomness.of(seed, first + jnp.arange(self.batch, dtype=np.uint32))
+        return self.stepper.advance(setting, random, self.stepper.start(state), jnp.int32(0)).state  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """`edges` resolve the coefficients, if any depends on time. `solved`: the exponential step is
+    exact. `initial` gives the states of a number of trajectories."""
+
+    stepper: FieldStep
+    data: Sequence[Any]
+    tables: Tables
+    initial: Callable[[int], Fields]
+    times: np.ndarray
+    edges: np.ndarray | None
+    solved: bool
+    turning: float = TURNING
+
+    @property
+    def _span(self) -> float:
+        return float(np.ptp(self.times))
+
+    @cached_property
+    def _stiff(self) -> float:
+        """The steps per unit of time that the stencils ask of the plain step."""
+        return max(np.abs(rate).max() for rate in self.tables.spectra.values()) / self.turning
+
+    @property
+    def _may_be_exponential(self) -> bool:
+        return self.stepper.system.separate and not self.stepper.bounded
+
+    @cached_property
+    def _batch(self) -> int:
+        return int(np.clip(4096 // self.stepper.system.sites, 16 if self.stepper.bounded else 2, 64))
+
+    @cached_property
+    def _pieces(self) -> np.ndarray:
+        early = 4.0 ** -np.arange(1, _EARLY_PIECES + 1) / _EVEN_PIECES
+        shares = np.union1d(early, np.linspace(0, 1, _EVEN_PIECES + 1))
+        marks = np.minimum(self.times[0] + self._span * shares, self.times[-1])
+        if self.edges is None:
+            return np.unique(marks)
+        inner = np.setdiff1d(self.edges, self.times)
+        return np.union1d(marks, inner[:: 1 + len(inner) // _TIMED_PIECES])
+
+    def _moments(self, start: float, end: float) -> np.ndarray:
+        """The times within a piece at which the step is tried."""
+        if self.edges is None:
+            return np.array([start])
+        inside = np.union1d([start, end], self.edges[(self.edges > start) & (self.edges < end)])
+        middles = (inside[:-1] + inside[1:]) / 2
+        return middles[np.unique(np.linspace(0, len(middles) - 1, 4).astype(int))]
+
+    def _density(self, exponential: bool, state: Fields, moments: np.ndarray, least: float) -> float:
+        stepper, length = replace(self.stepper, exponential=exponential), 1 / least
+        for time in moments:
+            trial = Trial(stepper, self.data, self.tables, state, time, self._span, self.turning)
+            if not (length := trial.longest(length)):
+                return np.inf
+        return 1 / length
+
+    def _densities(self, state: Fields, moments: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """Of the plain and of the exponential step. The former is only tried if it is cheaper."""
+        least = np.maximum(before / 4, _FEWEST / self._span)
+        exponential = np.inf
+        if self._may_be_exponential and _FOURIER_COST * least[1] < self._stiff:
+            exponential = self._density(True, state, moments, least[1])
+            if _FOURIER_COST * exponential < self._stiff:
+                return np.array([self._stiff, exponential])
+        plain = self._density(False, state, moments, max(least[0], self._stiff))
+        return np.array([plain, plain if np.isinf(exponential) else max(exponential, plain / _FOURIER_COST)])
+
+    def _followed(self, state: Fields, number: int, densities: np.ndarray) -> Fields | None:
+        """None if they do not stay finite. Those that run away are replaced by others."""
+        ends = self._pieces[number : number + 2]
+        exponential = self._is_exponential(densities)
+        edges = self.edges if self.edges is None else np.union1d(ends, np.clip(self.edges, *ends))
+        density = densities[int(exponential)]
+        counts = count_steps(np.diff(ends if edges is None else edges), Pace(density, density), None)
+        setting = Setting(self.data, make_clock(ends, edges, counts, _NO_PASSES), self.tables)  # type: ignore[arg-type]
+        leg = _Leg(replace(self.stepper, exponential=exponential), self._batch)
+        work = Work(leg, (setting, state, seed_words(number)), steps=setting.clock.counts)
+        [end] = outcomes(work, 0, self._batch)
+        with np.errstate(all="ignore"):
+            sizes = np.nan_to_num(size_of(end, np), nan=np.inf, posinf=np.inf)
+        if not self.stepper.bounded:
+            return end if sizes.max() < 1e200 else None
+        usual = np.argsort(sizes)[np.arange(self._batch) % (3 * self._batch // 4)]
+        return {name: value[:, usual] for name, value in end.items()} if sizes[usual].max() < 1e200 else None
+
+    def _is_exponential(self, densities: np.ndarray) -> bool:
+        return bool(self._may_be_exponential and _FOURIER_COST * densities[1] < densities[0])
+
+    def _survey(self) -> tuple[np.ndarray, float]:
+        """Both densities on each piece, and the usual square of the largest field."""
+        state, pieces, found = self.initial(self._batch), self._pieces, []
+        densities, usual = np.zeros(2), float(np.median(size_of(state, np)))
+        for number, ends in enumerate(zip(pieces[:-1], pieces[1:], strict=True)):
+            moments = self._moments(*ends)
+            if self.edges is not None or not number:
+                densities = self._densities(state, moments, densities * (self.edges is None))
+            if not np.isfinite(densities[0]):
+                raise ValueError(
+                    "state: the drift or the noise is not finite there, or soon after. Start from "
+                    "another point, or pass dt to see when the trajectories diverge."
+                )
+            for _ in range(_ATTEMPTS):
+                end = self._followed(state, number, densities)
+                later = None if end is None else self._densities(end, moments, densities)
+                if later is not None and (later <= 1.5 * densities).all():
+                    break
+                densities = 4 * densities if later is None else np.clip(later, densities, 4 * densities)
+            if end is None or later is None or not np.isfinite(later[0]):
+                # The SDE itself runs away, as the run will report.
+                found += [densities / 4 ** (_ATTEMPTS - 1)] * (len(pieces) - 1 - number)
+                break
+            found.append(np.maximum(densities, later))
+            state, densities, usual = end, later, max(usual, float(np.median(size_of(end, np))))
+        return np.array(found), usual
+
+    def _on_intervals(self, densities: np.ndarray) -> np.ndarray:
+        """From the pieces to the clock's intervals. Other trajectories may get early to where the
+        pilot gets late, so what comes later counts too, unless it is a brief pulse."""
+        pieces, edges = self._pieces, self.times if self.edges is None else self.edges
+        typical = np.exp(np.average(np.log(densities), weights=np.diff(pieces)))
+        later = np.maximum.accumulate(densities[::-1])[::-1]
+        densities = np.maximum(densities, later if self.edges is None else np.minimum(later, 8 * typical))
+        first = np.searchsorted(pieces, edges[:-1], "right") - 1
+        last = np.searchsorted(pieces, edges[1:], "left")
+        return np.array([densities[a:b].max() for a, b in zip(first, last, strict=True)])
+
+    def _check_coarse(self, stepper: FieldStep, dt: float) -> None:
+        moments = self._moments(self.times[0], self.times[-1])
+        least = self._density(stepper.exponential, self.initial(self._batch), moments, 1 / dt)
+        if least * dt > 24:
+            warnings.warn(
+                f"dt = {dt:g} is too coarse for this model: at the start it needs steps of "
+                f"{1 / least:.2g}. Expect a bias; leave dt out, or measure it with "
+                "estimate_bias=True.",
+                stacklevel=6,
+            )
+
+    def steps(self, dt: float | None) -> tuple[FieldStep, Setting]:
+        """Steps of at most `dt`, or chosen from the model."""
+        lengths = np.diff(self.times if self.edges is None else self.edges)
+        stepper, tables, density = self.stepper, self.tables, np.zeros(1)
+        if len(lengths) and self.solved and self._may_be_exponential:
+            stepper = replace(stepper, exponential=True)
+            density = np.full(1, 0 if self.edges is None else _FEWEST / self._span)
+        elif len(lengths) and (dt is None or stepper.bounded):
+            densities, usual = self._survey()
+            plain, exponential = (self._on_intervals(each) for each in densities.T)
+            costs = np.array([np.ceil(lengths * each).sum() for each in (plain, exponential)])
+            stepper = replace(stepper, exponential=self._is_exponential(costs))
+            density = exponential if stepper.exponential else plain
+            tables = tables._replace(bound=np.float64(RUNAWAY * (usual + 1)))
+        elif len(lengths) and dt is not None:
+            longest = min(dt, lengths.max())
+            stiff = self._may_be_exponential and longest * self._stiff > 2
+            self._check_coarse(stepper := replace(stepper, exponential=stiff), longest)
+        counts = count_steps(lengths, Pace(density, density), dt)
+        clock = make_clock(self.times, self.edges, counts, _NO_PASSES)
+        return stepper, Setting(self.data, clock, tables)  # type: ignore[arg-type]

@@ -1,0 +1,106 @@
+"""The initial values of lattice and complex fields."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import sympy as sp
+
+from keldyshtwa.fieldtheory.bridges import as_expression
+from keldyshtwa.functionals.jets import Letter, jets_in, name_of
+from keldyshtwa.functionals.langevin import Langevin
+from keldyshtwa.functionals.sitesums import free_indices, put
+from keldyshtwa.numerics.fields.fieldsystem import Fields
+from keldyshtwa.numerics.fields.planner import name_of_array
+from keldyshtwa.numerics.geometry.randomness import Randomness
+from keldyshtwa.numerics.inputs.values import Values, is_traced
+from keldyshtwa.phasespace.space import Dot
+
+Starts = dict[str, np.ndarray]
+"""For each field, of shape (1 + normals, sites): its mean, and the weights of some normals."""
+
+
+@dataclass(frozen=True)
+class FieldSampler:
+    """Fields whose `streams` have one name share their normals."""
+
+    streams: tuple[tuple[str, str], ...]
+
+    def __call__(self, starts: Starts, random: Randomness) -> Fields:
+        found = {}
+        for name, stream in self.streams:
+            mean, *weights = starts[name][..., None]
+            parts = (w * random.normal(f"initial {stream} {k}", 0, len(mean)) for k, w in enumerate(weights))
+            found[name] = sum(parts, mean * jnp.ones(random.trajectories.shape))
+        return found
+
+
+def _key(key: object) -> tuple[str, int]:
+    """The name of a field, and the order of its time derivative."""
+    if isinstance(key, Dot):
+        return _key(key.args[0])[0], _key(key.args[0])[1] + 1
+    plain = isinstance(key, sp.Symbol | sp.Indexed | sp.IndexedBase | sp.core.function.AppliedUndef)
+    return name_of(key) if plain else str(key), 0
+
+
+def read_start(state: Any, equations: Langevin) -> dict[Letter, Any]:
+    """For each field a number, an array, or a formula in its indices."""
+    shown = [each.jet.shown for each in equations.fields]
+    if not isinstance(state, Mapping):
+        raise TypeError(f"state: expected a dict with the initial values of {shown}.")
+    aliases = {(x.stem + "dot", 0): (x.stem, 1) for x in equations.fields if x.order}
+    given = {aliases.get(_key(key), _key(key)): (key, value) for key, value in state.items()}
+    if set(given) != {(x.stem, x.order) for x in equations.fields} or len(given) < len(state):
+        raise ValueError(f"state: expected the initial values of {shown}, got those of {list(state)}.")
+    found = {}
+    for field in equations.fields:
+        key, value = given[field.stem, field.order]
+        if is_traced(value):
+            raise not_traceable()
+        if isinstance(value, sp.Expr) or hasattr(value, "_sympy_"):
+            value = equations.read(as_expression(value), "state")
+            own = next(iter(getattr(key, "atoms", lambda _: ())(sp.Indexed)), field.typed)
+            value = put(value, zip(own.indices, field.sites, strict=True)) if own.is_Indexed else value
+            if jets_in(value) or free_indices(value) - set(field.sites):
+                raise ValueError(
+                    f"state: the value of {key} may hold parameters and its own indices or "
+                    "coordinates, and no field or other index."
+                )
+        found[field] = value
+    return found
+
+
+def not_traceable() -> ValueError:
+    return ValueError(
+        "params, state, seed: lattice and complex fields do not run under a JAX transformation. "
+        "Pass plain numbers, and use sweep for several; or write a small lattice of real fields "
+        "out with .expand(N=...)."
+    )
+
+
+def starts_of(given: Mapping[Letter, Any], values: Values) -> Starts:
+    found = {}
+    for field, value in given.items():
+        shape = tuple(map(values.size, field.sites))
+        if isinstance(value, sp.Expr):
+            places = dict(zip(field.sites, np.ix_(*map(np.arange, shape)), strict=True))
+            value = np.broadcast_to(values.at(value, places), shape)
+        try:
+            array = np.array(value, complex)
+        except (TypeError, ValueError):
+            array = np.array(np.nan)
+        if array.shape not in ((), shape) or not np.isfinite(array).all() or field.is_real and array.imag.any():
+            kind = "real" if field.is_real else "complex"
+            many = f", or an array of them of shape {shape}" * bool(shape)
+            raise ValueError(
+                f"state: {field.jet.shown} needs a finite {kind} number{many}; got "
+                f"{str(value)[:100]}."
+            )
+        array = array.real if field.is_real else array
+        found[name_of_array(field)] = np.broadcast_to(array, shape).reshape(1, prod(shape))
+    return found
