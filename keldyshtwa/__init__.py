@@ -14,7 +14,7 @@ from .algebra.evaluation import sampled
 from .algebra.symbols import indices, t
 from .gaussian.fluctuations import Fluctuations, fluctuations
 from .operators.channel import Channel
-from .operators.letters import boson, fields, sminus, splus, sx, sy, sz
+from .operators.letters import boson, fields, responses, sminus, splus, sx, sy, sz
 from .operators.model import Model
 from .operators.operator import Operator
 from .operators.summation import Sum
@@ -101,6 +101,7 @@ __all__ = [
     "merge",
     "observables",
     "plot",
+    "responses",
     "right",
     "sampled",
     "sandwich",

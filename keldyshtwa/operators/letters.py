@@ -159,3 +159,21 @@ def fields(site: int | Index = 0, *, mode: str | None = None) -> tuple[sp.Expr, 
     """
     family = SPIN if mode is None else mode_family(mode)
     return field_symbol(family, 0, site), field_symbol(family, 1, site)
+
+
+def responses(site: int | Index = 0, *, mode: str | None = None) -> tuple[sp.Expr, sp.Expr]:
+    """The responses of the `fields` of one site, in which a step weight is written.
+
+    Args:
+        site: a number, or an index from `indices`.
+        mode: the name of a mode. Without it, the site is a spin.
+
+    Returns:
+        The SymPy symbols (θ̃, φ̃) of a spin, or the responses of (Re α, Im α) of a mode.
+
+    Example:
+        >>> kt.step_weight(kt.Model(H=kt.sz())).expr == -2 * sp.I * kt.responses()[1]
+        True
+    """
+    family = SPIN if mode is None else mode_family(mode)
+    return field_symbol(family, 0, site, "response"), field_symbol(family, 1, site, "response")

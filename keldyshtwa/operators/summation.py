@@ -68,7 +68,7 @@ class ScalarSum(Operator):
         """The sum or the product, both of which commute."""
         expr = _as_typed(other)
         if expr is None:
-            ours = isinstance(other, Operator) or getattr(other, "ndim", 0)
+            ours = isinstance(other, Operator | np.ndarray)
             return join(_ordinary(self), other) if ours else NotImplemented
         if (steps := _steps(other, expr)) is None:
             return join(self.as_typed, expr)

@@ -18,7 +18,7 @@ from keldyshtwa.stochastic.sde import SDE
 from . import ordinary
 from .action import enforced_sde
 from .core import ActionCore
-from .stepweight import StepWeight, chain, source_of
+from .stepweight import StepWeight, chain, source_of, weight_of
 
 
 def _coherent(hamiltonian: Polynomial, rules: str) -> Polynomial:
@@ -134,7 +134,7 @@ def step_weight(
     origin = model, partial(_route, product=product, rules=rules, ordering=ordering, time=time)
     record = Record(notes=parts.notes, conditions=model.core.conditions, origin=origin)
     if time == "imaginary":
-        return StepWeight(_thermal(parts, record))
-    return StepWeight(
+        return weight_of(_thermal(parts, record))
+    return weight_of(
         _star(parts, record) if product == "star" else _ordinary(parts, record, ordering)
     )

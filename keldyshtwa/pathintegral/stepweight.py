@@ -7,11 +7,11 @@ from functools import cached_property, reduce
 
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import as_scalar, conjugate, radicands
+from keldyshtwa.algebra.coefficients import conjugate, radicands
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
-from keldyshtwa.operators.arguments import Scalar, Sizes
+from keldyshtwa.operators.arguments import Scalar, Sizes, Symbols
 from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.model import conditions_of
 from keldyshtwa.operators.operator import Operator, OperatorLike, as_operator
@@ -29,9 +29,10 @@ from keldyshtwa.stochastic.record import Record, Recorded
 from .action import Action, action_of
 from .core import ActionCore
 from .showing import weight_blocks
+from .typedweight import check_same_fields, read_factor, read_weight
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class StepWeight(Recorded[ActionCore]):
     """ℓ(Ω; x̃): a superoperator acting on Δ, with each derivative ∂ replaced by −i x̃.
 
@@ -39,16 +40,30 @@ class StepWeight(Recorded[ActionCore]):
     that of a model, and `left`, `right` and `sandwich` its parts. Step weights add, take scalar
     factors and go under `Sum`. Two are equal if their expressions are.
 
+    To type your own, write ℓ = −i A·x̃ − ½ x̃ᵀD x̃ + higher orders, for the drift A and the
+    diffusion D. It does not say which part is Hamiltonian, so all of its second order is kept.
+
+    Args:
+        expr: ℓ, a polynomial in the responses.
+        fields: those of `kt.fields`, or real symbols of your own. A field with an index stands for
+            all sites of its kind.
+        responses: one for each field, from `kt.responses` or your own.
+
     Example:
+        >>> fields, (_, phi_tilde) = kt.fields(), kt.responses()
+        >>> ell = kt.StepWeight(-2 * sp.I * phi_tilde, fields=fields, responses=kt.responses())
+        >>> ell == kt.step_weight(kt.Model(H=kt.sz()))
+        True
         >>> H = kt.sx()
         >>> -sp.I * (kt.left(H) - kt.right(H)) == kt.step_weight(kt.Model(H=H))
         True
     """
 
-    core: ActionCore
-
     _op_priority = 100.0
     __array_ufunc__ = None
+
+    def __init__(self, expr: Scalar, *, fields: Symbols, responses: Symbols) -> None:
+        vars(self)["core"] = read_weight(expr, fields, responses)
 
     @cached_property
     def expr(self) -> sp.Expr:
@@ -90,32 +105,34 @@ class StepWeight(Recorded[ActionCore]):
         space = old.space.written_out(values)
         sources = tuple(each for source in old.sources for each in source.written_out(values))
         record = old.record.written_out(values, space)
-        return StepWeight(replace(new, space=space, sources=sources, record=record))
+        return weight_of(replace(new, space=space, sources=sources, record=record))
 
     def __add__(self, other: object) -> StepWeight:
-        if (scalar := as_scalar(other)) is not None:
-            other = StepWeight(ActionCore(Space(), dissipative=Polynomial.constant(scalar)))
+        if (scalar := read_factor(other, self.core.space)) is not None:
+            other = weight_of(ActionCore(Space(), dissipative=Polynomial.constant(scalar)))
         if not isinstance(other, StepWeight):
             return NotImplemented
         a, b = self.core, other.core
+        check_same_fields(a, b)
         parts = (
             a.hamiltonian + b.hamiltonian,
             a.dissipative + b.dissipative,
             a.ordering + b.ordering,
         )
-        return StepWeight(
+        return weight_of(
             ActionCore(a.space | b.space, *parts, a.sources + b.sources, a.record | b.record)
         )
 
     __radd__ = __add__
 
     def __mul__(self, other: object) -> StepWeight:
-        if isinstance(other, StepWeight | Operator):
+        factor = read_factor(other, self.core.space)
+        if factor is None and isinstance(other, StepWeight | Operator):
             raise TypeError(
                 "One-sided symbols compose as differential operators and cannot be multiplied. "
                 "Use kt.left(X * Y) for XYΔ, or kt.sandwich(X, Y) for XΔY."
             )
-        if (factor := as_scalar(other)) is None:
+        if factor is None:
             return NotImplemented
 
         def scaled(part: Polynomial) -> Polynomial:
@@ -128,13 +145,14 @@ class StepWeight(Recorded[ActionCore]):
             channel = replace(channel, rate=channel.rate * factor, scale=channel.scale * factor)
             sources.append(replace(each, channel=channel))
         record = old.record.mapped(scaled, old.space)
-        record = replace(record, conditions=record.conditions | radicands(factor))
-        return StepWeight(replace(old.mapped(scaled), sources=tuple(sources), record=record))
+        roots = {each for each in radicands(factor) if not each.has(*old.space.own_fields)}
+        record = replace(record, conditions=record.conditions | roots)
+        return weight_of(replace(old.mapped(scaled), sources=tuple(sources), record=record))
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: object) -> StepWeight:
-        scalar = as_scalar(other)
+        scalar = read_factor(other, self.core.space)
         return NotImplemented if scalar is None else self * (1 / scalar)
 
     def __neg__(self) -> StepWeight:
@@ -149,13 +167,22 @@ class StepWeight(Recorded[ActionCore]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, StepWeight):
             return NotImplemented
-        return (self.core.total - other.core.total).vanishes()
+        a, b = self.core, other.core
+        differ = a.space.own_fields != b.space.own_fields and a.total.sites and b.total.sites
+        return not differ and (a.total - b.total).vanishes()
 
     def __hash__(self) -> int:
         return hash(frozenset(term.monomial for term in self.core.total.simplified().terms))
 
     def _equations(self) -> list[Block]:
         return weight_blocks(self.core)
+
+
+def weight_of(core: ActionCore) -> StepWeight:
+    """A step weight that the package has derived, and no user has typed."""
+    weight = object.__new__(StepWeight)
+    vars(weight)["core"] = core
+    return weight
 
 
 @summed.register(StepWeight)
@@ -170,7 +197,7 @@ def _summed_weight(weight: StepWeight, over: tuple[Index, ...], distinct: bool) 
         if each.channel.matrix is None
     )
     record = old.record.mapped(under_sum, old.space)
-    return StepWeight(replace(old.mapped(under_sum), sources=sources, record=record))
+    return weight_of(replace(old.mapped(under_sum), sources=sources, record=record))
 
 
 def chain(factors: list[Polynomial], side: str, rules: str) -> Polynomial:
@@ -204,7 +231,7 @@ def _one_side(operators: tuple[OperatorLike, ...], side: str, rules: str) -> Ste
         record = record.dropping(_COLLECTIVE, core.space, chain(factors, side, "phi") - own)
     # The commutator belongs to S_H and the anticommutator to S_L, however ℓ is put together.
     odd, even = (own - other) / 2, (own + other) / 2
-    return StepWeight(replace(core, hamiltonian=odd, dissipative=even, record=record))
+    return weight_of(replace(core, hamiltonian=odd, dissipative=even, record=record))
 
 
 def left(operator: OperatorLike, *more: OperatorLike, rules: str = "phi") -> StepWeight:
@@ -274,4 +301,4 @@ def sandwich(first: OperatorLike, second: OperatorLike, *, rules: str = "phi") -
     if rules == "collective":
         record = record.dropping(_COLLECTIVE, core.space, two_sided(jump, adjoint, "phi") - symbol)
     sources = (source_of(channel),) if noisy else ()
-    return StepWeight(replace(core, dissipative=symbol, sources=sources, record=record))
+    return weight_of(replace(core, dissipative=symbol, sources=sources, record=record))

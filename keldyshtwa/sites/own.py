@@ -19,6 +19,11 @@ def companion(field: sp.Symbol, suffix: str) -> Field:
     return Field(stem + suffix + bar + tail, (OWN, field.name, suffix, None), real=True)
 
 
+class TypedResponses(tuple[sp.Symbol, ...]):
+    """The responses x̃ of a step weight. Those of an action are its quantum fields, which differ
+    from x̃ by the kinetic matrix."""
+
+
 class OwnFields(Kind):
     """The symbols are the user's. Without `responses`, those are named after the fields."""
 
@@ -35,7 +40,8 @@ class OwnFields(Kind):
         self.field_names = tuple(field.name for field in fields)
 
     def symbol(self, slot: int | str, label: Label, role: str = "field") -> sp.Expr:
-        if role == "quantum" and self.responses:
+        typed = role == "response" and isinstance(self.responses, TypedResponses)
+        if typed or (role == "quantum" and self.responses):
             return self.responses[int(slot)]
         field = self.fields[int(slot)]
         return field if role == "field" else companion(field, "tilde")
