@@ -36,6 +36,15 @@ Sweep: TypeAlias = (
 )
 """A list of values for each parameter, by symbol or by name."""
 
+Replaced: TypeAlias = (
+    Mapping[str, Scalar]
+    | Mapping[sp.Basic, Scalar]
+    | Mapping[sp.Basic | str, Scalar]
+    | sp.Basic
+    | str
+)
+"""What `subs` takes first: values by symbol or by name, or one such key."""
+
 FilePath: TypeAlias = str | os.PathLike[str]
 """The path of a file."""
 

@@ -10,21 +10,24 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import as_scalar, look_up
+from keldyshtwa.algebra.coefficients import as_scalar, conjugate, indices_in, look_up
 from keldyshtwa.algebra.monomials import coincide
 from keldyshtwa.algebra.polynomial import Polynomial, check_size
+from keldyshtwa.algebra.replacements import read_substitution
+from keldyshtwa.algebra.substitution import Substitution
 from keldyshtwa.algebra.symbols import Index, index
 from keldyshtwa.algebra.tables import expand, size_of, with_sizes
 from keldyshtwa.couplings.coupling import Coupling
 from keldyshtwa.printing.encoding import Legible
 from keldyshtwa.printing.formulas import labelled
 
-from .arguments import Rate
+from .arguments import Rate, Replaced, Scalar
 from .dissipator import Dissipator, dissipator_of
 from .operator import Operator, OperatorLike, as_operator
 from .rates import rate_array
 from .recipe import Recipe
-from .summation import plain
+from .retyping import rate_with_values
+from .summation import Sum, plain
 
 
 class ChannelCore(NamedTuple):
@@ -81,8 +84,64 @@ class Channel(Legible):
         dissipator = dissipator_of(polynomial, free, self.rate)
         self.core = ChannelCore(dissipator, Recipe("channel", (recipe,), typed))
 
+    def subs(self, old: Replaced, new: Scalar | None = None) -> Channel:
+        """Put in values for parameters, as `Model.subs` does.
+
+        Args:
+            old: a dict of values by symbol or by name, or one such key.
+            new: the value of that one key.
+
+        Returns:
+            The channel with those values. A rate matrix stays one, and keeps its rows.
+        """
+        held = [self.rate, *self.jump.core.held]
+        return substituted(self, read_substitution(old, new, held))
+
     def __repr__(self) -> str:
         return f"Channel({self.jump!r}, rate={self.rate})"
+
+
+def substituted(channel: Channel, values: Substitution) -> Channel:
+    """The same term of the master equation, also where the values take an index away."""
+    old, recipe = channel.core
+    jump = channel.jump.core.substituted(values)
+    values.nonnegative(old.scale if old.matrix else channel.rate)
+    rate = values.coefficient(channel.rate)
+    if not jump.core.polynomial or rate == 0:
+        return Channel(jump, rate=rate)
+    free = jump.core.polynomial.free
+    if lost := [
+        each for each in map(values, channel.jump.core.polynomial.free) if each not in free
+    ]:
+        return _repeated(jump, rate, lost, old.matrix is not None)
+    if old.matrix and indices_in(rate) <= set(free):
+        if indices_in(rate):
+            raise ValueError(
+                f"subs: the rate matrix {channel.rate} would become {rate}, which is not "
+                "Hermitian. Give it a formula in both its indices."
+            )
+        return Channel(Sum(jump, *free), rate=rate)  # All its entries are equal.
+    typed = rate_with_values(recipe.detail, values) if recipe.kind == "channel" else rate
+    new = Channel(jump, rate=typed)
+    if matrix := new.core.dissipator.matrix:
+        matrix.check()
+        if old.matrix and isinstance(typed, sp.Expr) and matrix.row != values(old.matrix.row):
+            # The new formula is read with rows and columns exchanged, and Γᵀ is the conjugate.
+            return Channel(jump, rate=conjugate(rate))
+    return new
+
+
+def _repeated(jump: Operator, rate: sp.Expr, lost: list[Index], matrix: bool) -> Channel:
+    """One channel for the equal ones that the `lost` indices count."""
+    rate = look_up(rate.xreplace({each: sp.S.Zero for each in indices_in(rate) if each.size == 1}))
+    if (matrix and lost[0].size != 1) or indices_in(rate) & set(lost):
+        raise ValueError(
+            f"subs: the jump would lose its index {lost[0]}, on which its rate depends. Write the "
+            "model out first, with .expand(N=...)."
+        )
+    recipe = Recipe("written", (jump.core.recipe,), ({}, dict.fromkeys(lost, 0)))
+    count = sp.Mul(*(each.size for each in lost))
+    return Channel(Operator(jump.core, recipe=recipe), rate=count * rate)
 
 
 def written_out(channel: Channel, sizes: Mapping[sp.Symbol, sp.Expr]) -> Iterator[Channel]:

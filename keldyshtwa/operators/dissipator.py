@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -10,6 +10,7 @@ from keldyshtwa.algebra.calculus import has_site_sum
 from keldyshtwa.algebra.coefficients import conjugate, indices_in, look_up, sympy_number
 from keldyshtwa.algebra.monomials import Site, Term, by_site, coincide
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.substitution import Substitution
 from keldyshtwa.algebra.symbols import Index, t
 from keldyshtwa.sites.kind import kind_of
 
@@ -38,6 +39,18 @@ class Dissipator:
 
     def total(self, summand: Polynomial) -> Polynomial:
         return (summand * self.rate).summed(self.indices)
+
+    def substituted(self, values: Substitution) -> Dissipator:
+        scale = values.nonnegative(self.scale)
+        return replace(
+            self,
+            jump=values.polynomial(self.jump),
+            adjoint=values.polynomial(self.adjoint),
+            rate=values.coefficient(self.rate) if self.matrix else values.nonnegative(self.rate),
+            indices=tuple(map(values, self.indices)),
+            matrix=self.matrix and self.matrix.substituted(values),
+            scale=scale,
+        )
 
     def local_part(self) -> Dissipator:
         """The multiple γ of the unit matrix, with γ the smallest eigenvalue."""

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import Any
 
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import indices_in
-from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.symbols import Index, index
+from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.sites.kind import field_symbol
 from keldyshtwa.sites.mode import mode_family
 from keldyshtwa.sites.spin import SPIN
@@ -17,29 +14,13 @@ from keldyshtwa.sites.spin import SPIN
 from .arguments import SiteLabel
 from .operator import Operator
 from .recipe import Recipe
+from .retyping import letter_polynomial
 
 
 def on_site(letter: str, family: str, site: Any, **weights: Any) -> Operator:
     """Σ weight · generator on one site. `letter` is its name in the recipe of an operator."""
-
-    def at(label: int | Index) -> Polynomial:
-        return Polynomial.sum(Polynomial.variable(family, label, n) * w for n, w in weights.items())
-
-    recipe = Recipe("letter", (), (letter, site))
-    if isinstance(site, numbers.Integral) and not isinstance(site, bool) and int(site) >= 0:
-        return Operator(at(int(site)), recipe=recipe)
-    if isinstance(site, Index):
-        return Operator(at(site), recipe=recipe)
-    if isinstance(site, sp.Mod) and {each.size for each in indices_in(site)} == {site.args[1]}:
-        target = index("_target", site.args[1])
-        return Operator(
-            (at(target) * sp.KroneckerDelta(target, site)).summed([target]), recipe=recipe
-        )
-    raise ValueError(
-        "site: expected a non-negative integer, an index from kt.indices, or a neighbour on a ring "
-        f"such as (i + 1) % N; got {site!r}. For an open chain, sum over i and j with the matrix "
-        "kt.couplings.chain(N). For the last site, use the factor sp.KroneckerDelta(i, N - 1)."
-    )
+    recipe = Recipe("letter", (), (letter, site), (family, weights))
+    return Operator(letter_polynomial(family, weights, site), recipe=recipe)
 
 
 def sx(site: SiteLabel = 0) -> Operator:

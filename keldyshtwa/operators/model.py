@@ -13,13 +13,14 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import radicands
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.replacements import read_substitution
 from keldyshtwa.algebra.rounding import Rounded
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import read_sizes
 from keldyshtwa.printing.document import Block, Equation, Printable
 
-from .arguments import Cutoff, Params, Sizes
-from .channel import Channel, labels, written_out
+from .arguments import Cutoff, Params, Replaced, Scalar, Sizes
+from .channel import Channel, labels, substituted, written_out
 from .dissipator import Dissipator
 from .notation import operator_terms
 from .operator import Operator, OperatorCore, OperatorLike, as_operator
@@ -125,6 +126,35 @@ class Model(Printable):
         values = read_sizes(self.core.indices, sizes, named)
         jumps = [each for channel in self.core.channels for each in written_out(channel, values)]
         return Model(H=self.H.core.written_out(values), jumps=jumps)
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> Model:
+        """Put in values for parameters, all at once.
+
+        A value is a number or a SymPy expression, which may depend on `kt.t`. An array takes
+        another array or a formula, as in `{J[i, j]: 1/(i - j)**2}`, and a number of sites takes an
+        integer or a symbol. Arrays of numbers belong in `params`.
+
+        Args:
+            old: a dict of values by symbol or by name, or one such key.
+            new: the value of that one key.
+
+        Returns:
+            The model with those values.
+
+        Example:
+            >>> g = sp.Symbol("g")
+            >>> kt.Model(H=g * kt.sx()).subs(g, sp.cos(kt.t)).H == sp.cos(kt.t) * kt.sx()
+            True
+        """
+        channels = self.core.channels
+        held = self.H.core.held.union(*({each.rate, *each.jump.core.held} for each in channels))
+        values = read_substitution(old, new, held)
+        changed = (substituted(channel, values) for channel in channels)
+        jumps = [
+            channel.jump if isinstance(typed, Operator) and channel.rate == 1 else channel
+            for typed, channel in zip(self.jumps, changed, strict=True)
+        ]
+        return Model(H=self.H.core.substituted(values), jumps=jumps)
 
     def to_qutip(
         self, *, params: Params | None = None, cutoff: Cutoff | None = None

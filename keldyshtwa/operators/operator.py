@@ -12,14 +12,17 @@ import sympy as sp
 from keldyshtwa.algebra.calculus import has_site_sum
 from keldyshtwa.algebra.coefficients import as_scalar
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.replacements import read_substitution
+from keldyshtwa.algebra.substitution import Substitution, expressions_in
 from keldyshtwa.algebra.tables import expand, read_sizes
 from keldyshtwa.printing.document import Equation, Layout
 from keldyshtwa.printing.encoding import Legible
 
-from .arguments import Scalar, Sizes
+from .arguments import Replaced, Scalar, Sizes
 from .notation import operator_terms
 from .products import operator_product
 from .recipe import UNKNOWN, Recipe
+from .retyping import retyped, typed_in
 
 _MINUS = Recipe("scalar", (), sp.S.NegativeOne)
 
@@ -60,6 +63,15 @@ class OperatorCore:
         recipe = Recipe("written", (self.recipe,), (dict(sizes), {}))
         return Operator(expand(self.polynomial, sizes), recipe=recipe)
 
+    @property
+    def held(self) -> set[sp.Expr]:
+        """All that may hold a parameter, also one that has cancelled."""
+        return {*typed_in(self.recipe), *expressions_in(self.polynomial)}
+
+    def substituted(self, values: Substitution) -> Operator:
+        polynomial, recipe = retyped(self.polynomial, self.recipe, values)
+        return Operator(polynomial, recipe=recipe)
+
 
 class Operator(Legible):
     """An immutable operator. Build one from `sx`, `sy`, `sz`, `splus`, `sminus` and `boson`.
@@ -97,6 +109,18 @@ class Operator(Legible):
             The same operator on numbered sites.
         """
         return self.core.written_out(read_sizes(self.core.polynomial.indices, sizes, named))
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> Operator:
+        """Put in values for parameters, as `Model.subs` does.
+
+        Args:
+            old: a dict of values by symbol or by name, or one such key.
+            new: the value of that one key.
+
+        Returns:
+            The operator, had it been typed with those values.
+        """
+        return self.core.substituted(read_substitution(old, new, self.core.held))
 
     def __add__(self, other: object) -> Operator:
         other = _operand(other)

@@ -13,6 +13,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import as_scalar, conjugate, look_up, split
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.substitution import Substitution
 from keldyshtwa.algebra.symbols import Defined, Index, digest, index
 from keldyshtwa.algebra.tables import Table, with_sizes
 from keldyshtwa.couplings.coupling import Coupling, as_coupling
@@ -93,6 +94,19 @@ class RateMatrix:
         element = with_sizes(self.element, sizes).xreplace({self.row: row, self.column: column})
         return RateMatrix(element, row, column)
 
+    @property
+    def held(self) -> tuple[sp.Expr, ...]:
+        return self.element, self.row, self.column
+
+    def substituted(self, values: Substitution) -> RateMatrix:
+        new = RateMatrix(values.static(self.element), values(self.row), values(self.column))
+        new.check()
+        return new
+
+    def check(self) -> None:
+        """Refuses a small matrix of numbers that is not Hermitian and positive semidefinite."""
+        _ = self.spectrum
+
     def symbol(self, role: str) -> Defined:
         """Its smallest eigenvalue ("least"), or a U with UU† = Γ ("factor") or Γ − γ ("excess")."""
         size = self.row.size
@@ -120,6 +134,13 @@ class Spectral:
     def resized(self, sizes: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
         matrix = self.matrix.resized(sizes)
         return matrix.least if self.role == "least" else matrix.symbol(self.role)
+
+    @property
+    def held(self) -> tuple[sp.Expr, ...]:
+        return self.matrix.held
+
+    def substituted(self, values: Substitution) -> sp.Expr:
+        return Spectral(self.matrix.substituted(values), self.role).resized({})
 
 
 def rate_array(rate: Any, argument: str) -> tuple[sp.IndexedBase, tuple[int, ...]]:

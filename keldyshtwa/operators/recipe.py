@@ -13,7 +13,7 @@ from typing import Any, Literal
 RecipeKind = Literal[
     "unknown", "scalar", "letter", "sum", "product", "dag", "Sum", "list", "channel", "written"
 ]
-Step = tuple[RecipeKind, tuple[int, ...], object]
+Step = tuple[RecipeKind, tuple[int, ...], object, object]
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -26,11 +26,15 @@ class Recipe:
     list      the index that picks one of the parts
     channel   the rate as it was given; the one part is the jump
     written   (sizes, values of free indices), as `expand` put them in
+
+    The `meaning` of a letter is its family and the weights of its generators. `subs` builds the
+    operator anew from it; `kt.verify` does not read it.
     """
 
     kind: RecipeKind
     parts: tuple[Recipe, ...] = ()
     detail: Any = None
+    meaning: Any = None
 
     def steps(self) -> list[Recipe]:
         """Every step once, each after its parts. Python's `sum` nests too deep for recursion."""
@@ -45,14 +49,16 @@ class Recipe:
 
     def __reduce__(self) -> tuple[Callable[[Sequence[Step]], Recipe], tuple[list[Step]]]:
         place = {step: number for number, step in enumerate(self.steps())}
-        flat = [(s.kind, tuple(place[part] for part in s.parts), s.detail) for s in place]
+        flat = [
+            (s.kind, tuple(place[part] for part in s.parts), s.detail, s.meaning) for s in place
+        ]
         return _rebuilt, (flat,)
 
 
 def _rebuilt(flat: Sequence[Step]) -> Recipe:
     steps: list[Recipe] = []
-    for kind, parts, detail in flat:
-        steps.append(Recipe(kind, tuple(steps[number] for number in parts), detail))
+    for kind, parts, *details in flat:
+        steps.append(Recipe(kind, tuple(steps[number] for number in parts), *details))
     return steps[-1]
 
 

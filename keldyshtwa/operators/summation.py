@@ -15,9 +15,10 @@ import sympy as sp
 from keldyshtwa.algebra.calculus import sums_over_sites
 from keldyshtwa.algebra.coefficients import OffDiagonal, as_scalar
 from keldyshtwa.algebra.monomials import coincide
+from keldyshtwa.algebra.replacements import read_substitution
 from keldyshtwa.algebra.symbols import Field, Index
 
-from .arguments import Scalar
+from .arguments import Replaced, Scalar
 from .operator import Operator, OperatorCore, as_operator
 from .recipe import Recipe
 
@@ -50,6 +51,19 @@ class ScalarSum(Operator):
             else:
                 done[step] = parts[0] + parts[1] if step.kind == "sum" else parts[0] * parts[1]
         return done[self.steps].core
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> Any:
+        values = read_substitution(old, new, [self.as_typed])
+        done: dict[Recipe, Any] = {}
+        for step in self.steps.steps():
+            parts = [done[part] for part in step.parts]
+            if step.kind == "scalar":
+                done[step] = values(step.detail)
+            elif step.kind == "Sum":
+                done[step] = summed(parts[0], tuple(map(values, step.detail[0])), step.detail[1])
+            else:
+                done[step] = parts[0] + parts[1] if step.kind == "sum" else parts[0] * parts[1]
+        return done[self.steps]
 
     def _sympy_(self) -> sp.Expr:
         return self.as_typed

@@ -9,7 +9,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import as_read
 from keldyshtwa.algebra.polynomial import Polynomial, order
-from keldyshtwa.operators.arguments import Symbols
+from keldyshtwa.operators.arguments import Replaced, Scalar, Symbols
 from keldyshtwa.phasespace.differential import on_single_sites
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
 from keldyshtwa.phasespace.spelling import in_complex_form, terms_of
@@ -22,6 +22,7 @@ from keldyshtwa.stochastic.sde import SDE
 from .core import ActionCore, Written
 from .decoupled import DecoupledAction, decouple
 from .lagrangian import branch_names, read_lagrangian
+from .revalued import substituted_action
 from .showing import action_blocks
 from .terms import INTEGRAL, LABELS, kinetic_terms, lagrangian_terms
 
@@ -140,6 +141,18 @@ class Action(Recorded[ActionCore]):
     def lagrangian(self) -> sp.Expr:
         """The sum of the parts. On two branches it is without the ordering term."""
         return sp.Add(*self._parts.values()) - (self.ordering if self.core.as_written else 0)
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> Action:
+        """Put in values for parameters, as `Model.subs` does.
+
+        Args:
+            old: a dict of values by symbol or by name, or one such key.
+            new: the value of that one key.
+
+        Returns:
+            The action with those values.
+        """
+        return action_of(substituted_action(self.core, old, new))
 
     def rotate(self) -> Action:
         """The Keldysh rotation; on the sphere, the paper's `eq:clq-def`.

@@ -9,6 +9,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Tagged
+from keldyshtwa.operators.arguments import Replaced, Scalar
 from keldyshtwa.phasespace.keldysh import to_responses
 from keldyshtwa.phasespace.space import over_sites
 from keldyshtwa.phasespace.spelling import expression
@@ -22,6 +23,7 @@ from keldyshtwa.stochastic.record import Recorded
 from keldyshtwa.stochastic.sde import SDE, recognised, sde_of
 
 from .core import ActionCore
+from .revalued import to_decouple
 from .showing import decoupled_blocks
 from .terms import lagrangian_terms
 
@@ -92,6 +94,18 @@ class DecoupledAction(Recorded[ActionCore]):
     def lagrangian(self) -> sp.Expr:
         """Linear in the responses; the Gaussian weight of the auxiliary fields is not in it."""
         return sp.Add(*self._terms(whole=True))
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> DecoupledAction:
+        """Put in values for parameters, as `Model.subs` does.
+
+        Args:
+            old: a dict of values by symbol or by name, or one such key.
+            new: the value of that one key.
+
+        Returns:
+            The action with those values, decoupled again.
+        """
+        return decouple(*to_decouple(self.core, old, new))
 
     def sde(self) -> SDE:
         """Integrate out the responses, and solve the equations they enforce for ẋ.

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
+from keldyshtwa.operators.arguments import Replaced, Scalar
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.printing.document import Block, Equations, Layout
@@ -49,6 +50,19 @@ class Derivation(Recorded[SDECore]):
 
     def __post_init__(self) -> None:
         vars(self)["core"] = self.sde.core
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> Derivation:
+        """Put in values for parameters, as `Model.subs` does.
+
+        Args:
+            old: a dict of values by symbol or by name, or one such key.
+            new: the value of that one key.
+
+        Returns:
+            The derivation with those values, by the same options.
+        """
+        start = self.model if self.model and self.options else self.step_weight
+        return derive(start.subs(old, new), **self.options, clip=self.core.record.clip)
 
     def show(self, *stages: str) -> Equations:
         """Some of the stages, to print or to turn into LaTeX.

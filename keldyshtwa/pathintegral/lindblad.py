@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import sympy as sp
@@ -16,8 +16,8 @@ from keldyshtwa.stochastic.record import Record
 from keldyshtwa.stochastic.sde import SDE
 
 from . import ordinary
-from .action import enforced_sde
 from .core import ActionCore
+from .decoupled import decouple
 from .stepweight import StepWeight, chain, source_of, weight_of
 
 
@@ -88,8 +88,18 @@ def _thermal(parts: Assignment, record: Record) -> ActionCore:
     )
 
 
-def _route(model: Model, **options: str) -> SDE:
-    return enforced_sde(step_weight(model, **options).action())
+@dataclass(frozen=True)
+class Route:
+    """The options of `step_weight`, by which another model can be derived in the same way."""
+
+    options: tuple[tuple[str, str], ...]
+
+    def weight(self, model: Model) -> StepWeight:
+        return step_weight(model, **dict(self.options))
+
+    def __call__(self, model: Model, clip: bool = False) -> SDE:
+        keldysh = self.weight(model).action().rotate()
+        return decouple(keldysh.truncate().core, clip, strict=False).sde()
 
 
 def step_weight(
@@ -131,7 +141,8 @@ def step_weight(
         raise ValueError("product: imaginary time is derived with the star product only.")
     if product == "ordinary":
         parts = assign(model, "collective")
-    origin = model, partial(_route, product=product, rules=rules, ordering=ordering, time=time)
+    options = {"product": product, "rules": rules, "ordering": ordering, "time": time}
+    origin = model, Route(tuple(options.items()))
     record = Record(notes=parts.notes, conditions=model.core.conditions, origin=origin)
     if time == "imaginary":
         return weight_of(_thermal(parts, record))

@@ -11,7 +11,7 @@ from keldyshtwa.algebra.coefficients import conjugate, radicands
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand, read_sizes
-from keldyshtwa.operators.arguments import Scalar, Sizes, Symbols
+from keldyshtwa.operators.arguments import Replaced, Scalar, Sizes, Symbols
 from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.model import conditions_of
 from keldyshtwa.operators.operator import Operator, OperatorLike, as_operator
@@ -28,6 +28,7 @@ from keldyshtwa.stochastic.record import Record, Recorded
 
 from .action import Action, action_of
 from .core import ActionCore
+from .revalued import substituted_weight
 from .showing import weight_blocks
 from .typedweight import check_same_fields, read_factor, read_weight
 
@@ -106,6 +107,18 @@ class StepWeight(Recorded[ActionCore]):
         sources = tuple(each for source in old.sources for each in source.written_out(values))
         record = old.record.written_out(values, space)
         return weight_of(replace(new, space=space, sources=sources, record=record))
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> StepWeight:
+        """Put in values for parameters, as `Model.subs` does.
+
+        Args:
+            old: a dict of values by symbol or by name, or one such key.
+            new: the value of that one key.
+
+        Returns:
+            ℓ with those values.
+        """
+        return weight_of(substituted_weight(self.core, old, new))
 
     def __add__(self, other: object) -> StepWeight:
         if (scalar := read_factor(other, self.core.space)) is not None:

@@ -15,6 +15,9 @@ from .kernel import Kernel
 from .positivity import NegativeDiffusionError, find_negativity
 from .record import Record
 
+_CLIPPED = "the negative part of the noise kernel, which is clipped"
+_ALWAYS, _SOMETIMES = "The noise kernel is negative", "The noise kernel can be negative"
+
 
 def check_real(space: Space, generator: Polynomial) -> None:
     for order, part in ((1, "drift"), (2, "noise kernel")):
@@ -36,7 +39,7 @@ def checked(kernel: Kernel, record: Record, role: str, clip: bool, strict: bool)
     if found is None:
         return record
     if clip or record.imaginary:
-        reason = f"the negative part of the noise kernel, which is clipped ({found.description})"
+        reason = f"{_CLIPPED} ({found.description})"
         return record.dropping(reason, kernel.space, None)
     if found.always and strict:
         raise NegativeDiffusionError(
@@ -44,6 +47,18 @@ def checked(kernel: Kernel, record: Record, role: str, clip: bool, strict: bool)
             "quadratic term, or pass clip=True to set negative eigenvalues to zero."
         )
     return record.noting(
-        f"The noise kernel {'is' if found.always else 'can be'} negative: {found.description}. "
+        f"{_ALWAYS if found.always else _SOMETIMES}: {found.description}. "
         "A simulation that meets such a point stops, unless clip=True is passed."
     )
+
+
+def unchecked(record: Record) -> Record:
+    """Without what `checked` has added, for a kernel that has changed."""
+    dropped = tuple(each for each in record.dropped if not each.reason.startswith(_CLIPPED))
+    notes = tuple(note for note in record.notes if not note.startswith((_ALWAYS, _SOMETIMES)))
+    return replace(record, dropped=dropped, notes=notes)
+
+
+def is_noted_negative(record: Record) -> bool:
+    """Whether `checked` has let a kernel pass that is negative whatever the parameters."""
+    return any(note.startswith(_ALWAYS) for note in record.notes)

@@ -100,6 +100,11 @@ class Record:
             result = result.dropping(each.reason, space, terms)
         return result
 
+    def substituted(self, change: Callable[[Any], Any]) -> Record:
+        """With the space and the terms of each approximation changed. Some may then vanish."""
+        new = (replace(d, _space=change(d._space), _terms=change(d._terms)) for d in self.dropped)
+        return replace(self, dropped=tuple(new))
+
     def written_out(self, sizes: dict[sp.Symbol, sp.Expr], space: Space) -> Record:
         return self.mapped(lambda terms: expand(terms, sizes), space)
 

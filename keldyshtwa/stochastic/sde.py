@@ -10,7 +10,7 @@ import sympy as sp
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import read_sizes
 from keldyshtwa.algebra.zero import vanishes
-from keldyshtwa.operators.arguments import Entries, Params, Sizes, Symbols
+from keldyshtwa.operators.arguments import Entries, Params, Replaced, Scalar, Sizes, Symbols
 from keldyshtwa.operators.model import conditions_of
 from keldyshtwa.operators.operator import OperatorLike
 from keldyshtwa.phasespace.space import Dot, Space
@@ -26,6 +26,7 @@ from .kernel import Kernel, Source, plain_source
 from .modes import NoiseMode
 from .reading import check_local_in_time, on_phase_space, read_matrix, read_symbols
 from .record import Record, Recorded
+from .substituted import substituted_sde
 
 if TYPE_CHECKING:
     from keldyshtwa.numerics.tasks.realtime.export import DiffraxSystem
@@ -149,6 +150,18 @@ class SDE(Recorded[SDECore]):
             model, route = self.core.record.origin  # One site has no collective part.
             return route(model.expand(values))
         return sde_of(self.core.written_out(values))
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> SDE:
+        """Put in values for parameters, as `Model.subs` does.
+
+        Args:
+            old: a dict of values by symbol or by name, or one such key.
+            new: the value of that one key.
+
+        Returns:
+            The SDE with those values.
+        """
+        return sde_of(substituted_sde(self.core, old, new))
 
     def rate_of_change(self, observable: OperatorLike) -> sp.Expr:
         """The equation of motion of a mean under this SDE, by Itô's formula.
