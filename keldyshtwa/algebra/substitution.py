@@ -141,7 +141,8 @@ class Substitution:
         if new.has(t) and not expr.has(t):
             raise ValueError(
                 f"subs: {expr} stands in a table or a rate matrix, whose entries cannot depend on "
-                "time. Substitute in the model, where time may be a factor of a whole matrix."
+                "time. Give that rate a channel of its own, or substitute in a model in which it "
+                "is a factor of the whole matrix, as in g*G[i, j]."
             )
         return new
 

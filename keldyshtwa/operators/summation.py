@@ -68,6 +68,15 @@ class ScalarSum(Operator):
     def _sympy_(self) -> sp.Expr:
         return self.as_typed
 
+    def _latex(self, printer: Any) -> str:
+        return printer._print(self.as_typed)
+
+    def _shown(self, tex: bool) -> str:
+        # In an operator a derivative is carried out, and that of a field would be shown as zero.
+        if self.as_typed.has(sp.Derivative):
+            return sp.latex(self.as_typed) if tex else str(self.as_typed)
+        return super()._shown(tex)
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name in ("as_typed", "steps", "core"):
             raise AttributeError(name)
@@ -81,6 +90,8 @@ class ScalarSum(Operator):
     def _joined(self, other: object, join: Callable[[Any, Any], Any]) -> Any:
         """The sum or the product, both of which commute."""
         expr = _as_typed(other)
+        if isinstance(other, sp.MatrixBase):
+            return join(self.as_typed, other)
         if expr is None:
             ours = isinstance(other, Operator | np.ndarray)
             return join(_ordinary(self), other) if ours else NotImplemented

@@ -66,7 +66,7 @@ def _term_by_term(core: ActionCore, old: object, new: object) -> ActionCore:
     return replace(
         changed,
         space=space,
-        sources=sources_with(core.sources, values),
+        sources=sources_with(core.sources, values, space),
         record=record_with(core.record, values, space, changed.total),
         kinetic=tuple((family, _kinetic_with(m, values)) for family, m in core.kinetic),
         written=partial(replace, written) if written else None,

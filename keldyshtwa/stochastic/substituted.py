@@ -37,19 +37,27 @@ def held_by(space: Space, sources: tuple[Source, ...], record: Record) -> Iterat
 
 
 def space_with(space: Space, values: Substitution) -> Space:
+    """A single site is numbered, as it is in a sum over one site."""
     sizes = {
         family: values(label).size for family, label in space.sites if not isinstance(label, int)
     }
-    return replace(space, ranges=frozenset(sizes.items()))
+    new = replace(space, ranges=frozenset(sizes.items()))
+    return new.written_out({}) if new != space and set(sizes.values()) == {1} else new
 
 
-def sources_with(sources: tuple[Source, ...], values: Substitution) -> tuple[Source, ...]:
-    """Without those that have become silent."""
+def sources_with(
+    sources: tuple[Source, ...], values: Substitution, space: Space
+) -> tuple[Source, ...]:
+    """On the new `space`, and without those that have become silent."""
     changed = (
         replace(each.mapped(values.polynomial), channel=each.channel.substituted(values))
         for each in sources
     )
-    return tuple(each for each in changed if each.flow and each.channel.rate != 0)
+    found: list[Source] = []
+    for each in changed:
+        sizes = {index.size for index in (*each.channel.indices, *each.flow.indices)}
+        found += each.written_out({}) if sizes == {1} and not space.ranges else [each]
+    return tuple(each for each in found if each.flow and each.channel.rate != 0)
 
 
 def _conditions_with(record: Record, values: Substitution) -> Iterator[Condition]:
@@ -103,7 +111,7 @@ def substituted_sde(core: SDECore, old: object, new: object) -> SDECore:
     held += [weight for mode in core.typed or () for weight in mode.direction.values()]
     values = read_substitution(old, new, held, core.space.symbols())
     space, generator = space_with(core.space, values), values.polynomial(core.generator)
-    sources = sources_with(core.sources, values)
+    sources = sources_with(core.sources, values, space)
     typed = core.typed and tuple(_mode_with(mode, values) for mode in core.typed)
     flows = Polynomial.sum(source.flow for source in sources if core.typed)
     check_real(space, generator + flows)

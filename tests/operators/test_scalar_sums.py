@@ -22,6 +22,8 @@ def test_sympy_sees_the_sum_as_it_was_typed():
     for function in (sp.tanh, sp.sqrt, sp.conjugate, abs, lambda x: 1 / x, lambda x: 2**x):
         assert function(field) == function(typed)
     assert field / field**2 == 1 / typed and field**-0.5 == typed**-0.5
+    assert field * sp.eye(2) == sp.eye(2) * field == typed * sp.eye(2)
+    assert sp.latex(field) == sp.latex(typed)
     assert (field > 0) == (typed > 0)
     assert kt.Sum(sp.tanh(field), i) == over(sp.tanh(typed), i)
     assert field + sp.tanh(field) == typed + sp.tanh(typed)

@@ -98,6 +98,8 @@ def test_a_stage_without_a_model_is_changed_term_by_term():
     assert old.step_weight.subs(values) == expected.step_weight
     for sde in (old.sde.subs(values), old.decoupled.subs(values).sde(), old.subs(values).sde):
         assert kt.compare(sde, expected.sde).agree and sde.fields == expected.sde.fields
+    single = kt.derive(kt.Model(H=chain(1).H, jumps=[sp.sqrt(g) * sminus()])).sde
+    assert old.sde.subs(N, 1).drift == single.drift and old.sde.subs(N, 1).exact
     assert not old.sde.exact and old.sde.subs({J: 0, h: 0}).exact
 
 
