@@ -15,9 +15,10 @@ import sympy as sp
 from keldyshtwa.algebra.calculus import sums_over_sites
 from keldyshtwa.algebra.coefficients import OffDiagonal, as_scalar
 from keldyshtwa.algebra.monomials import coincide
+from keldyshtwa.algebra.replacements import read_substitution
 from keldyshtwa.algebra.symbols import Field, Index
 
-from .arguments import Scalar
+from .arguments import Replaced, Scalar
 from .operator import Operator, OperatorCore, as_operator
 from .recipe import Recipe
 
@@ -51,8 +52,30 @@ class ScalarSum(Operator):
                 done[step] = parts[0] + parts[1] if step.kind == "sum" else parts[0] * parts[1]
         return done[self.steps].core
 
+    def subs(self, old: Replaced, new: Scalar | None = None) -> Any:
+        values = read_substitution(old, new, [self.as_typed])
+        done: dict[Recipe, Any] = {}
+        for step in self.steps.steps():
+            parts = [done[part] for part in step.parts]
+            if step.kind == "scalar":
+                done[step] = values(step.detail)
+            elif step.kind == "Sum":
+                done[step] = summed(parts[0], tuple(map(values, step.detail[0])), step.detail[1])
+            else:
+                done[step] = parts[0] + parts[1] if step.kind == "sum" else parts[0] * parts[1]
+        return done[self.steps]
+
     def _sympy_(self) -> sp.Expr:
         return self.as_typed
+
+    def _latex(self, printer: Any) -> str:
+        return printer._print(self.as_typed)
+
+    def _shown(self, tex: bool) -> str:
+        # In an operator a derivative is carried out, and that of a field would be shown as zero.
+        if self.as_typed.has(sp.Derivative):
+            return sp.latex(self.as_typed) if tex else str(self.as_typed)
+        return super()._shown(tex)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name in ("as_typed", "steps", "core"):
@@ -67,8 +90,10 @@ class ScalarSum(Operator):
     def _joined(self, other: object, join: Callable[[Any, Any], Any]) -> Any:
         """The sum or the product, both of which commute."""
         expr = _as_typed(other)
+        if isinstance(other, sp.MatrixBase):
+            return join(self.as_typed, other)
         if expr is None:
-            ours = isinstance(other, Operator) or getattr(other, "ndim", 0)
+            ours = isinstance(other, Operator | np.ndarray)
             return join(_ordinary(self), other) if ours else NotImplemented
         if (steps := _steps(other, expr)) is None:
             return join(self.as_typed, expr)

@@ -11,7 +11,7 @@ from keldyshtwa.algebra.coefficients import as_read
 from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.functionals.theory import Theory
 from keldyshtwa.functionals.typed import read_action
-from keldyshtwa.operators.arguments import Symbols
+from keldyshtwa.operators.arguments import Replaced, Scalar, Symbols
 from keldyshtwa.phasespace.differential import on_single_sites
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
 from keldyshtwa.phasespace.spelling import in_complex_form, terms_of
@@ -24,6 +24,7 @@ from keldyshtwa.stochastic.sde import SDE
 from .core import ActionCore, Written
 from .decoupled import DecoupledAction, decouple
 from .lagrangian import is_plain, plain_core
+from .revalued import substituted_action
 from .showing import action_blocks
 from .terms import INTEGRAL, LABELS, kinetic_terms, lagrangian_terms
 
@@ -138,6 +139,18 @@ class Action(Recorded[ActionCore]):
     def lagrangian(self) -> sp.Expr:
         """The sum of the parts. As typed, or on two branches, it has no ordering term."""
         return sp.Add(*self._parts.values()) - (self.ordering if self.core.as_written else 0)
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> Action:
+        """Put in values for parameters, as `Model.subs` does.
+
+        Args:
+            old: a dict of values by symbol or by name, or one such key.
+            new: the value of that one key.
+
+        Returns:
+            The action with those values.
+        """
+        return action_of(substituted_action(self.core, old, new))
 
     def rotate(self) -> Action:
         """The Keldysh rotation; on the sphere, the paper's `eq:clq-def`.

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias, cast
 
+from keldyshtwa.operators.arguments import Replaced, Scalar
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.printing.document import Block, Equations, Layout
@@ -54,6 +55,19 @@ class Derivation(Recorded[SDECore]):
     @property
     def _record(self) -> Record:
         return record_of(self.sde)
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> Derivation:
+        """Put in values for parameters, as `Model.subs` does.
+
+        Args:
+            old: a dict of values by symbol or by name, or one such key.
+            new: the value of that one key.
+
+        Returns:
+            The derivation with those values, by the same options.
+        """
+        start = self.model if self.model and self.options else self.step_weight
+        return derive(start.subs(old, new), **self.options, clip=self.core.record.clip)
 
     def show(self, *stages: str) -> Equations:
         """Some of the stages, to print or to turn into LaTeX.

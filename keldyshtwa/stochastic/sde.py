@@ -11,7 +11,7 @@ import sympy as sp
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import read_sizes
 from keldyshtwa.algebra.zero import vanishes
-from keldyshtwa.operators.arguments import Entries, Params, Scalar, Sizes, Symbols
+from keldyshtwa.operators.arguments import Entries, Params, Replaced, Scalar, Sizes, Symbols
 from keldyshtwa.operators.model import conditions_of
 from keldyshtwa.operators.operator import Operator, OperatorLike
 from keldyshtwa.phasespace.rules import check_choice
@@ -30,6 +30,7 @@ from .reading import is_real_symbol, read_list, read_matrix, read_symbols
 from .planes import on_planes
 from .record import CONVENTIONS, READ_AS, Recorded, blank
 from .typedsde import typed_core
+from .substituted import substituted_sde
 
 if TYPE_CHECKING:
     from keldyshtwa.numerics.tasks.realtime.export import DiffraxSystem
@@ -141,6 +142,18 @@ class SDE(Recorded[SDECore]):
             still be written in the continuum fields.
         """
         raise ValueError(f"grid: only continuum fields take one, and these are {self.fields}.")
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> SDE:
+        """Put in values for parameters, as `Model.subs` does.
+
+        Args:
+            old: a dict of values by symbol or by name, or one such key.
+            new: the value of that one key.
+
+        Returns:
+            The SDE with those values.
+        """
+        return sde_of(substituted_sde(self.core, old, new))
 
     def rate_of_change(self, observable: OperatorLike) -> sp.Expr:
         """The equation of motion of a mean under this SDE, by Itô's formula.
