@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import reduce
 from operator import mul
 
@@ -16,9 +17,10 @@ from keldyshtwa.algebra.coefficients import sympy_number
 from keldyshtwa.algebra.monomials import Label, Site, Variable
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.symbols import Index
-from keldyshtwa.functionals.jets import Jet, Letter, dual, holds, jets_in, with_jets
+from keldyshtwa.functionals.jets import Jet, Letter, dual, jets_in, letters_in, with_jets
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.functionals.sitesums import Over, fresh, multiplied_out, put, sum_over
+from keldyshtwa.functionals.variation import total_over
 from keldyshtwa.operators.letters import family_of_mode
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.sites.kind import derivative, field_symbol, kind_of
@@ -50,7 +52,7 @@ def modes_of_fields(equations: Langevin, known: Collection[str] = ()) -> Modes:
             family, site = family_of_mode(numbered[1]), int(numbered[2])
         found[each] = family, site
     own = {family for family, _ in found.values()}
-    if len(own) == len(known) == 1:
+    if len(own) == len(known) == 1 and all(kind_of(each).has_amplitude for each in known):
         return {each: (next(iter(known)), site) for each, (_, site) in found.items()}
     if strangers := sorted(set(known) - own):
         raise NotModes(
@@ -71,7 +73,9 @@ class _ToModes:
         if jet.letter in self.duals:
             by_re, by_im = (derivative(family, k, label) for k in range(2))
             return (by_re * sp.I + by_im * sign) / 2
-        real, imaginary = (kind_of(family).variable(n, 1, label) for n in kind_of(family).generators)
+        real, imaginary = (
+            kind_of(family).variable(n, 1, label) for n in kind_of(family).generators
+        )
         return real + imaginary * sign * sp.I
 
     def _jet(self, jet: Jet) -> Polynomial:
@@ -121,7 +125,14 @@ def on_modes(equations: Langevin, modes: Modes) -> SDECore:
     numbered = frozenset((family, site) for family, site in modes.values() if site is not None)
     ranges = frozenset((modes[x][0], x.sites[0].size) for x in equations.fields if x.sites)
     generator = in_modes(equations.weight, modes)
-    return SDECore(Space(numbered, ranges), generator, (), equations.record)
+    # Arrays that leave a defect in the action make this drift complex, which is then refused.
+    for response, *terms in equations.defects:
+        if not letters_in(sp.Tuple(*terms)) - set(equations.variables):
+            field = next(x for x in equations.fields if x.sites == response.letter.sites)
+            generator += in_modes(total_over(dual(field).jet * sp.Add(*terms), field), modes)
+    lengths = {size - equations.least for _, size in ranges if equations.least > 1}
+    record = replace(equations.record, conditions=equations.record.conditions | lengths)
+    return SDECore(Space(numbered, ranges), generator, (), record)
 
 
 def in_fields(polynomial: Polynomial, letters: Mapping[Site, tuple[Letter, Letter]]) -> sp.Expr:

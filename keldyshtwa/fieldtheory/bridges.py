@@ -9,22 +9,19 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import as_scalar
 from keldyshtwa.algebra.monomials import Site
-from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.functionals.jets import Jet, Letter, dual, letter, with_jets
+from keldyshtwa.functionals.jets import Letter, dual, letter, with_jets
 from keldyshtwa.functionals.langevin import Langevin, NoiseField, noise_letter
-from keldyshtwa.functionals.sitesums import as_symbols
-from keldyshtwa.functionals.translation import Translation
-from keldyshtwa.functionals.variation import NoPolynomial, monomials_in, partial_by
+from keldyshtwa.functionals.tidying import tidy
+from keldyshtwa.functionals.variation import partial_by
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.sites.own import companion
 from keldyshtwa.stochastic.core import SDECore
-from keldyshtwa.functionals.tidying import tidy
 from keldyshtwa.stochastic.modes import NoiseMode
 from keldyshtwa.stochastic.sde import SDE, sde_of
 from keldyshtwa.stochastic.typedsde import typed_core
 
 from .amplitudes import Modes, in_fields, modes_of_fields
-from .kernels import diffusion_matrix, noise_columns
+from .kernels import diffusion_matrix
 
 
 def as_expression(value: object) -> sp.Expr | None:

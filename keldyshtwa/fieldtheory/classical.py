@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import sympy as sp
 
-from keldyshtwa.functionals.jets import Jet, dual, named_like, with_conjugates, with_jets
+from keldyshtwa.functionals.jets import Jet, dual, with_conjugates, with_jets
 from keldyshtwa.functionals.onsager import onsager_machlup
 from keldyshtwa.functionals.sitesums import in_user_symbols
 from keldyshtwa.functionals.taylor import as_products
 from keldyshtwa.functionals.theory import Theory
 from keldyshtwa.printing.document import Block, Equation, Equations
-from keldyshtwa.printing.formulas import text
 
 from .pages import LAGRANGIAN, Page, linear_groups
 
@@ -46,5 +45,8 @@ def onsager_form(theory: Theory) -> Equations:
     measure = f" It holds by the {rule} rule"
     if theory.as_read.multiplicative:
         measure += ", with a factor 1/√det D in the measure at each time"
-    blocks: list[Block] = [Equation(LAGRANGIAN, page.typed(lagrangian)), page.weight("−") + measure + "."]
+    blocks: list[Block] = [
+        Equation(LAGRANGIAN, page.typed(lagrangian)),
+        page.weight("−") + measure + ".",
+    ]
     return Equations([*blocks, *theory.record.blocks()], {"S": in_user_symbols(lagrangian)})

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import sympy as sp
 
-from keldyshtwa.functionals.jets import Letter, dual, with_conjugates
+from keldyshtwa.functionals.jets import Letter, dual
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.functionals.sitesums import (
     in_user_symbols,
@@ -76,7 +76,9 @@ class FieldComparison(Comparison):
     @cached_property
     def diffusion_difference(self) -> sp.ImmutableMatrix:
         (_, first), (_, second) = self._lagrangians
-        found = diffusion_matrix(sp.S.Zero if self._noise_agrees else first - second, self.equations)
+        found = diffusion_matrix(
+            sp.S.Zero if self._noise_agrees else first - second, self.equations
+        )
         return sp.ImmutableMatrix(found).applyfunc(in_user_symbols)
 
     def _blocks(self) -> list[Block]:
@@ -84,11 +86,15 @@ class FieldComparison(Comparison):
         found: list[Block] = list(blocks)
         for field, drift in zip(self.equations.fields, self._drifts, strict=True):
             if drift != 0:
-                found.append(Equation(labelled("δA[#]", r"\delta A_{#}", page.name(field)), page.row(drift)))
+                found.append(
+                    Equation(labelled("δA[#]", r"\delta A_{#}", page.name(field)), page.row(drift))
+                )
         if not self._noise_agrees:
             (_, first), (_, second) = self._lagrangians
             left = labelled("δ(x̃·Dx̃)", r"\delta(\tilde x\cdot D\tilde x)")
-            found.append(Equation(left, *page.density(multiplied_out(-2 * sp.I * (first - second)))))
+            found.append(
+                Equation(left, *page.density(multiplied_out(-2 * sp.I * (first - second))))
+            )
         return found
 
 

@@ -9,23 +9,25 @@ from functools import cached_property
 import sympy as sp
 
 from keldyshtwa.functionals.declared import Letters, named_after
-from keldyshtwa.functionals.jets import Jet, dual, letters_in, with_conjugates, with_jets
+from keldyshtwa.functionals.jets import dual, letters_in, with_conjugates
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.functionals.sitesums import in_user_symbols, multiplied_out
-from keldyshtwa.functionals.taylor import as_products
 from keldyshtwa.functionals.theory import Theory
 from keldyshtwa.functionals.typed import read_equations
-from keldyshtwa.pathintegral.action import Action, action_of
+from keldyshtwa.operators.arguments import Replaced, Scalar
+from keldyshtwa.pathintegral.action import Action
 from keldyshtwa.pathintegral.core import ActionCore
 from keldyshtwa.pathintegral.decoupled import DecoupledAction
 from keldyshtwa.pathintegral.lagrangian import is_plain, plain_core
 from keldyshtwa.printing.document import Block, Equations
+from keldyshtwa.stochastic.checks import is_noted_negative
 from keldyshtwa.stochastic.record import Record, blank
 from keldyshtwa.stochastic.sde import SDE, recognised
 
 from .fieldsde import field_sde
 from .kernels import with_sign_checked
 from .pages import action_blocks, decoupled_blocks
+from .revaluing import theory_with
 
 
 def _typed(letters: Letters) -> tuple[sp.Expr, ...]:
@@ -34,7 +36,9 @@ def _typed(letters: Letters) -> tuple[sp.Expr, ...]:
 
 def _core(theory: Theory) -> ActionCore:
     if not is_plain(theory.fields):
-        raise ValueError(f"This needs finitely many real fields; these are {_typed(theory.fields)}.")
+        raise ValueError(
+            f"This needs finitely many real fields; these are {_typed(theory.fields)}."
+        )
     return plain_core(theory)
 
 
@@ -87,6 +91,9 @@ class FieldAction(Action):
     def jacobian(self) -> sp.Expr:
         return in_user_symbols(self.theory.jacobian)
 
+    def subs(self, old: Replaced, new: Scalar | None = None) -> Action:
+        return field_action(theory_with(self.theory, old, new))
+
     def rotate(self) -> Action:
         return field_action(self.theory.rotated())
 
@@ -138,7 +145,10 @@ class FieldDecoupled(DecoupledAction):
     def kernel(self) -> sp.ImmutableMatrix:
         noises = self.theory.decoupling[0]
         blocks = [
-            [[noise.covariance[a, noise.letters.index(noise.letters[b].bar)] for b in own] for a in own]
+            [
+                [noise.covariance[a, noise.letters.index(noise.letters[b].bar)] for b in own]
+                for a in own
+            ]
             for noise in noises
             for own in [[k for k, each in enumerate(noise.letters) if not each.barred]]
         ]
@@ -156,6 +166,11 @@ class FieldDecoupled(DecoupledAction):
     @cached_property
     def lagrangian(self) -> sp.Expr:
         return in_user_symbols(self.theory.orders.first + self.theory.decoupling[1])
+
+    def subs(self, old: Replaced, new: Scalar | None = None) -> DecoupledAction:
+        record = self.theory.record
+        action = blank(FieldAction, theory=theory_with(self.theory, old, new))
+        return action._decoupled(record.clip, strict=not is_noted_negative(record))
 
     def sde(self) -> SDE:
         sde = field_sde(self.theory.langevin)

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import sympy as sp
 
-from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import read_sizes
 from keldyshtwa.functionals.coarser import discretized, written_out
-from keldyshtwa.functionals.tidying import tidy
-from keldyshtwa.functionals.jets import Letter, dual, holds, letters_in, with_conjugates
+from keldyshtwa.functionals.jets import dual, letters_in
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.functionals.midpoint import Midpoint
 from keldyshtwa.functionals.sitesums import in_user_symbols, multiplied_out, without_self_contact
+from keldyshtwa.functionals.tidying import tidy
 from keldyshtwa.functionals.variation import NoPolynomial
-from keldyshtwa.operators.arguments import Sizes
-from keldyshtwa.operators.operator import Operator, OperatorLike
+from keldyshtwa.operators.arguments import Replaced, Scalar, Sizes
+from keldyshtwa.operators.operator import OperatorLike
 from keldyshtwa.pathintegral.action import Action
 from keldyshtwa.pathintegral.lagrangian import is_plain
 from keldyshtwa.printing.document import Block
@@ -29,9 +28,10 @@ from keldyshtwa.stochastic.record import Record, blank
 from keldyshtwa.stochastic.sde import SDE
 
 from .amplitudes import NotModes, modes_of_fields, on_modes
-from .bridges import as_expression, as_function, plain_sde
+from .bridges import as_function, plain_sde
 from .kernels import diffusion_matrix, noise_columns, with_unit_noises
 from .pages import equation_blocks
+from .revaluing import equations_with
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -97,6 +97,9 @@ class FieldSDE(SDE):
         known = frozenset(site for each in equations.fields for site in each.sites)
         return field_sde(written_out(equations, read_sizes(known, sizes, named)))
 
+    def subs(self, old: Replaced, new: Scalar | None = None) -> SDE:
+        return field_sde(equations_with(self.equations, old, new))
+
     def discretize(self, grid: Any) -> SDE:
         if not self.equations.coordinates:
             return super().discretize(grid)
@@ -115,7 +118,10 @@ class FieldSDE(SDE):
     def error_term(self, observable: OperatorLike) -> sp.Expr:
         equations = self.equations
         try:
-            if letters_in(equations.rest) <= {*equations.variables, *map(dual, equations.variables)}:
+            if letters_in(equations.rest) <= {
+                *equations.variables,
+                *map(dual, equations.variables),
+            }:
                 return self._acting(sp.I * equations.rest, observable)
         except NoPolynomial:
             pass
@@ -134,7 +140,9 @@ class FieldSDE(SDE):
     def stratonovich(self) -> Form:
         equations = with_unit_noises(self.equations)
         pairs = zip(equations.drift, Midpoint(equations).correction, strict=True)
-        return self._form("Stratonovich", replace(equations, drift=tuple(tidy(a - c) for a, c in pairs)))
+        return self._form(
+            "Stratonovich", replace(equations, drift=tuple(tidy(a - c) for a, c in pairs))
+        )
 
     def complex_form(self) -> Form:
         if all(each.is_real for each in self.equations.fields):

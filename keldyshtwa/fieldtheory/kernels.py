@@ -9,18 +9,17 @@ from math import prod
 import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.symbols import Index, Tagged
-from keldyshtwa.functionals.tidying import tidy
-from keldyshtwa.functionals.jets import Jet, Letter, dual, jets_in, ordered, with_jets
+from keldyshtwa.algebra.symbols import Tagged
+from keldyshtwa.functionals.jets import Jet, Letter, dual, ordered, with_jets
 from keldyshtwa.functionals.langevin import Langevin, NoiseField, noise_letter, substituted
 from keldyshtwa.functionals.sitesums import (
-    Over,
     as_symbols,
     in_user_symbols,
     is_nil,
     multiplied_out,
     site_names,
 )
+from keldyshtwa.functionals.tidying import tidy
 from keldyshtwa.functionals.variation import slope_by, vary
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.printing.formulas import text
@@ -41,17 +40,26 @@ def _elsewhere(expr: sp.Expr, field: Letter, equations: Langevin, names: str) ->
         if jet.letter != field:
             return jet
         pairs = zip(field.coordinates, jet.place, strict=True)
-        return prod(sp.DiracDelta(x - sp.Symbol(f"{x}'", real=True), *[n][: int(n)]) for x, n in pairs)
+        return prod(
+            sp.DiracDelta(x - sp.Symbol(f"{x}'", real=True), *[n][: int(n)]) for x, n in pairs
+        )
 
     return with_jets(expr, delta) - substituted(expr, {field: sp.S.Zero})
 
 
-def diffusion_matrix(quadratic: sp.Expr, equations: Langevin) -> sp.Matrix:
+def diffusion_matrix(quadratic: sp.Expr, equations: Langevin, conjugated: bool = True) -> sp.Matrix:
     """E[dx_a conj(dx_b)]/dt, from the Lagrangian (i/2) x̃·Dx̃. The columns are at a second place."""
     rows = [-sp.I * vary(quadratic, dual(each)) for each in equations.fields]
     return sp.ImmutableMatrix(
         [
-            [tidy(multiplied_out(_elsewhere(row, dual(x.bar), equations, "m"))) for x in equations.fields]
+            [
+                tidy(
+                    multiplied_out(
+                        _elsewhere(row, dual(x.bar if conjugated else x), equations, "m")
+                    )
+                )
+                for x in equations.fields
+            ]
             for row in rows
         ]
     )
@@ -102,16 +110,23 @@ def noise_columns(equations: Langevin) -> sp.Matrix:
     unit = with_unit_noises(equations)
     letters = unit.noise_letters
     return sp.ImmutableMatrix(
-        len(unit.fields), len(letters), lambda a, k: _elsewhere(unit.kicks[a], letters[k], unit, "k")
+        len(unit.fields),
+        len(letters),
+        lambda a, k: _elsewhere(unit.kicks[a], letters[k], unit, "k"),
     )
 
 
-def with_sign_checked(noises: tuple[NoiseField, ...], record: Record, clip: bool, strict: bool) -> Record:
+def with_sign_checked(
+    noises: tuple[NoiseField, ...], record: Record, clip: bool, strict: bool
+) -> Record:
     """The record with any negative direction of a covariance noted, or if `strict`, refused."""
     record = replace(record, clip=clip)
     for noise in (each for each in noises if not each.partner):
         plain, back = as_symbols(sp.Tuple(*real_parts(noise)[1]))
-        names = {d: Tagged(text(in_user_symbols(x)), k, real=True) for k, (d, x) in enumerate(back.items())}
+        names = {
+            d: Tagged(text(in_user_symbols(x)), k, real=True)
+            for k, (d, x) in enumerate(back.items())
+        }
         values = [x for d, x in back.items() if isinstance(x, Jet) and x.letter.barred]
         for barred in values:  # A complex field is probed through its two parts.
             real, imaginary = (
@@ -122,10 +137,14 @@ def with_sign_checked(noises: tuple[NoiseField, ...], record: Record, clip: bool
                 if x in (barred, barred.of(barred.letter.bar)):
                     names[dummy] = real + (-1 if x == barred else 1) * sp.I * imaginary
         entries = [sp.expand(each) for each in plain.xreplace(names)]
-        directions = [Tagged(text(x.plain.jet.shown), k, real=True) for k, x in enumerate(noise.letters)]
+        directions = [
+            Tagged(text(x.plain.jet.shown), k, real=True) for k, x in enumerate(noise.letters)
+        ]
         moving = ordered(set().union(*(each.free_symbols for each in names.values())))
         space, size = Space(own_fields=(*directions, *moving)), len(directions)
         by = [Polynomial.variable(*slot.variable) for slot in space.slots[:size]]
-        form = Polynomial.sum(by[k // size] * by[k % size] * entry for k, entry in enumerate(entries))
+        form = Polynomial.sum(
+            by[k // size] * by[k % size] * entry for k, entry in enumerate(entries)
+        )
         record = checked(Kernel(space, form / 2), record, "field", clip, strict)
     return record

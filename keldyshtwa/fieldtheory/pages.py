@@ -8,12 +8,10 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import conjugate
 from keldyshtwa.functionals.declared import Letters
-from keldyshtwa.functionals.tidying import tidy
-from keldyshtwa.functionals.jets import Letter, holds, jets_in
+from keldyshtwa.functionals.jets import Letter, jets_in
 from keldyshtwa.functionals.langevin import Langevin, NoiseField
 from keldyshtwa.functionals.sitesums import (
     Over,
-    as_symbols,
     in_user_symbols,
     is_nil,
     multiplied_out,
@@ -23,6 +21,7 @@ from keldyshtwa.functionals.sitesums import (
 )
 from keldyshtwa.functionals.taylor import as_products
 from keldyshtwa.functionals.theory import Theory
+from keldyshtwa.functionals.tidying import tidy
 from keldyshtwa.printing.document import Block, Equation, Group
 from keldyshtwa.printing.formulas import labelled, spelled, text
 

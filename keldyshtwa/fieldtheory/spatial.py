@@ -64,7 +64,9 @@ def _swapped(expr: sp.Expr, axis: int) -> sp.Expr:
     if isinstance(expr, Jet):
         return Jet(expr.letter, *(expr.place[order.get(k, k)] for k in range(len(expr.place))))
     if isinstance(expr, Slope):
-        return Slope(_swapped(expr.args[0], axis), sp.Integer(order.get(expr.args[1], expr.args[1])))
+        return Slope(
+            _swapped(expr.args[0], axis), sp.Integer(order.get(expr.args[1], expr.args[1]))
+        )
     return expr.func(*(_swapped(each, axis) for each in expr.args)) if jets_in(expr) else expr
 
 

@@ -81,7 +81,7 @@ def _primitive(form: sp.Expr, quantum: Sequence[Letter]) -> tuple[sp.Expr, sp.Ex
     return (-scale, -rest) if rest.could_extract_minus_sign() else (scale, rest)
 
 
-def _squares(second: sp.Expr, quantum: Sequence[Letter]) -> list[Square]:
+def squares_in(second: sp.Expr, quantum: Sequence[Letter]) -> list[Square]:
     """The products as they were typed, with equal ones joined."""
     found: dict[tuple[tuple[Index, ...], sp.Expr, sp.Expr], list[sp.Expr]] = {}
     taken = {str(each) for each in second.free_symbols if not isinstance(each, Index)}
@@ -110,7 +110,9 @@ def _as_block(square: Square) -> FormBlock | None:
             form = first if unit == 1 else sp.expand_mul(sp.I * first)
             return FormBlock((form,), sp.ImmutableMatrix([unit * weight]), sites)
         forms = sorted((first, unit * second), key=_unbarred)
-        return FormBlock(tuple(forms), sp.ImmutableMatrix([[0, 1], [1, 0]]) * unit * weight / 2, sites)
+        return FormBlock(
+            tuple(forms), sp.ImmutableMatrix([[0, 1], [1, 0]]) * unit * weight / 2, sites
+        )
     return None
 
 
@@ -240,7 +242,7 @@ def _from_kernel(squares: Sequence[Square], quantum: Sequence[Letter]) -> list[F
 def form_blocks(second: sp.Expr, quantum: Sequence[Letter], as_typed: bool) -> list[FormBlock]:
     """Squares that were typed stay apart: always if `as_typed`, and otherwise where each is
     plainly positive, so that none has to make up for another."""
-    squares = _squares(second, quantum)
+    squares = squares_in(second, quantum)
     blocks = [_as_block(each) for each in squares]
     if not as_typed and not all(each and _looks_positive(each.kernel[0, -1]) for each in blocks):
         try:

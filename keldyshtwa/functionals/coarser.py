@@ -4,22 +4,19 @@ lattice to single fields."""
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import conjugate
 from keldyshtwa.algebra.polynomial import check_size
-from keldyshtwa.algebra.symbols import index
 from keldyshtwa.algebra.tables import size_of
 from keldyshtwa.phasespace.space import NO_FIELDS
 from keldyshtwa.printing.formulas import text
 
 from .fluxes import Slope, with_divergences
 from .grid import Grid, read_axes
-from .jets import Jet, Letter, dual, jets_in, letter, with_conjugates
+from .jets import Jet, Letter, dual, jets_in, letter
 from .langevin import Langevin, NoiseField
 from .sitesums import Over, is_nil, put, sum_over
 from .variation import vary
@@ -107,7 +104,9 @@ def written_out(equations: Langevin, sizes: Mapping[sp.Symbol, sp.Expr]) -> Lang
             return sp.Add(*(written(put(summand, {site: k})) for k in range(size_of(site, sizes))))
         if isinstance(expr, Jet):
             own, place = expr.letter, tuple(each.xreplace(sizes) for each in expr.place)
-            return (dual(_numbered(duals[own], place)) if own in duals else _numbered(own, place)).jet
+            return (
+                dual(_numbered(duals[own], place)) if own in duals else _numbered(own, place)
+            ).jet
         return expr.func(*map(written, expr.args)) if expr.args else expr.xreplace(sizes)
 
     def each_site(field: Letter, expr: sp.Basic) -> list[Any]:
@@ -125,7 +124,10 @@ def written_out(equations: Langevin, sizes: Mapping[sp.Symbol, sp.Expr]) -> Lang
             continue
         cells = [(a, n) for [n] in places(first) for a in range(len(noise.letters))]
         rows = [
-            [written(put(noise.covariance[a, b], {first.sites[0]: n, noise.partner: m})) for b, m in cells]
+            [
+                written(put(noise.covariance[a, b], {first.sites[0]: n, noise.partner: m}))
+                for b, m in cells
+            ]
             for a, n in cells
         ]
         noises.append(NoiseField(sum(letters, ()), sp.ImmutableMatrix(rows)))

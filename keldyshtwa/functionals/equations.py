@@ -17,6 +17,7 @@ from .sitesums import as_symbols, in_user_symbols, is_nil, multiplied_out
 from .tidying import tidy
 from .variation import partial_by, vary
 
+
 @dataclass(frozen=True)
 class Dynamics:
     """kinetic · (highest time derivatives) + force = 0, with one row for each response and its

@@ -98,7 +98,11 @@ def with_divergences(expr: sp.Expr, coordinates: Coordinates) -> sp.Expr:
     constant, found, waiting = _constants(coordinates), sp.S.Zero, []
     for term in _terms(expr):
         linear = isinstance((term / constant(term)).as_coeff_Mul()[1], Jet)
-        if linear or not any(any(jet.place) for jet in jets_in(term)) and not term.has(*coordinates):
+        if (
+            linear
+            or not any(any(jet.place) for jet in jets_in(term))
+            and not term.has(*coordinates)
+        ):
             found += term
         else:
             waiting.append(term)

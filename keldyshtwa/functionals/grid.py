@@ -65,9 +65,16 @@ def read_axes(ranges: Any, coordinates: tuple[sp.Symbol, ...], taken: set[str]) 
 
 def _weights(order: int, position: sp.Rational) -> list[tuple[int, sp.Rational]]:
     """The sites and the weights of a difference along one axis."""
-    middles = [position] if (2 * position + order) % 2 == 0 else [position - sp.S.Half, position + sp.S.Half]
+    middles = (
+        [position]
+        if (2 * position + order) % 2 == 0
+        else [position - sp.S.Half, position + sp.S.Half]
+    )
     return [
-        (int(middle + sp.Rational(order, 2) - k), sp.Rational((-1) ** k * comb(order, k), len(middles)))
+        (
+            int(middle + sp.Rational(order, 2) - k),
+            sp.Rational((-1) ** k * comb(order, k), len(middles)),
+        )
         for middle in middles
         for k in range(order + 1)
     ]
@@ -131,7 +138,9 @@ class Grid:
         if expr.is_Pow and isinstance(expr.base, Jet) and expr.exp.is_Integer and expr.exp > 1:
             return self._power(expr.base, int(expr.exp), position)
         if expr in self.coordinates:
-            axis, offset = next(pair for pair in zip(self.axes, position, strict=True) if expr in pair[0])
+            axis, offset = next(
+                pair for pair in zip(self.axes, position, strict=True) if expr in pair[0]
+            )
             cells = moved_by(axis.site, int(sp.floor(offset)), axis.site.size) + offset % 1
             return axis.start + cells * axis.spacing
         if isinstance(expr, sp.DiracDelta) and expr.args[0] == 0:
@@ -153,7 +162,9 @@ class Grid:
         """What a user has typed in the continuum fields. An integral runs over the whole grid."""
         integrals = {each: sp.Dummy() for each in expr.atoms(sp.Integral)}
         plain = Translation((*self.fields, *more), argument)(expr.xreplace(integrals))
-        used = {d: self._integral(each, argument, more) for each, d in integrals.items() if plain.has(d)}
+        used = {
+            d: self._integral(each, argument, more) for each, d in integrals.items() if plain.has(d)
+        }
         return self.sampled(plain, self.origin).xreplace(used)
 
     def _integral(self, integral: sp.Integral, argument: str, more: Letters) -> sp.Expr:

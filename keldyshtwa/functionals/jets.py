@@ -8,12 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import cache
+from types import ModuleType
 from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from keldyshtwa.algebra.coefficients import cached
+from keldyshtwa.algebra.evaluation import Computed
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.symbols import Field, Index, digest, t
 from keldyshtwa.phasespace.space import Dot
 from keldyshtwa.sites.own import companion, own_tag
@@ -152,6 +155,14 @@ class Jet(sp.Expr):
         for _ in range(own.order):
             found = Dot(found)
         return sp.conjugate(found) if own.barred else found
+
+
+class ComplexRoot(Computed):
+    """A square root whose argument may be negative or complex."""
+
+    @staticmethod
+    def on_arrays(xp: ModuleType, *arguments: Array) -> Array:
+        return xp.sqrt(arguments[0] + 0j)
 
 
 @cached

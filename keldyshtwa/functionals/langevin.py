@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import sympy as sp
@@ -162,7 +162,9 @@ class Langevin:
             self,
             drift=tuple(map(change, self.drift)),
             kicks=tuple(map(change, self.kicks)),
-            noises=tuple(replace(n, covariance=n.covariance.applyfunc(change)) for n in self.noises),
+            noises=tuple(
+                replace(n, covariance=n.covariance.applyfunc(change)) for n in self.noises
+            ),
             responses=tuple((q, change(value)) for q, value in self.responses),
             rest=change(self.rest),
             defects=tuple(map(change, self.defects)),

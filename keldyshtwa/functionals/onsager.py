@@ -6,11 +6,11 @@ import sympy as sp
 
 from .declared import Letters
 from .equations import Dynamics
-from .tidying import tidy
 from .jets import Letter, letters_in, with_conjugates, with_jets
 from .sitesums import is_nil, multiplied_out
 from .taylor import as_products
 from .theory import Theory
+from .tidying import tidy
 from .translation import is_local
 from .variation import total_over, vary
 
@@ -33,7 +33,9 @@ def _hessian(slopes: list[sp.Expr], letters: Letters, refusal: str) -> sp.Matrix
     rows = [[tidy(multiplied_out(unit(s, x) - zero(s))) for x in letters] for s in slopes]
     for slope, row, own in zip(slopes, rows, letters, strict=True):
         linear = (-entry * x.jet for entry, x in zip(row, letters, strict=True))
-        apart = any(entry != 0 and x.place != own.place for entry, x in zip(row, letters, strict=True))
+        apart = any(
+            entry != 0 and x.place != own.place for entry, x in zip(row, letters, strict=True)
+        )
         if apart or not is_nil(slope, -zero(slope), *linear):
             raise ValueError(refusal)
     return sp.Matrix(rows)

@@ -17,7 +17,7 @@ from keldyshtwa.algebra.coefficients import OffDiagonal, cached, indices_in
 from keldyshtwa.algebra.symbols import Index, index
 from keldyshtwa.algebra.zero import vanishes
 
-from .jets import Jet, jets_in, with_jets
+from .jets import ComplexRoot, Jet, jets_in, with_jets
 
 _SUMMED, _NUMBERS = "_s", count()
 _NAMES = "ijklmnpqrs"
@@ -232,7 +232,7 @@ def in_user_symbols(expr: sp.Expr, taken: Iterable[object] = ()) -> sp.Expr:
     expr = sp.sympify(expr)
     names = {*map(str, taken), *map(str, expr.free_symbols)}
     names |= {jet.letter.stem for jet in jets_in(expr)}
-    return _with_named_sums(expr, frozenset(names))
+    return _with_named_sums(expr, frozenset(names)).replace(ComplexRoot, sp.sqrt)
 
 
 def off_diagonal(expr: sp.Expr) -> sp.Expr:

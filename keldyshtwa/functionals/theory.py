@@ -16,12 +16,12 @@ from keldyshtwa.stochastic.record import ORDERS_ABOVE_TWO, READ_AS, Record
 from .channels import form_blocks
 from .declared import Letters, names_in
 from .equations import Dynamics, dynamics_of
-from .tidying import tidy
-from .jets import Letter, dual, jets_in, letters_in, with_conjugates
+from .jets import Letter, dual, letters_in, with_conjugates
 from .langevin import Langevin, NoiseField, noise_fields, substituted
 from .midpoint import Midpoint
 from .sitesums import Over, in_user_symbols, is_nil, multiplied_out, with_sums
 from .taylor import Orders, as_products, expanded
+from .tidying import tidy
 from .variation import NoPolynomial, monomials_in, vary
 
 
@@ -93,7 +93,9 @@ class Theory:
     def remainder(self) -> sp.Expr:
         """All beyond the second order."""
         try:
-            degree = max((len(m[2]) for m in monomials_in(self.lagrangian, self.quantum)), default=0)
+            degree = max(
+                (len(m[2]) for m in monomials_in(self.lagrangian, self.quantum)), default=0
+            )
         except NoPolynomial:
             degree = None
         if degree is not None and degree <= 2:

@@ -14,7 +14,9 @@ _TIDY_UP_TO, _FACTOR_UP_TO = 3000, 150
 def _without_squares(expr: sp.Expr, old: sp.Expr, new: sp.Expr) -> sp.Expr:
     """With 1 − new² for old²."""
     powers = (p for p in expr.atoms(sp.Pow) if p.base == old and p.exp.is_Integer and p.exp > 1)
-    return sp.expand(expr.xreplace({p: old ** (p.exp % 2) * (1 - new**2) ** (p.exp // 2) for p in powers}))
+    return sp.expand(
+        expr.xreplace({p: old ** (p.exp % 2) * (1 - new**2) ** (p.exp // 2) for p in powers})
+    )
 
 
 def _reduced(polynomial: sp.Expr) -> sp.Expr:
@@ -40,5 +42,8 @@ def tidy(expr: sp.Expr) -> sp.Expr:
     forms = [plain, top / bottom]
     if sp.count_ops(top) < _FACTOR_UP_TO:
         above, below = sp.fraction(sp.factor(top / bottom))
-        forms += [above / below, sp.Add(*(term / below for term in sp.Add.make_args(sp.expand(above))))]
+        forms += [
+            above / below,
+            sp.Add(*(term / below for term in sp.Add.make_args(sp.expand(above)))),
+        ]
     return min(forms, key=sp.count_ops).xreplace(back)

@@ -66,12 +66,16 @@ class Translation:
             return as_read(node) if isinstance(node, sp.Expr) else node
         if isinstance(node, sp.Derivative):
             return self._derivative(node)
-        if isinstance(node, sp.Integral | sp.Subs | sp.Limit | IntegralTransform | sp.Sum | sp.Product):
+        if isinstance(
+            node, sp.Integral | sp.Subs | sp.Limit | IntegralTransform | sp.Sum | sp.Product
+        ):
             return self._carried_out(node)
         args = [self._read(each) for each in node.args]
         if isinstance(node, sp.conjugate):
             return conjugate(args[0])
-        if isinstance(node, sp.Abs | sp.re | sp.im) and any(not x.is_real for x in letters_in(args[0])):
+        if isinstance(node, sp.Abs | sp.re | sp.im) and any(
+            not x.is_real for x in letters_in(args[0])
+        ):
             value, bar = args[0], conjugate(args[0])
             parts = {sp.re: (value + bar) / 2, sp.im: (value - bar) / (2 * sp.I)}
             return parts.get(node.func, sp.sqrt(value * bar))
@@ -119,7 +123,11 @@ class Translation:
         inside = self._within(node.expr)
         if not inside or any(_head(by) in self.fields for by in node.variables):
             done = node.doit(deep=False)
-            return node.func(self._read(node.expr), *node.args[1:]) if done == node else self._read(done)
+            return (
+                node.func(self._read(node.expr), *node.args[1:])
+                if done == node
+                else self._read(done)
+            )
         found = self._read(node.expr)
         for by in node.variables:
             if by in self.coordinates:

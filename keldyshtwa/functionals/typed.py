@@ -69,7 +69,9 @@ def _read(expr: sp.Expr, *lists: Letters) -> sp.Expr:
     return summed_up(Translation(sum(lists, ()), "lagrangian")(expr), "lagrangian")
 
 
-def _from_branches(expr: sp.Expr, forward: Any, backward: Any, fields: Any, responses: Any) -> Theory:
+def _from_branches(
+    expr: sp.Expr, forward: Any, backward: Any, fields: Any, responses: Any
+) -> Theory:
     plus, minus = read_fields(forward, "forward", expr), read_fields(backward, "backward", expr)
     if len(plus) != len(minus) or {x.stem for x in plus} & {x.stem for x in minus}:
         raise ValueError("forward, backward: each field needs one symbol on each branch.")
@@ -129,7 +131,9 @@ def _in_normal_order(theory: Theory) -> Theory:
     dynamics, size = found.dynamics, len(found.dynamics.moving)
     for k, each in enumerate(dynamics.moving):
         wanted = sp.eye(size).col(k) * (-sp.I if each.barred else sp.I)
-        if not each.is_real and (each.order or not all(map(is_nil, dynamics.kinetic.col(k) - wanted))):
+        if not each.is_real and (
+            each.order or not all(map(is_nil, dynamics.kinetic.col(k) - wanted))
+        ):
             raise ValueError(
                 "symbols: normal order needs the kinetic term of coherent states, "
                 f"sp.I*sp.conjugate(p)*kt.dot(p) less the same on the backward branch; that of "
@@ -198,7 +202,9 @@ def read_action(
     if not isinstance(expr, sp.Expr) or expr.is_Matrix:
         raise TypeError(f"lagrangian: expected a SymPy expression, got {lagrangian!r}.")
     if not expr.is_commutative:
-        raise ValueError("lagrangian: its symbols must commute. There are no Grassmann fields here.")
+        raise ValueError(
+            "lagrangian: its symbols must commute. There are no Grassmann fields here."
+        )
     two_branches = forward is not None or backward is not None
     if form != "keldysh" and (two_branches or symbols == "normal"):
         raise ValueError(f"form: {form!r} is a classical action, with no branches and no ordering.")
@@ -243,7 +249,9 @@ def read_equations(
     for column in range(noise.cols):
         rows = [row for row in range(len(own)) if noise[row, column] != 0]
         if len({own[row].sites for row in rows}) > 1:
-            raise ValueError("noise: one column joins fields on different sites. Write a kt.Action.")
+            raise ValueError(
+                "noise: one column joins fields on different sites. Write a kt.Action."
+            )
         parts = (real(dual(own[k]).jet * read(noise[k, column], k, "noise"), own[k]) for k in rows)
         total += total_over(sp.I / 2 * sp.Add(*parts) ** 2, own[rows[0]]) if rows else 0
     for (a, b), entry in diffusion.todok().items() if diffusion is not None else ():

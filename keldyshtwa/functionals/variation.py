@@ -76,7 +76,9 @@ def contact(field: Letter, first: Place, second: Place) -> sp.Expr:
         return sp.Mul(*(sp.KroneckerDelta(a, b) for a, b in pairs))
     if any((a + b) % 2 for a, b in pairs):
         return sp.S.Zero
-    return prod((-1) ** b * (sp.DiracDelta(0, a + b) if a + b else sp.DiracDelta(0)) for a, b in pairs)
+    return prod(
+        (-1) ** b * (sp.DiracDelta(0, a + b) if a + b else sp.DiracDelta(0)) for a, b in pairs
+    )
 
 
 def slope_by(expr: sp.Expr, field: Letter, place: Place) -> sp.Expr:
@@ -153,4 +155,6 @@ def monomials(
 def monomials_in(expr: sp.Expr, letters: Iterable[Letter]) -> Iterator[Monomial]:
     """As `monomials`, in the jets of some letters."""
     own = set(letters)
-    return monomials(expr, lambda e: isinstance(e, Jet) and e.letter in own, lambda e: holds(e, own))
+    return monomials(
+        expr, lambda e: isinstance(e, Jet) and e.letter in own, lambda e: holds(e, own)
+    )

@@ -242,4 +242,6 @@ def summed(summand: object, over: tuple[Index, ...], distinct: bool) -> Any:
         expr = _guarded(expr, *pair)
     expr = sp.Mul(expr, *(1 - coincide(*pair) for pair in pairs))
     total = sp.Sum(expr, *((each, 0, each.size - 1) for each in over))
+    if not expr.has(*over):
+        total = sp.Mul(expr, *(each.size for each in over))
     return total if steps is None else ScalarSum(total, Recipe("Sum", (steps,), (over, distinct)))

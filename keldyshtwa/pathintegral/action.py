@@ -7,17 +7,16 @@ from functools import cached_property, partial
 
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import as_read
 from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.functionals.theory import Theory
 from keldyshtwa.functionals.typed import read_action
 from keldyshtwa.operators.arguments import Replaced, Scalar, Symbols
 from keldyshtwa.phasespace.differential import on_single_sites
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
+from keldyshtwa.phasespace.representations import WIGNER
 from keldyshtwa.phasespace.spelling import in_complex_form, terms_of
 from keldyshtwa.printing.document import Block, Equation, Equations, Group
 from keldyshtwa.stochastic.core import SDECore
-from keldyshtwa.stochastic.reading import check_local_in_time, read_symbols
 from keldyshtwa.stochastic.record import BETWEEN_SITES, ORDERS_ABOVE_TWO, Recorded, blank
 from keldyshtwa.stochastic.sde import SDE
 
@@ -27,7 +26,6 @@ from .lagrangian import is_plain, plain_core
 from .revalued import substituted_action
 from .showing import action_blocks
 from .terms import INTEGRAL, LABELS, kinetic_terms, lagrangian_terms
-
 
 _PLAIN = "ito", "keldysh"
 
@@ -83,7 +81,9 @@ class Action(Recorded[ActionCore]):
         core = plain_core(theory)
         if branches := theory.branches:
             sides = (tuple(x.typed for x in side) for side in (branches.forward, branches.backward))
-            core = replace(core, written=partial(Written, {"whole": sp.sympify(lagrangian)}, *sides))
+            core = replace(
+                core, written=partial(Written, {"whole": sp.sympify(lagrangian)}, *sides)
+            )
         return blank(cls, core=core, _typed=theory)
 
     @property
@@ -186,18 +186,17 @@ class Action(Recorded[ActionCore]):
             return action_of(replace(local, record=record))
         high = core.total.select(lambda term: order(term) > 2)
         record, space = core.record, core.space
+        # In P and Q the noise of channels can make up for that of H, and in positive-P any will do.
+        indefinite = core.hamiltonian.of_order(2) * int(record.representation == WIGNER)
         for reason, terms in (
-            (
-                "the second order of the Hamiltonian, which is indefinite",
-                core.hamiltonian.of_order(2),
-            ),
+            ("the second order of the Hamiltonian, which is indefinite", indefinite),
             (ORDERS_ABOVE_TWO, high),
         ):
             record = record.dropping(reason, space, to_responses(terms, core.kinetic))
         if core.remainder != 0:
             record = record.dropping(ORDERS_ABOVE_TWO, space, sp.I * core.remainder)
         kept = core.mapped(lambda part: part.of_order(0, 1, 2))
-        hamiltonian = kept.hamiltonian.of_order(0, 1)
+        hamiltonian = kept.hamiltonian - indefinite
         return action_of(replace(kept, hamiltonian=hamiltonian, record=record, remainder=sp.S.Zero))
 
     def decouple(self, *, clip: bool = False) -> DecoupledAction:

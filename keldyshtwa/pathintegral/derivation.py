@@ -8,6 +8,7 @@ from typing import TypeAlias, cast
 
 from keldyshtwa.operators.arguments import Replaced, Scalar
 from keldyshtwa.operators.model import Model
+from keldyshtwa.phasespace.representations import WIGNER
 from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.printing.document import Block, Equations, Layout
 from keldyshtwa.stochastic.core import SDECore
@@ -16,7 +17,7 @@ from keldyshtwa.stochastic.sde import SDE
 
 from .action import Action, enforced
 from .chapters import STAGES, chapters
-from .decoupled import DecoupledAction, decouple
+from .decoupled import DecoupledAction
 from .lindblad import step_weight
 from .stepweight import StepWeight
 
@@ -67,7 +68,7 @@ class Derivation(Recorded[SDECore]):
             The derivation with those values, by the same options.
         """
         start = self.model if self.model and self.options else self.step_weight
-        return derive(start.subs(old, new), **self.options, clip=self.core.record.clip)
+        return derive((start or self.action).subs(old, new), **self.options, clip=self.core.record.clip)
 
     def show(self, *stages: str) -> Equations:
         """Some of the stages, to print or to turn into LaTeX.
@@ -110,18 +111,21 @@ def derive(
     ordering: str = "stratonovich",
     time: str = "real",
     clip: bool = False,
+    representation: str = "wigner",
 ) -> Derivation:
     """From a model through its Keldysh action to its SDE: the paper's section `sec:Keldysh`.
 
     Args:
         model: the open system, or a step weight or an action of your own. Those have fixed
-            the next four arguments already.
+            all but `clip` already.
         product: "star" or "ordinary", as for `step_weight`.
         rules: "auto", "phi", "theta", "covariant" or "collective", as for `step_weight`.
         ordering: for the ordinary product, whether its noise is read as "stratonovich" or "ito".
         time: "real", or "imaginary" for exp(−τH).
         clip: whether to set the noise kernel to zero where it is negative. Otherwise such a kernel
             is reported in `notes`.
+        representation: for a model of modes: "wigner", "P", "Q" or "positive-P". Operators are
+            then measured through the symbols of the matching order.
 
     Returns:
         A `Derivation`, which holds every stage and can be passed to `simulate`.
@@ -133,12 +137,14 @@ def derive(
         False
     """
     options = {"product": product, "rules": rules, "ordering": ordering, "time": time}
+    options |= {} if representation == WIGNER else {"representation": representation}
     source, ell = None, model if isinstance(model, StepWeight) else None
     if not isinstance(model, StepWeight | Action):
         source, ell = model, step_weight(model, **options)
-    elif (product, rules, ordering, time) != ("star", "auto", "stratonovich", "real"):
+    elif tuple(options.values()) != ("star", "auto", "stratonovich", "real"):
         raise ValueError(
-            "product, rules, ordering, time: a step weight or an action has fixed these already."
+            "product, rules, ordering, time, representation: a step weight or an action has fixed "
+            "these already."
         )
     action = model if isinstance(model, Action) else cast(StepWeight, ell).action()
     keldysh = action.rotate()

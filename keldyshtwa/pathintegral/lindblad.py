@@ -11,6 +11,7 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.onesided import one_sided, two_sided
+from keldyshtwa.phasespace.representations import NOTES, WIGNER, check_representation, reordered
 from keldyshtwa.phasespace.rules import Assignment, assign, check_choice
 from keldyshtwa.stochastic.record import Record
 from keldyshtwa.stochastic.sde import SDE
@@ -50,6 +51,20 @@ def _star(parts: Assignment, record: Record) -> ActionCore:
     return ActionCore(
         space, hamiltonian, Polynomial.sum(terms), sources=tuple(sources), record=record
     )
+
+
+def _represented(core: ActionCore, representation: str) -> ActionCore:
+    """In P and Q a linear channel has no noise or twice that of Wigner, by its direction."""
+    sources = []
+    for source in core.sources:
+        channel = source.channel
+        noise = reordered(_dissipative(channel, "phi"), representation).of_order(2)
+        for factor in (each for each in (1, 2) if noise == source.covariance * each):
+            scaled = replace(channel, rate=channel.rate * factor, scale=channel.scale * factor)
+            sources.append(replace(source, channel=scaled))
+    record = replace(core.record.noting(NOTES[representation]), representation=representation)
+    found = core.mapped(partial(reordered, representation=representation))
+    return replace(found, sources=tuple(sources), record=record)
 
 
 def _ordinary(parts: Assignment, record: Record, ordering: str) -> ActionCore:
@@ -109,6 +124,7 @@ def step_weight(
     rules: str = "auto",
     ordering: str = "stratonovich",
     time: str = "real",
+    representation: str = "wigner",
 ) -> StepWeight:
     """ℓ = −i(H₊ − H₋) + Σ [(L·L†)₊₋ − ½(L†L)₊ − ½(L†L)₋]: the paper's `eq:ell`.
 
@@ -123,6 +139,7 @@ def step_weight(
         ordering: for the ordinary product, whether its noise is read as "stratonovich" or "ito".
         time: "real", or "imaginary" for ℓ = −½(H₊ + H₋), the step weight of exp(−τH), by the star
             product.
+        representation: for a model of modes: "wigner", "P", "Q" or "positive-P".
 
     Returns:
         The `StepWeight`, before any truncation of its order.
@@ -142,10 +159,12 @@ def step_weight(
     if product == "ordinary":
         parts = assign(model, "collective")
     options = {"product": product, "rules": rules, "ordering": ordering, "time": time}
-    origin = model, Route(tuple(options.items()))
+    check_representation(representation, parts.space, product)
+    origin = model, Route((*options.items(), ("representation", representation)))
     record = Record(notes=parts.notes, conditions=model.core.conditions, origin=origin)
     if time == "imaginary":
         return weight_of(_thermal(parts, record))
-    return weight_of(
-        _star(parts, record) if product == "star" else _ordinary(parts, record, ordering)
-    )
+    if product == "ordinary":
+        return weight_of(_ordinary(parts, record, ordering))
+    core = _star(parts, record)
+    return weight_of(core if representation == WIGNER else _represented(core, representation))

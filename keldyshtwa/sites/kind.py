@@ -242,7 +242,7 @@ class Kind:
 def _symbol(kind: Kind, slot: int | str, label: Label, role: str) -> sp.Expr:
     stem = slot if isinstance(slot, str) else kind.field_names[slot]
     name = _ROLES[role].format(stem) + (f"_{kind.name}" if kind.name else "")
-    facts: dict[str, Any] = {"complex": True} if slot == "alpha" else {"real": True}
+    facts: dict[str, Any] = {"complex": True} if slot in ("alpha", "beta") else {"real": True}
     if isinstance(label, int):
         return Field(f"{name}_{label}", (kind.family, slot, role, label), **facts)
     return sp.IndexedBase(Field(name, (kind.family, slot, role, None), **facts))[label]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.phasespace.representations import DOUBLED, WIGNER
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.phasespace.spelling import expression
 from keldyshtwa.printing.formulas import text
@@ -35,7 +36,7 @@ def checked(kernel: Kernel, record: Record, role: str, clip: bool, strict: bool)
     """The record with any negative direction of the kernel noted; `strict` raises instead."""
 
     record = replace(record, clip=clip or record.imaginary)
-    found = find_negativity(kernel, role)
+    found = None if record.representation == DOUBLED else find_negativity(kernel, role)
     if found is None:
         return record
     if clip or record.imaginary:
@@ -49,6 +50,8 @@ def checked(kernel: Kernel, record: Record, role: str, clip: bool, strict: bool)
     return record.noting(
         f"{_ALWAYS if found.always else _SOMETIMES}: {found.description}. "
         "A simulation that meets such a point stops, unless clip=True is passed."
+        + " representation='positive-P' has no such limit."
+        * (record.representation != WIGNER)
     )
 
 

@@ -10,6 +10,7 @@ import sympy as sp
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import expand
 from keldyshtwa.phasespace.differential import is_gauge
+from keldyshtwa.phasespace.representations import DOUBLED
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.phasespace.spelling import explicit, terms_of
 from keldyshtwa.printing.document import Block, Equation, Printable
@@ -17,6 +18,7 @@ from keldyshtwa.printing.formulas import labelled
 
 from .core import drift_column
 from .kernel import Kernel
+from .record import record_of
 from .sde import SDE
 
 _PRINTED_DIFFERENCES = 16
@@ -129,7 +131,9 @@ def compare(first: SDE, second: SDE) -> Comparison:
             raise TypeError(
                 f"{argument}: expected an SDE, got {type(value).__name__}. Use kt.derive(...).sde."
             )
-    if type(first) is not SDE or type(second) is not SDE:
+    if not all(
+        type(each) is SDE or record_of(each).representation == DOUBLED for each in (first, second)
+    ):
         from keldyshtwa.fieldtheory.differences import compare_fields
 
         return compare_fields(first, second)

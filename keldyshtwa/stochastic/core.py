@@ -13,6 +13,7 @@ from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand
 from keldyshtwa.operators.operator import Operator, OperatorLike
 from keldyshtwa.phasespace.differential import apply
+from keldyshtwa.phasespace.representations import ordered_symbol
 from keldyshtwa.phasespace.space import Space, with_velocities
 from keldyshtwa.phasespace.spelling import explicit, expression
 from keldyshtwa.phasespace.weyl import weyl
@@ -78,9 +79,9 @@ def drift_column(generator: Polynomial, space: Space) -> sp.ImmutableMatrix:
     return sp.ImmutableMatrix(len(entries), 1, entries)
 
 
-def acting(space: Space, operator: Polynomial, observable: OperatorLike) -> sp.Expr:
-    """A differential operator on a space, applied to the symbol of an observable."""
-    fields = space.symbols()
+def acting(sde: SDECore, operator: Polynomial, observable: OperatorLike) -> sp.Expr:
+    """A differential operator on the space of an SDE, applied to the symbol of an observable."""
+    space, fields = sde.space, sde.fields
     if not space.has_operators:
         if isinstance(observable, Operator):
             raise TypeError(f"observable: expected a SymPy expression in {fields}.")
@@ -96,7 +97,7 @@ def acting(space: Space, operator: Polynomial, observable: OperatorLike) -> sp.E
             )
         return total
     if isinstance(observable, Operator):
-        symbol = weyl(observable.core.polynomial)
+        symbol = ordered_symbol(weyl(observable.core.polynomial), sde.record.representation)
     else:
         symbol = weyl(parse(sp.sympify(observable)))
     found = apply(explicit(operator, space), symbol).simplified()

@@ -13,13 +13,14 @@ from math import comb, factorial
 
 import sympy as sp
 
-from keldyshtwa.algebra.monomials import Local
+from keldyshtwa.algebra.monomials import Local, Variable
 from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.algebra.sitewise import ONE, LocalMap, at_origin, map_sites, paired, unpaired
 from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.differential import compose, on_single_sites
+from keldyshtwa.phasespace.representations import NOTES, ORDERS, WIGNER, check_representation
 from keldyshtwa.phasespace.rules import assign
 from keldyshtwa.sites.kind import derivative, kind_of
 from keldyshtwa.sites.parsing import parse
@@ -54,14 +55,26 @@ def _on_sphere(kind: SpinHalf, first: Local, second: Local, rules: str) -> Polyn
     return weight + drift + (polar * by_theta**2 + azimuthal * by_phi**2) / 2
 
 
-def _on_plane(family: str, first: Local, second: Local) -> Polynomial:
+def _smoothed(function: Polynomial, family: str, width: sp.Rational) -> Polynomial:
+    """exp(width ∇²), which takes a symbol from one ordering to another."""
+    total, step, count = Polynomial(), function, 0
+    axes = [Variable(family, 0, name) for name in kind_of(family).generators]
+    while step:
+        total, count = total + step, count + 1
+        step = Polynomial.sum(step.derivative(x).derivative(x) for x in axes) * (width / count)
+    return total
+
+
+def _on_plane(family: str, first: Local, second: Local, ordering: int) -> Polynomial:
     left, right = at_origin(family, first), at_origin(family, second)
     x, p = (Polynomial.variable(family, 0, name) for name in kind_of(family).generators)
     degree = sum(power for _, power in first + second)
 
     @cache
     def moment(j: int, k: int) -> Polynomial:
-        return operator_product(operator_product(right, x**j * p**k), left)
+        operator = _smoothed(x**j * p**k, family, sp.Rational(-ordering, 8))
+        weyl = operator_product(operator_product(right, operator), left)
+        return _smoothed(weyl, family, sp.Rational(ordering, 8))
 
     def central(m: int, n: int) -> Polynomial:
         return Polynomial.sum(
@@ -80,12 +93,14 @@ def _on_plane(family: str, first: Local, second: Local) -> Polynomial:
 
 @cache
 def _local_map(rules: str) -> LocalMap:
+    """For modes alone, the name of a representation may stand in place of a gauge."""
+
     def local_map(family: str, local: Local) -> Polynomial:
         if isinstance(kind := kind_of(family), SpinHalf):
             return _on_sphere(kind, *unpaired(local), rules)
         if not (kind.flat and kind.dimension == 2):
             raise ValueError(f"model: there are no correspondence rules for a {kind.word}.")
-        return _on_plane(family, *unpaired(local))
+        return _on_plane(family, *unpaired(local), ORDERS.get(rules, 0))
 
     return local_map
 
@@ -119,7 +134,12 @@ def _collective(source: Source) -> Polynomial:
 
 
 def correspondence_sde(
-    model: Model, *, rules: str = "auto", time: str = "real", clip: bool = False
+    model: Model,
+    *,
+    rules: str = "auto",
+    time: str = "real",
+    clip: bool = False,
+    representation: str = "wigner",
 ) -> SDE:
     """The truncated Wigner SDE of a model, found without the path integral.
 
@@ -130,6 +150,7 @@ def correspondence_sde(
         rules: the correspondence rules, as for `step_weight`.
         time: "real", or "imaginary" for the SDE of exp(−τH).
         clip: whether to set the diffusion to zero where it is negative.
+        representation: for a model of modes: "wigner", "P", "Q" or "positive-P".
 
     Returns:
         The Itô SDE, to `compare` with that of `derive`.
@@ -142,9 +163,14 @@ def correspondence_sde(
     """
     parts = assign(model, rules, time)
     space = parts.space
-    origin = model, partial(correspondence_sde, rules=rules, time=time, clip=clip)
+    check_representation(representation, space)
+    options = {"rules": rules, "time": time, "clip": clip, "representation": representation}
+    origin = model, partial(correspondence_sde, **options)  # type: ignore[arg-type]
     record = Record(notes=parts.notes, conditions=model.core.conditions, origin=origin, clip=clip)
     gauge = "phi" if parts.hamiltonian_rules == "collective" else parts.hamiltonian_rules
+    if ordered := representation != WIGNER:
+        record = replace(record.noting(NOTES[representation]), representation=representation)
+        gauge = representation
     high: list[Polynomial] = []
     sources: list[Source] = []
     if time == "imaginary":
@@ -154,8 +180,9 @@ def correspondence_sde(
         record = replace(record, imaginary=True).dropping(BETWEEN_SITES, space, whole - kept[0])
     else:
         whole = _commutator(parts.hamiltonian, gauge)
-        kept = [whole.of_order(1)]
-        record = record.dropping("all orders of H above the first", space, whole - kept[0])
+        kept = [whole.of_order(1, 2) if ordered else whole.of_order(1)]
+        reason = f"all orders of H above the {'second' if ordered else 'first'}"
+        record = record.dropping(reason, space, whole - kept[0])
     for piece in parts.pieces:
         channel = piece.dissipator
         if piece.rules == "collective":
@@ -164,10 +191,10 @@ def correspondence_sde(
             reason = f"what the collective rules leave out of {piece.name}"
             record = record.dropping(reason, space, _direct(channel, "phi") - kept[-1])
             continue
-        exact = _direct(channel, piece.rules)
+        exact = _direct(channel, gauge if ordered else piece.rules)
         kept.append(exact.of_order(1, 2))
         high.append(exact.select(lambda term: order(term) > 2))
-        if channel.spreads_linearly:
+        if channel.spreads_linearly and not ordered:
             sources.append(_source(channel))
     record = record.dropping("orders above two", space, Polynomial.sum(high))
     generator = Polynomial.sum(kept)

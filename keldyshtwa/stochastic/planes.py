@@ -39,7 +39,10 @@ def on_planes(sde: SDECore) -> SDECore:
         return Polynomial.sum(
             reduce(
                 mul,
-                [*map(_factor, sp.Mul.make_args(term.atom)), *(by[v] ** n for v, n in term.monomial)],
+                [
+                    *map(_factor, sp.Mul.make_args(term.atom)),
+                    *(by[v] ** n for v, n in term.monomial),
+                ],
                 Polynomial([(number, term._replace(monomial=frozenset(), atom=sp.S.One))]),
             )
             for number, term in polynomial

@@ -20,7 +20,9 @@ Built = TypeVar("Built")
 
 def read_list(values: Any, argument: str) -> tuple[Any, ...]:
     single = isinstance(values, sp.Expr) and not values.is_Matrix
-    if not (single or isinstance(values, Iterable)) or not (listed := (values,) if single else (*values,)):
+    if not (single or isinstance(values, Iterable)) or not (
+        listed := (values,) if single else (*values,)
+    ):
         raise TypeError(f"{argument}: expected a list of SymPy symbols, got {values!r}.")
     return listed
 

@@ -76,6 +76,11 @@ class Record:
             self.conditions | other.conditions,
             self.imaginary or other.imaginary,
         )
+        if self.representation != other.representation:
+            raise ValueError(
+                f"Step weights of the representations {self.representation!r} and "
+                f"{other.representation!r} cannot be added. Add the terms to the model."
+            )
         dropped, representation = self.dropped + other.dropped, self.representation
         return Record(dropped, notes, conditions, None, False, imaginary, representation)
 

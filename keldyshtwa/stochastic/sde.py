@@ -10,27 +10,22 @@ import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import read_sizes
-from keldyshtwa.algebra.zero import vanishes
 from keldyshtwa.operators.arguments import Entries, Params, Replaced, Scalar, Sizes, Symbols
-from keldyshtwa.operators.model import conditions_of
 from keldyshtwa.operators.operator import Operator, OperatorLike
+from keldyshtwa.phasespace.representations import DOUBLED
 from keldyshtwa.phasespace.rules import check_choice
-from keldyshtwa.phasespace.space import Dot, Space
 from keldyshtwa.phasespace.spelling import expression
 from keldyshtwa.printing.document import Block
-from keldyshtwa.sites.kind import derivative, identify
-from keldyshtwa.sites.parsing import parse
+from keldyshtwa.sites.kind import identify
 
 from . import forms
-from .checks import check_real, checked
+from .checks import checked
 from .core import SDECore, acting
-from .kernel import Kernel, Source, plain_source
-from .modes import NoiseMode
-from .reading import is_real_symbol, read_list, read_matrix, read_symbols
 from .planes import on_planes
+from .reading import is_real_symbol, read_list, read_matrix, read_symbols
 from .record import CONVENTIONS, READ_AS, Recorded, blank
-from .typedsde import typed_core
 from .substituted import substituted_sde
+from .typedsde import typed_core
 
 if TYPE_CHECKING:
     from keldyshtwa.numerics.tasks.realtime.export import DiffraxSystem
@@ -165,7 +160,7 @@ class SDE(Recorded[SDECore]):
             The function of the fields whose average over trajectories is d⟨observable⟩/dt.
         """
         core = self._for(observable)
-        return acting(core.space, core.generator, observable)
+        return acting(core, core.generator, observable)
 
     def _for(self, observable: OperatorLike) -> SDECore:
         return on_planes(self.core) if isinstance(observable, Operator) else self.core
@@ -183,7 +178,7 @@ class SDE(Recorded[SDECore]):
         terms = core.record.dropped_terms
         if not all(isinstance(each, Polynomial) for each in terms):
             raise ValueError("The dropped terms are not a polynomial in the quantum fields.")
-        return acting(core.space, Polynomial.sum(terms), observable)
+        return acting(core, Polynomial.sum(terms), observable)
 
     def action(self) -> Action:
         """The MSRJD action of this SDE.
@@ -247,6 +242,10 @@ class SDE(Recorded[SDECore]):
 
 def sde_of(core: SDECore) -> SDE:
     """An SDE that the package has derived, and no user has typed."""
+    if core.record.representation == DOUBLED:
+        from keldyshtwa.fieldtheory.doubling import DoubledSDE
+
+        return blank(DoubledSDE, core=core)
     return blank(SDE, core=core)
 
 

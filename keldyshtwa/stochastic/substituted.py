@@ -116,6 +116,8 @@ def substituted_sde(core: SDECore, old: object, new: object) -> SDECore:
     flows = Polynomial.sum(source.flow for source in sources if core.typed)
     check_real(space, generator + flows)
     changed = record_with(record, values, space, generator + flows)
+    responses = tuple((q, push.applyfunc(values.coefficient)) for q, push in core.responses)
     core = replace(core, space=space, generator=generator, sources=sources, typed=typed)
+    core = replace(core, responses=responses)
     strict = not is_noted_negative(record)
     return replace(core, record=checked(core.kernel, changed, "field", record.clip, strict))

@@ -28,6 +28,7 @@ class Claims:
     `rules` are those that the derivation took for H and then for each channel: "phi", "theta",
     "covariant", "collective", "split" for a rate matrix with a local part, or "unordered" for the
     ordinary product without its ordering term. A step weight made by hand has none.
+    `ordering` is that of the modes' symbols: 0 for Weyl, 1 for normal and −1 for antinormal.
     """
 
     hamiltonian: Recipe
@@ -39,6 +40,7 @@ class Claims:
     drift: sp.ImmutableMatrix
     diffusion: sp.ImmutableMatrix
     dropped: tuple[sp.Expr, ...]
+    ordering: int = 0
 
 
 @lru_cache(maxsize=1 << 16)

@@ -99,17 +99,27 @@ class Spin:
 
 
 @cache
-def _around_parity(left: str, right: str) -> dict[Order, Fraction]:
-    """left · Δ · right at α = 0, where Δ is twice the parity, in derivatives by α and ᾱ.
+def _around_parity(left: str, right: str, ordering: int) -> dict[Order, Fraction]:
+    """left · Δ · right at α = 0, in derivatives by α and ᾱ. There Δ ∝ ((s − 1)/(s + 1))^{a†a} for
+    the ordering s: the parity for Weyl symbols, and the vacuum for normal order.
 
     The Fock states are not normalised, a|n⟩ = n|n − 1⟩ and a†|n⟩ = |n + 1⟩, so all entries are
-    whole numbers. The space is so large that its edge does not reach the entries that are read.
+    fractions. The space is so large that its edge does not reach the entries that are read.
     """
     degree = len(left + right)
+    if ordering < 0:  # That Δ is no matrix, but the coefficients are polynomials in s.
+        known = [_around_parity(left, right, s) for s in range(degree + 1)]
+        weights = [(-1) ** s * comb(degree + 1, s + 1) for s in range(degree + 1)]
+        return {
+            k: sum((w * x[k] for w, x in zip(weights, known, strict=True)), Fraction())
+            for k in known[0]
+        }
     size = 2 * degree + 2
     a = np.diag(np.arange(1, size).astype(object), 1)
     letters = {"-": a, "+": np.eye(size, k=-1, dtype=int).astype(object)}
-    delta = np.diag([2 * (-1) ** n for n in range(size)]).astype(object)
+    delta = np.diag(
+        [(ordering - 1) ** n * (ordering + 1) ** (size - n) for n in np.arange(size).astype(object)]
+    )
     matrix = reduce(np.matmul, [(letters | {"Δ": delta})[name] for name in f"{left}Δ{right}"])
 
     def derivative(order: Order) -> np.ndarray:
@@ -128,7 +138,7 @@ def _around_parity(left: str, right: str) -> dict[Order, Fraction]:
 
 
 @cache
-def _in_real_fields(left: str, right: str) -> SiteExpansion:
+def _in_real_fields(left: str, right: str, ordering: int) -> SiteExpansion:
     """The same in derivatives by x and y: ∂α = (∂x − i∂y)/2 and ∂ᾱ = (∂x + i∂y)/2."""
     return _without_zeros(
         (
@@ -137,21 +147,23 @@ def _in_real_fields(left: str, right: str) -> SiteExpansion:
             / Precise.of(share.denominator * 2 ** (p + q))
             * I ** (j + k),
         )
-        for (p, q), share in _around_parity(left, right).items()
+        for (p, q), share in _around_parity(left, right, ordering).items()
         for j in range(p + 1)
         for k in range(q + 1)
     )
 
 
 class ModeDelta:
-    """Δ = 2 D(α) (−1)^{a†a} D(α)† at α = x + iy, in the Fock states displaced by α.
+    """Δ = 2 D(α) (−1)^{a†a} D(α)† at α = x + iy, in the Fock states displaced by α; or
+    its counterpart for another `ordering`.
 
     `bracket` is {x, y} in the flow that a symbol generates, and `slope` its derivative by x.
     """
 
     bracket, slope = HALF, ZERO
 
-    def __init__(self, x: Precise, y: Precise) -> None:
+    def __init__(self, x: Precise, y: Precise, ordering: int = 0) -> None:
+        self._ordering = ordering
         self._shifts = {"-": x + I * y, "+": x - I * y}
 
     def _displaced(self, letters: str) -> dict[str, Precise]:
@@ -169,7 +181,7 @@ class ModeDelta:
         if order == (0, 0):
             sides = self._displaced(left).items(), self._displaced(right).items()
             pairs = [(a, b, x * y) for a, x in sides[0] for b, y in sides[1]]
-            parts = [(_in_real_fields(a, b), x) for a, b, x in pairs]
+            parts = [(_in_real_fields(a, b, self._ordering), x) for a, b, x in pairs]
         else:  # ∂Δ/∂x = [a† − a, Δ] and ∂Δ/∂y = i[a† + a, Δ].
             lower = (order[0] - 1, order[1]) if order[0] else (0, order[1] - 1)
             parts = []

@@ -127,9 +127,13 @@ def kept_of_channel(jumps: Jumps, rules: str, point: RandomPoint) -> DeltaExpans
 def kept_of_hamiltonian(
     hamiltonian: Words, rules: str, imaginary: bool, point: RandomPoint
 ) -> DeltaExpansion:
-    """The classical flow; in imaginary time, whatever differentiates by one site at most."""
+    """The classical flow; in imaginary time, whatever differentiates by one site at most; and
+    for P and Q, the first two orders."""
     if imaginary:
         exact = point.between(coherent(hamiltonian, imaginary), rules)
         return {by: x for by, x in exact.items() if len(by) <= 1}
+    if point.ordering:
+        exact = point.between(coherent(hamiltonian, imaginary), "phi")
+        return {by: x for by, x in exact.items() if len(coordinates_of(by)) <= 2}
     flow = _Flow.of(hamiltonian, point, with_slopes=False)
     return {derivative(a): x for a, x in flow.vector.items()}

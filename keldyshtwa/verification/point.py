@@ -36,6 +36,7 @@ class RandomPoint:
     """Each site gets its place when it is first asked for, away from the poles."""
 
     draw: random.Random
+    ordering: int = 0
     _sites: dict[NumberedSite, Spin | ModeDelta] = field(default_factory=dict)
     _fields: dict[NumberedSite, tuple[Precise, Precise]] = field(default_factory=dict)
     _resolved: dict[tuple[NumberedSite, str, Order, str, str], SiteExpansion] = field(
@@ -52,7 +53,10 @@ class RandomPoint:
 
     def site(self, site: NumberedSite) -> Spin | ModeDelta:
         if site not in self._sites:
-            self._sites[site] = (Spin if site[0] == SPIN else ModeDelta)(*self.fields(site))
+            place = self.fields(site)
+            self._sites[site] = (
+                Spin(*place) if site[0] == SPIN else ModeDelta(*place, self.ordering)
+            )
         return self._sites[site]
 
     def local(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.pathintegral.derivation import Derivation, derive
+from keldyshtwa.phasespace.representations import ORDERS
 from keldyshtwa.phasespace.rules import assign
 from keldyshtwa.printing.document import Block, Printable
 
@@ -68,7 +69,7 @@ def claims_of(derivation: Derivation) -> Claims:
     model, sde = derivation.model, derivation.sde
     if model is None:
         raise ValueError(
-            "subject: this derivation began with a step weight, so it has no model to compare "
+            "subject: this derivation began at a later stage, so it has no model to compare "
             "with. Verify dataclasses.replace(derivation, model=model)."
         )
     if len(sde.fields) > MAX_FIELDS:
@@ -79,11 +80,12 @@ def claims_of(derivation: Derivation) -> Claims:
         tuple(channels),
         _rules(model, derivation.options),
         derivation.options.get("time") == "imaginary",
-        sde.fields,
+        sde.core.fields,
         sde.weight,
-        sde.drift,
-        sde.diffusion,
+        sde.core.drift,
+        sde.core.diffusion,
         tuple(expr for each in sde.dropped if (expr := each.expr) is not None),
+        ORDERS[sde.core.record.representation],
     )
 
 

@@ -106,7 +106,8 @@ def examine(claims: Claims, given: Mapping[object, GivenArray]) -> Findings:
                     f"{error.expr} is infinite, or is a root or a rate and is negative or "
                     "complex. Give values at which it is not."
                 ) from None
-            equations = ClaimedEquations(sample.instance, RandomPoint(sample.instance.draw))
+            point = RandomPoint(sample.instance.draw, claims.ordering)
+            equations = ClaimedEquations(sample.instance, point)
             if (work := equations.work(claims)) > MAX_WORK:
                 if findings.samples:
                     break

@@ -146,7 +146,9 @@ class FieldStep:
             ahead, middle = state, start + length / 2
             if system.multiplicative:  # The amplitude is that in the middle, on another path.
                 other = waves(system.kick(data, xp, start + margin, state, normals(" scout"))[0])
-                ahead = sites(lambda k, w: w.half * x[k] + w.stage * slope[k] + w.noise * other.get(k, 0))
+                ahead = sites(
+                    lambda k, w: w.half * x[k] + w.stage * slope[k] + w.noise * other.get(k, 0)
+                )
             (first, negative), (second, _) = (
                 system.kick(data, xp, middle, ahead, normals(f" {half}")) for half in range(2)
             )
@@ -185,9 +187,17 @@ class FieldStep:
 
         def step(count: Array, carry: Any) -> Carry:
             span = clock.edge(interval, count), clock.length(interval, count)
-            number, weights = clock.number(interval, count), even or self.weights(tables, span[1], jnp)
+            number, weights = (
+                clock.number(interval, count),
+                even or self.weights(tables, span[1], jnp),
+            )
             state, bad = self.step(
-                setting.data, weights, jnp, span, carry.state, lambda tag: draws(random.normal, number, tag)
+                setting.data,
+                weights,
+                jnp,
+                span,
+                carry.state,
+                lambda tag: draws(random.normal, number, tag),
             )
             if self.bounded:
                 bad = ~(size_of(state, jnp) < tables.bound)

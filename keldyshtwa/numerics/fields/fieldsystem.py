@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import conjugate
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.couplings.spectrum import rate_spectrum
@@ -34,7 +33,8 @@ Normals = Callable[[str, int], Array]
 
 
 class Moved(NamedTuple):
-    """One field. Its `drift` is a linear stencil with constant weights, plus the `rest`."""
+    """One field. Its `drift` is a linear stencil with constant weights, plus the `rest`. It is
+    `affine` if that holds no field."""
 
     name: str
     shape: tuple[int, ...]
@@ -42,6 +42,7 @@ class Moved(NamedTuple):
     drift: Tabulated
     rest: Tabulated
     kick: Tabulated | None
+    affine: bool
 
 
 class Shaking(NamedTuple):
@@ -102,7 +103,10 @@ def _shaking(noise: NoiseField, planner: ArrayPlanner) -> Shaking:
     if noise.partner is None:
         matrix = real_parts(noise)[1]
         blocks = (
-            (tuple(block), tuple(planner.table(e, sites, True) for e in matrix.extract(block, block)))
+            (
+                tuple(block),
+                tuple(planner.table(e, sites, True) for e in matrix.extract(block, block)),
+            )
             for block in matrix.connected_components()
         )
         return Shaking(parts, planner.shape(sites), tuple(blocks))
@@ -121,7 +125,11 @@ def _shaking(noise: NoiseField, planner: ArrayPlanner) -> Shaking:
 def _is_separate(equations: Langevin) -> bool:
     """Whether no noise joins two fields, or a complex field with its conjugate."""
     for noise in equations.noises:
-        own = [x for x, kick in zip(equations.fields, equations.kicks, strict=True) if holds(kick, noise.letters)]
+        own = [
+            x
+            for x, kick in zip(equations.fields, equations.kicks, strict=True)
+            if holds(kick, noise.letters)
+        ]
         if len(own) > 1:
             return False
         used = letters_in(sp.Tuple(*equations.kicks)) & set(noise.letters)
@@ -147,13 +155,19 @@ class FieldSystem:
         fields, spectra = [], {}
         for x, drift, kick in zip(equations.fields, equations.drift, equations.kicks, strict=True):
             (weights, rest), name, real = _stencil(drift, x), name_of_array(x), bool(x.is_real)
-            tables = (planner.table(each, x.sites, real) for each in (_by_weight(weights) + rest, rest))
+            tables = (
+                planner.table(each, x.sites, real) for each in (_by_weight(weights) + rest, rest)
+            )
             shaken = planner.table(kick, x.sites, real) if kick != 0 else None
-            fields.append(Moved(name, planner.shape(x.sites), real, *tables, shaken))  # type: ignore[call-arg]
+            fields.append(
+                Moved(name, planner.shape(x.sites), real, *tables, shaken, not jets_in(rest))
+            )  # type: ignore[call-arg]
             spectra[name] = _spectrum(weights, x, planner)
         noises = tuple(_shaking(each, planner) for each in equations.noises)
         flags = equations.multiplicative, _is_separate(equations)
-        return _shared(FieldSystem(tuple(fields), noises, tuple(planner.halos.items()), *flags)), spectra
+        return _shared(
+            FieldSystem(tuple(fields), noises, tuple(planner.halos.items()), *flags)
+        ), spectra
 
     @cached_property
     def sites(self) -> int:
@@ -170,24 +184,33 @@ class FieldSystem:
     def frame(self, data: Sequence[Any], xp: ModuleType, time: Array, arrays: Fields) -> Frame:
         return Frame(data, dict(self.halos), xp, time, arrays)
 
-    def drift(self, data: Sequence[Any], xp: ModuleType, time: Array, state: Fields, whole: bool) -> Fields:
+    def drift(
+        self, data: Sequence[Any], xp: ModuleType, time: Array, state: Fields, whole: bool
+    ) -> Fields:
         """All of it, or what the stencils leave."""
         frame = self.frame(data, xp, time, self.shaped(state))
         return {x.name: self._flat(frame, x.drift if whole else x.rest) for x in self.fields}
 
-    def _components(self, noise: Shaking, frame: Frame, draw: Normals) -> Iterator[tuple[int, Array, Array]]:
+    def _components(
+        self, noise: Shaking, frame: Frame, draw: Normals
+    ) -> Iterator[tuple[int, Array, Array]]:
         """Each real component by number, and where its covariance is negative."""
         xp, streams = frame.xp, [f"{name} {unit}" for name, unit in noise.parts]
         for numbers, tables in noise.blocks:
             entries = xp.broadcast_arrays(*map(frame, tables))
-            entries = [e if e.size == e.shape[-1] else xp.broadcast_to(e, (*noise.shape, e.shape[-1])) for e in entries]
+            entries = [
+                e if e.size == e.shape[-1] else xp.broadcast_to(e, (*noise.shape, e.shape[-1]))
+                for e in entries
+            ]
             matrix = xp.stack(entries).reshape(len(numbers), len(numbers), -1, entries[0].shape[-1])
             normals = xp.stack([draw(streams[k], prod(noise.shape)) for k in numbers])
             values, negative = root_times(matrix, normals, xp, True)
             for number, value in zip(numbers, values, strict=True):
                 yield number, value, negative.any(axis=0)
 
-    def kick(self, data: Sequence[Any], xp: ModuleType, time: Array, state: Fields, draw: Normals) -> tuple[Fields, Array]:
+    def kick(
+        self, data: Sequence[Any], xp: ModuleType, time: Array, state: Fields, draw: Normals
+    ) -> tuple[Fields, Array]:
         """The kicks for noise of unit time, and which trajectories met a negative covariance."""
         arrays, negative = self.shaped(state), np.zeros(1, bool)
         frame = self.frame(data, xp, time, arrays)
@@ -215,6 +238,8 @@ class Gauge:
     tables: tuple[Tabulated, ...]
     halos: tuple[tuple[str, tuple[int, ...]], ...]
 
-    def __call__(self, data: Sequence[Any], xp: ModuleType, time: Array, arrays: Fields) -> list[Array]:
+    def __call__(
+        self, data: Sequence[Any], xp: ModuleType, time: Array, arrays: Fields
+    ) -> list[Array]:
         frame = Frame(data, dict(self.halos), xp, time, arrays)
         return [frame.whole(each) for each in self.tables]

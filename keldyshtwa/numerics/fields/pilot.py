@@ -18,7 +18,6 @@ import numpy as np
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.driver.execution import Work, outcomes
 from keldyshtwa.numerics.geometry.randomness import Randomness, seed_words
-from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.stepper import Setting
 from keldyshtwa.numerics.stepping.stepsize import Pace, count_steps, make_clock
 
@@ -26,8 +25,9 @@ from .fieldstep import FieldStep, Tables, size_of
 from .fieldsystem import Fields
 from .trials import TURNING, Trial
 
-# The fewest steps of a run; and how many plain steps an exponential one costs.
-_FEWEST, _FOURIER_COST = 32, 5
+# The fewest steps of a run; how many plain steps an exponential one costs; and the price of steps
+# that differ in length, whose weights are worked out one by one.
+_FEWEST, _FOURIER_COST, _UNEVEN_COST = 32, 5, 2
 _EVEN_PIECES, _EARLY_PIECES, _TIMED_PIECES, _ATTEMPTS = 8, 3, 48, 6
 # How far beyond its usual square a field may go before its trajectory has run away.
 RUNAWAY = 100.0
@@ -76,7 +76,9 @@ class Pilot:
 
     @cached_property
     def _batch(self) -> int:
-        return int(np.clip(4096 // self.stepper.system.sites, 16 if self.stepper.bounded else 2, 64))
+        return int(
+            np.clip(4096 // self.stepper.system.sites, 16 if self.stepper.bounded else 2, 64)
+        )
 
     @cached_property
     def _pieces(self) -> np.ndarray:
@@ -96,7 +98,9 @@ class Pilot:
         middles = (inside[:-1] + inside[1:]) / 2
         return middles[np.unique(np.linspace(0, len(middles) - 1, 4).astype(int))]
 
-    def _density(self, exponential: bool, state: Fields, moments: np.ndarray, least: float) -> float:
+    def _density(
+        self, exponential: bool, state: Fields, moments: np.ndarray, least: float
+    ) -> float:
         stepper, length = replace(self.stepper, exponential=exponential), 1 / least
         for time in moments:
             trial = Trial(stepper, self.data, self.tables, state, time, self._span, self.turning)
@@ -113,7 +117,9 @@ class Pilot:
             if _FOURIER_COST * exponential < self._stiff:
                 return np.array([self._stiff, exponential])
         plain = self._density(False, state, moments, max(least[0], self._stiff))
-        return np.array([plain, plain if np.isinf(exponential) else max(exponential, plain / _FOURIER_COST)])
+        return np.array(
+            [plain, plain if np.isinf(exponential) else max(exponential, plain / _FOURIER_COST)]
+        )
 
     def _followed(self, state: Fields, number: int, densities: np.ndarray) -> Fields | None:
         """None if they do not stay finite. Those that run away are replaced by others."""
@@ -121,7 +127,9 @@ class Pilot:
         exponential = self._is_exponential(densities)
         edges = self.edges if self.edges is None else np.union1d(ends, np.clip(self.edges, *ends))
         density = densities[int(exponential)]
-        counts = count_steps(np.diff(ends if edges is None else edges), Pace(density, density), None)
+        counts = count_steps(
+            np.diff(ends if edges is None else edges), Pace(density, density), None
+        )
         setting = Setting(self.data, make_clock(ends, edges, counts, _NO_PASSES), self.tables)  # type: ignore[arg-type]
         leg = _Leg(replace(self.stepper, exponential=exponential), self._batch)
         work = Work(leg, (setting, state, seed_words(number)), steps=setting.clock.counts)
@@ -131,7 +139,11 @@ class Pilot:
         if not self.stepper.bounded:
             return end if sizes.max() < 1e200 else None
         usual = np.argsort(sizes)[np.arange(self._batch) % (3 * self._batch // 4)]
-        return {name: value[:, usual] for name, value in end.items()} if sizes[usual].max() < 1e200 else None
+        return (
+            {name: value[:, usual] for name, value in end.items()}
+            if sizes[usual].max() < 1e200
+            else None
+        )
 
     def _is_exponential(self, densities: np.ndarray) -> bool:
         return bool(self._may_be_exponential and _FOURIER_COST * densities[1] < densities[0])
@@ -154,7 +166,9 @@ class Pilot:
                 later = None if end is None else self._densities(end, moments, densities)
                 if later is not None and (later <= 1.5 * densities).all():
                     break
-                densities = 4 * densities if later is None else np.clip(later, densities, 4 * densities)
+                densities = (
+                    4 * densities if later is None else np.clip(later, densities, 4 * densities)
+                )
             if end is None or later is None or not np.isfinite(later[0]):
                 # The SDE itself runs away, as the run will report.
                 found += [densities / 4 ** (_ATTEMPTS - 1)] * (len(pieces) - 1 - number)
@@ -163,20 +177,22 @@ class Pilot:
             state, densities, usual = end, later, max(usual, float(np.median(size_of(end, np))))
         return np.array(found), usual
 
-    def _on_intervals(self, densities: np.ndarray) -> np.ndarray:
+    def _on_intervals(self, densities: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """From the pieces to the clock's intervals. Other trajectories may get early to where the
         pilot gets late, so what comes later counts too, unless it is a brief pulse."""
-        pieces, edges = self._pieces, self.times if self.edges is None else self.edges
+        pieces = self._pieces
         typical = np.exp(np.average(np.log(densities), weights=np.diff(pieces)))
         later = np.maximum.accumulate(densities[::-1])[::-1]
-        densities = np.maximum(densities, later if self.edges is None else np.minimum(later, 8 * typical))
+        densities = np.maximum(
+            densities, later if self.edges is None else np.minimum(later, 8 * typical)
+        )
         first = np.searchsorted(pieces, edges[:-1], "right") - 1
         last = np.searchsorted(pieces, edges[1:], "left")
         return np.array([densities[a:b].max() for a, b in zip(first, last, strict=True)])
 
-    def _check_coarse(self, stepper: FieldStep, dt: float) -> None:
+    def _check_coarse(self, exponential: bool, dt: float) -> None:
         moments = self._moments(self.times[0], self.times[-1])
-        least = self._density(stepper.exponential, self.initial(self._batch), moments, 1 / dt)
+        least = self._density(exponential, self.initial(self._batch), moments, 1 / dt)
         if least * dt > 24:
             warnings.warn(
                 f"dt = {dt:g} is too coarse for this model: at the start it needs steps of "
@@ -185,24 +201,34 @@ class Pilot:
                 stacklevel=6,
             )
 
+    def _cheapest(self, densities: np.ndarray) -> tuple[bool, np.ndarray | None, np.ndarray]:
+        """Whether the step is exponential, the edges between which it is even, and its density."""
+        found = []
+        finer = np.union1d(self._pieces, self.times if self.edges is None else self.edges)
+        for exponential in (False, True)[: 1 + self._may_be_exponential]:
+            for edges in (self.edges, finer):
+                marks = self.times if edges is None else edges
+                density = self._on_intervals(densities[:, int(exponential)], marks)
+                cost = np.ceil(np.diff(marks) * density).sum() * _FOURIER_COST**exponential
+                found.append((cost * (1 if edges is None else _UNEVEN_COST), exponential, edges, density))
+        return min(found, key=lambda each: each[0])[1:]
+
     def steps(self, dt: float | None) -> tuple[FieldStep, Setting]:
         """Steps of at most `dt`, or chosen from the model."""
-        lengths = np.diff(self.times if self.edges is None else self.edges)
-        stepper, tables, density = self.stepper, self.tables, np.zeros(1)
-        if len(lengths) and self.solved and self._may_be_exponential:
-            stepper = replace(stepper, exponential=True)
-            density = np.full(1, 0 if self.edges is None else _FEWEST / self._span)
-        elif len(lengths) and (dt is None or stepper.bounded):
+        stepper, tables, edges, density = self.stepper, self.tables, self.edges, np.zeros(1)
+        exponential = self._may_be_exponential and self.solved
+        if len(self.times) > 1 and exponential:
+            density = np.full(1, 0 if edges is None else _FEWEST / self._span)
+        elif len(self.times) > 1 and (dt is None or stepper.bounded):
             densities, usual = self._survey()
-            plain, exponential = (self._on_intervals(each) for each in densities.T)
-            costs = np.array([np.ceil(lengths * each).sum() for each in (plain, exponential)])
-            stepper = replace(stepper, exponential=self._is_exponential(costs))
-            density = exponential if stepper.exponential else plain
             tables = tables._replace(bound=np.float64(RUNAWAY * (usual + 1)))
-        elif len(lengths) and dt is not None:
-            longest = min(dt, lengths.max())
-            stiff = self._may_be_exponential and longest * self._stiff > 2
-            self._check_coarse(stepper := replace(stepper, exponential=stiff), longest)
-        counts = count_steps(lengths, Pace(density, density), dt)
-        clock = make_clock(self.times, self.edges, counts, _NO_PASSES)
-        return stepper, Setting(self.data, clock, tables)  # type: ignore[arg-type]
+            if dt is None:
+                exponential, edges, density = self._cheapest(densities)
+        elif len(self.times) > 1 and dt is not None:
+            longest = min(dt, np.diff(self.times).max())
+            exponential = self._may_be_exponential and longest * self._stiff > 2
+            self._check_coarse(exponential, longest)
+        lengths = np.diff(self.times if edges is None else edges)
+        clock = make_clock(self.times, edges, count_steps(lengths, Pace(density, density), dt), _NO_PASSES)
+        setting = Setting(self.data, clock, tables)  # type: ignore[arg-type]
+        return replace(stepper, exponential=bool(exponential)), setting

@@ -58,8 +58,9 @@ class Frame:
         if name not in self._known:
             array = self.arrays[name]
             for axis, width in enumerate(self.halos[name]):
-                ends = (self.xp.split(array, [k], axis)[k < 0] for k in (-width, width))
-                array = self.xp.concatenate([next(ends), array, next(ends)], axis) if width else array
+                before = (slice(None),) * axis
+                ends = array[*before, slice(-width, None)], array[*before, slice(width)]
+                array = self.xp.concatenate([ends[0], array, ends[1]], axis) if width else array
             self._known[name] = self.stored(array)
         return self._known[name]
 

@@ -92,7 +92,12 @@ class ArrayPlanner:
         def walk(node: sp.Basic, gated: bool) -> sp.Basic:
             if isinstance(node, Jet | Over):
                 return leaf(node, self._jet if isinstance(node, Jet) else self._placed_sum)
-            if node.is_Atom and not node.is_Symbol or node == t or getattr(node, "is_number", False):
+            if (
+                node.is_Atom
+                and not node.is_Symbol
+                or node == t
+                or getattr(node, "is_number", False)
+            ):
                 return node
             if node.is_Symbol or node.is_Indexed or (isinstance(node, sp.Expr) and not gated):
                 if _is_fixed(node):
@@ -110,16 +115,22 @@ class ArrayPlanner:
             if isinstance(node, sp.Expr) and any(not each.is_real for each in letters_in(node)):
                 if conjugate(node) == node:
                     return leaf(node, lambda own, within: self._tabulated(own, within, True))
-            return node if hasattr(node, "tag") and hasattr(node.tag, "times") else walk(node, gated)
+            return (
+                node if hasattr(node, "tag") and hasattr(node.tag, "times") else walk(node, gated)
+            )
 
         found = walk(sp.sympify(expr), False)
         return Tabulated(found, tuple(leaves.values()), scope.shape, real)
 
     def _given(self, expr: sp.Expr, scope: Scope) -> Operation:
         value = np.asarray(self.values.finite(expr, scope.places)) * 1.0
-        return Given(self.store(value.reshape((1,) * (len(scope.shape) - value.ndim) + (*value.shape, 1))))
+        return Given(
+            self.store(value.reshape((1,) * (len(scope.shape) - value.ndim) + (*value.shape, 1)))
+        )
 
-    def _at(self, source: Operation, shape: tuple[int, ...], place: tuple[sp.Expr, ...], scope: Scope) -> Operation:
+    def _at(
+        self, source: Operation, shape: tuple[int, ...], place: tuple[sp.Expr, ...], scope: Scope
+    ) -> Operation:
         """A value on a grid, read at some place."""
         if all(each in scope.axes for each in place) and len(set(place)) == len(place):
             positions = tuple(map(scope.axes.index, place))

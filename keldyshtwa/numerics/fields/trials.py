@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,9 @@ TURNING, _TURNING_IF_MULTIPLICATIVE, _SPREADING = 0.75, 0.25, 0.005
 # The share of a field that the drift's errors may add up to, and the share of the drift's change
 # over a step that may be curvature.
 _ACCUMULATED, _CURVED = 0.005, 0.3
+# The error of a single step, as a share of its noise or of the field.
+_OF_NOISE, _OF_FIELD = 0.008, 2e-4
+_CALMING = 3
 _MOST_REFINED, _ROUNDS, _POWERS, _ROUNDING = 16, 60, 12, 1e-12
 
 
@@ -56,7 +59,9 @@ class Trial:
         draw = repeatable(self._batch)
         normals = (lambda tag: lambda name, rows: draw(name + tag, rows)) if noisy else None
         weights = self.stepper.weights(self.tables, length, np)
-        return self.stepper.step(self.data, weights, np, (self.time, np.float64(0)), state, normals)[0]
+        return self.stepper.step(
+            self.data, weights, np, (self.time, np.float64(0)), state, normals
+        )[0]
 
     def _drift(self, state: Fields) -> Fields:
         whole = not self.stepper.exponential
@@ -78,7 +83,10 @@ class Trial:
         for turn in range(_POWERS):
             image = _moved(self._drift(_moved(self.state, change, 1)), base, -1)
             peaks = [np.abs(image[k]).max() / s for k, s in scales.items()]
-            sizes = [np.linalg.norm([_rms(each[k]) / s for k, s in scales.items()]) for each in (image, change)]
+            sizes = [
+                np.linalg.norm([_rms(each[k]) / s for k, s in scales.items()])
+                for each in (image, change)
+            ]
             if max(peaks) == 0:
                 return 0.0
             rate *= (sizes[0] / sizes[1]) ** 0.25 if turn >= _POWERS - 4 else 1
@@ -107,19 +115,29 @@ class Trial:
                 found = max(found, min(_ratio(bend, _CURVED * linear), 4))
         return found
 
-    def _accumulation(self, quiet: Fields, noisy: Fields, length: float) -> float:
-        """The error of a step without noise, times the steps over which it adds up: those of the
-        run, or those that the noise takes to spread a field as far as it is spread."""
-        halves = self._step(self._step(self.state, length / 2, False), length / 2, False)
-        found = 0.0
+    def _error(self, state: Fields, whole: Fields, length: float) -> Fields:
+        """Of a step without noise from `state` to `whole`, against two of half the length."""
+        return _moved(self._step(self._step(state, length / 2, False), length / 2, False), whole, -1)
+
+    def _inaccuracy(self, quiet: Fields, noisy: Fields, length: float) -> float:
+        """A step's error must be small beside its noise, or beside the field. What is left of it
+        once fast waves have died away adds up: over the run, or over the steps that the noise
+        takes to spread a field as far as it is spread."""
+        calm = quiet
+        for _ in range(_CALMING):
+            calm = self._step(calm, length, False)
+        once = self._error(self.state, quiet, length)
+        lasting = self._error(calm, self._step(calm, length, False), length)
+        found = [0.0]
         for name, value in noisy.items():
             spread = _rms(value - value.mean(axis=1, keepdims=True)) * 2**0.5
-            shaken = _rms(value - quiet[name])
+            shaken, size = _rms(value - quiet[name]), max(np.abs(x[name]).max() for x in (noisy, calm))
             steps = min(self.span / length, 1 + (spread / shaken) ** 2 if shaken else np.inf)
-            error, size = np.abs(halves[name] - quiet[name]).max(), np.abs(value).max()
-            if error > _ROUNDING * size:
-                found = max(found, _ratio(error * steps, _ACCUMULATED * size) ** 0.25)
-        return found
+            error, left = np.abs(once[name]).max(), np.abs(lasting[name]).max()
+            found.append(min(_ratio(_rms(once[name]), _OF_NOISE * shaken), _ratio(error, _OF_FIELD * size)) ** 0.5)
+            if left > _ROUNDING * size:
+                found.append(_ratio(left * steps, _ACCUMULATED * size) ** 0.25)
+        return max(found) if np.isfinite(found).all() else np.inf
 
     def _excess(self, length: float) -> tuple[float, float]:
         """By about what factor a step is too long: for its rates, and for what adds up."""
@@ -131,12 +149,14 @@ class Trial:
         change = _moved(noisy, self.state, -1)
         scales = {k: max(_rms(change[k]), 1e-6 * _rms(x)) for k, x in self.state.items()}
         scales = {k: scale or 1e-6 * max(*scales.values(), 1e-30) for k, scale in scales.items()}
-        turning = min(self.turning, _TURNING_IF_MULTIPLICATIVE) if system.multiplicative else self.turning
+        turning = (
+            min(self.turning, _TURNING_IF_MULTIPLICATIVE) if system.multiplicative else self.turning
+        )
         rates = [length * self._fastest(scales) / turning, self._curvature(change, length)]
         if system.multiplicative:
             rates.append(length * self._spreading(scales) / _SPREADING)
         worst = max(rates) if np.isfinite(rates).all() else np.inf
-        return worst, 0.0 if worst > 1 else self._accumulation(quiet, noisy, length)
+        return worst, 0.0 if worst > 1 else self._inaccuracy(quiet, noisy, length)
 
     def longest(self, length: float) -> float:
         """At most `length`. It is zero if no step will do."""

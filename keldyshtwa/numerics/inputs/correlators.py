@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any
@@ -64,13 +64,8 @@ def _factor(name: str, value: Any, space: Space) -> Polynomial:
     return Polynomial.constant(scalar)
 
 
-def _correlator(name: str, factors: Any, space: Space) -> Correlator:
-    if not isinstance(factors, tuple | list) or len(factors) not in (2, 3):
-        raise TypeError(
-            f"correlations: {name} must be (A, B) for <A(t+tau) B(t)>, or (A, B, C) for "
-            f"<A(t) B(t+tau) C(t)>; got {factors!r}."
-        )
-    right, measured, left = [ONE, *(_factor(name, each, space) for each in factors)][-3:]
+def _correlator(name: str, factors: Sequence[Any], space: Space) -> Correlator:
+    right, measured, left = (_factor(name, each, space) for each in factors)
     names = [each.name for each in axes_of(right, measured, left)]
     if len(set(names)) < len(names):
         raise ValueError(
@@ -83,7 +78,8 @@ def _correlator(name: str, factors: Any, space: Space) -> Correlator:
     return Correlator(right, measured, left, "real" if real else "complex")
 
 
-def read_correlations(correlations: Any, space: Space = NO_FIELDS) -> dict[str, Correlator]:
+def three_factors(correlations: Any) -> dict[str, tuple[Any, ...]]:
+    """(A, B, C) for each name, with A = 1 for a pair."""
     if (
         not isinstance(correlations, Mapping)
         or not correlations
@@ -93,7 +89,17 @@ def read_correlations(correlations: Any, space: Space = NO_FIELDS) -> dict[str, 
             "correlations: expected a dict from names to two or three operators, as "
             f"{{'g1': (kt.splus(), kt.sminus())}}; got {correlations!r}."
         )
-    return {name: _correlator(name, each, space) for name, each in correlations.items()}
+    for name, factors in correlations.items():
+        if not isinstance(factors, tuple | list) or len(factors) not in (2, 3):
+            raise TypeError(
+                f"correlations: {name} must be (A, B) for <A(t+tau) B(t)>, or (A, B, C) for "
+                f"<A(t) B(t+tau) C(t)>; got {factors!r}."
+            )
+    return {name: (1, *factors)[-3:] for name, factors in correlations.items()}
+
+
+def read_correlations(correlations: Any, space: Space = NO_FIELDS) -> dict[str, Correlator]:
+    return {name: _correlator(name, x, space) for name, x in three_factors(correlations).items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.phasespace.differential import in_xyz
+from keldyshtwa.phasespace.representations import WIGNER, ordered_symbol
 from keldyshtwa.phasespace.space import NO_FIELDS, Space, with_velocities
 from keldyshtwa.sites.kind import identify
 from keldyshtwa.sites.parsing import NotPolynomial, parse
@@ -81,6 +82,15 @@ class Observable:
     linear: bool = True
     fluctuation: Fluctuation | None = None
 
+    @staticmethod
+    def of_fields(polynomial: Polynomial, typed: sp.Expr) -> Observable:
+        """A function of the fields, as it stands."""
+        if any(map(order, polynomial.terms)):
+            raise ValueError(
+                f"observables: {typed} holds response fields, which are not simulated."
+            )
+        return Observable(None, (polynomial,), linear=False)
+
     @property
     def axes(self) -> tuple[Index, ...]:
         free = {each for component in self.components for each in component.free}
@@ -93,12 +103,12 @@ def _of_expression(expr: sp.Expr) -> Observable:
         polynomial = in_xyz(parse(expr))
     except NotPolynomial:
         polynomial = Polynomial.constant(expr)
-    if any(map(order, polynomial.terms)):
-        raise ValueError(f"observables: {expr} holds response fields, which are not simulated.")
-    return Observable(None, (polynomial,), linear=False)
+    return Observable.of_fields(polynomial, expr)
 
 
-def read_observables(observables: Observables, space: Space = NO_FIELDS) -> dict[str, Observable]:
+def read_observables(
+    observables: Observables, space: Space = NO_FIELDS, representation: str = WIGNER
+) -> dict[str, Observable]:
     if (
         not isinstance(observables, Mapping)
         or not observables
@@ -114,12 +124,13 @@ def read_observables(observables: Observables, space: Space = NO_FIELDS) -> dict
             raise TypeError(
                 f"observables: {name} must be a SymPy expression in the fields {space.symbols()}."
             )
-        if isinstance(value, Statistic):
-            found[name] = Observable(
-                value.core.kind, value.core.components, True, value.core.fluctuation
-            )
+        if isinstance(value, Observable):
+            found[name] = value
+        elif isinstance(value, Statistic):
+            symbols = tuple(ordered_symbol(each, representation) for each in value.core.components)
+            found[name] = Observable(value.core.kind, symbols, True, value.core.fluctuation)
         elif isinstance(value, Operator):
-            found[name] = Observable(None, (value.core.polynomial,))
+            found[name] = Observable(None, (ordered_symbol(value.core.polynomial, representation),))
         elif (expr := as_scalar(value)) is None:
             raise TypeError(
                 f"observables: {name} must be an operator, a SymPy expression in the fields, or "

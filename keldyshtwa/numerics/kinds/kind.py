@@ -22,6 +22,7 @@ from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.geometry.sphere import Bits
 from keldyshtwa.numerics.geometry.stencils import Stencil
 from keldyshtwa.numerics.inputs.initial import Pair
+from keldyshtwa.phasespace.representations import DOUBLED, ORDERS, WIGNER
 from keldyshtwa.sites.kind import kind_of
 
 Components: TypeAlias = dict[str, Array]
@@ -191,6 +192,23 @@ class CurvedKind(NumericalKind):
     def stream(self, name: str) -> str:
         """The name of a stream of random numbers that no other family draws from."""
         return f"{name} {self.family}" if self.kind.name else name
+
+
+def root_in(root: np.ndarray, representation: str) -> np.ndarray:
+    """From the root of a Gaussian's covariance in the Wigner function, that in a representation.
+    Where P has a negative variance, positive-P has an imaginary root."""
+    if representation == WIGNER:
+        return root
+    widths, axes = np.linalg.eigh(np.moveaxis(root, (0, 1), (-2, -1)))
+    variances = widths**2 - ORDERS[representation] / 4
+    variances[np.abs(variances) < 4 * np.finfo(float).eps] = 0
+    if (variances < 0).any() and representation != DOUBLED:
+        raise ValueError(
+            "state: it is squeezed, so its P function is no probability. Use the representation "
+            "'positive-P', 'Q' or 'wigner'."
+        )
+    found = axes * np.emath.sqrt(variances)[..., None, :]
+    return np.moveaxis(found, (-2, -1), (0, 1))
 
 
 @cache

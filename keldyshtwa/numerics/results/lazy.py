@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+from keldyshtwa.stochastic.record import record_of
 from keldyshtwa.stochastic.sde import SDE
 
 
@@ -27,5 +28,5 @@ class Lazy:
 
 def describe(sde: SDE) -> Lazy:
     """An SDE as text, after the model that it comes from."""
-    origin = sde.core.record.origin
+    origin = record_of(sde).origin
     return Lazy(lambda: f"{origin[0]!r}\n\n{sde!r}" if origin else repr(sde))

@@ -1,4 +1,4 @@
-"""Draws phase-space points from the Wigner function of an initial state."""
+"""Draws phase-space points from the Wigner function of an initial state (or P, Q)."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.inputs.initial import Pair, Prepared
-from keldyshtwa.numerics.kinds.kind import Start, numerical
+from keldyshtwa.numerics.kinds.kind import Start, numerical, root_in
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
+from keldyshtwa.phasespace.representations import WIGNER
 
 SAMPLINGS = ("ring", "discrete")
 
@@ -21,8 +22,11 @@ class Sampler:
     pairs: tuple[Pair, ...] = ()
 
     @staticmethod
-    def data(prepared: Prepared) -> dict[str, Start]:
-        return {family: numerical(family).start(rows) for family, rows in prepared.values.items()}
+    def data(prepared: Prepared, representation: str = WIGNER) -> dict[str, Start]:
+        found = {family: numerical(family).start(rows) for family, rows in prepared.values.items()}
+        if representation == WIGNER:
+            return found
+        return {f: own | {"root": root_in(own["root"], representation)} for f, own in found.items()}
 
     def __call__(self, data: dict[str, Start], random: Randomness) -> PhasePoints:
         state: PhasePoints = {}

@@ -14,14 +14,13 @@ import sympy as sp
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.fieldtheory.doubling import is_doubled
 from keldyshtwa.functionals.coarser import check_ring
-from keldyshtwa.functionals.jets import Jet, holds, jets_in
+from keldyshtwa.functionals.jets import Jet, jets_in
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.functionals.sitesums import Over, in_user_symbols
 from keldyshtwa.numerics.driver.devices import all_lanes, on_cpu
 from keldyshtwa.numerics.fields.fieldstep import FieldStep, Tables
 from keldyshtwa.numerics.fields.fieldsystem import Fields, FieldSystem, Gauge
 from keldyshtwa.numerics.fields.pilot import RUNAWAY, Pilot
-from keldyshtwa.numerics.fields.plan import Shifted
 from keldyshtwa.numerics.fields.planner import ArrayPlanner, name_of_array
 from keldyshtwa.numerics.fields.trials import TURNING
 from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
@@ -92,7 +91,9 @@ class FieldProblem:
         else:
             starts = starts_of(given, values)
             sampler = FieldSampler(tuple((name, name) for name in starts))
-        problem = FieldProblem(sde, equations, values, times, sampler, starts, clip or equations.record.clip)
+        problem = FieldProblem(
+            sde, equations, values, times, sampler, starts, clip or equations.record.clip
+        )
         problem.check_real()
         return problem
 
@@ -113,7 +114,9 @@ class FieldProblem:
             gauge, data = self.gauge([(each, response.letter.sites) for each in terms])
             times = self.times[0] + np.ptp(self.times) * draw.uniform(size=8)
             first, second = gauge(data, np, times, arrays)
-            if np.nanmax(np.abs(first + second), initial=0) > _UNREAL * np.nanmax(np.abs(first), initial=0):
+            if np.nanmax(np.abs(first + second), initial=0) > _UNREAL * np.nanmax(
+                np.abs(first), initial=0
+            ):
                 raise ValueError(
                     "params: with these values the action is complex, so it is that of no real "
                     "process. A coupling in conj(psi[i])*J[i, j]*psi[j] must be Hermitian, and an "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import prod
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from keldyshtwa.algebra.coefficients import conjugate
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.symbols import Index, t
 from keldyshtwa.fieldtheory.bridges import as_function
-from keldyshtwa.fieldtheory.doubling import doubled_symbol, is_doubled
+from keldyshtwa.fieldtheory.doubling import doubled_symbol, is_doubled, space_of
 from keldyshtwa.functionals.jets import dual, holds
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.functionals.sitesums import free_indices, in_user_symbols, is_nil
@@ -58,7 +58,7 @@ def axes_in(*exprs: sp.Expr) -> tuple[Index, ...]:
 
 def _doubled_measure(name: str, value: Any, equations: Langevin) -> Measure:
     """The mean of a Hermitian operator is that of the real part of its symbol."""
-    [read] = read_observables({name: value}, equations.modes_space).values()
+    [read] = read_observables({name: value}, space_of(equations)).values()
     parts = read.components
     if read.kind is None:
         hermitian, rest = ((parts[0] + sign * parts[0].conjugate()) / 2 for sign in (1, -1))
@@ -68,7 +68,11 @@ def _doubled_measure(name: str, value: Any, equations: Langevin) -> Measure:
 
 
 def read_measures(observables: Observables, equations: Langevin) -> dict[str, Measure]:
-    if not isinstance(observables, Mapping) or not observables or not all(isinstance(k, str) for k in observables):
+    if (
+        not isinstance(observables, Mapping)
+        or not observables
+        or not all(isinstance(k, str) for k in observables)
+    ):
         read_observables(observables)
     found = {}
     for name, value in observables.items():
@@ -121,29 +125,30 @@ class FieldSimulation:
     precision: str
     estimate_bias: bool
 
-    def jobs(self, points: Sequence[Params | None], trajectories: int, seed: Seed) -> list[Job[MomentTally, Result]]:
+    def jobs(
+        self, points: Sequence[Params | None], trajectories: int, seed: Seed
+    ) -> list[Job[MomentTally, Result]]:
         measured = [part for each in self.measures.values() for part in each.quantities]
         run = self.sde, self.equations, self.state, self.times, measured
-        return [FieldSimulationJob(self, FieldProblem.of(*run, p, self.clip), trajectories, seed) for p in points]
+        return [
+            FieldSimulationJob(self, FieldProblem.of(*run, p, self.clip), trajectories, seed)
+            for p in points
+        ]
 
 
 class FieldJob(EnsembleJob[FieldProblem, R]):
-    """Without `steps`, they are chosen."""
-
     def __init__(self, problem: FieldProblem, trajectories: int, seed: Seed) -> None:
         if is_traced(seed):
             raise not_traceable()
         super().__init__(problem, trajectories, seed)
-
-    @property
-    def method(self) -> str:
-        return self.program.stepper.name
 
     def inputs_for(self, setting: Setting, readout: Any) -> Inputs:
         return Inputs(setting, self.problem.starts, readout, seed_words(self.seed))
 
 
 class FieldSimulationJob(FieldJob[Result]):
+    """Without `steps`, they are chosen."""
+
     def __init__(
         self,
         task: FieldSimulation,
@@ -171,7 +176,9 @@ class FieldSimulationJob(FieldJob[Result]):
 
     def identity(self) -> Ingredients:
         task = self.task
-        shown = [(n, m.kind, [*map(in_user_symbols, m.quantities)]) for n, m in task.measures.items()]
+        shown = [
+            (n, m.kind, [*map(in_user_symbols, m.quantities)]) for n, m in task.measures.items()
+        ]
         return self.problem.identity() | {
             "times": (task.times,),
             "observables": (shown,),
@@ -186,6 +193,9 @@ class FieldSimulationJob(FieldJob[Result]):
 
     def result(self, tally: MomentTally) -> Result:
         kinds = {name: each.kind for name, each in self.task.measures.items()}
-        samples = {name: sample_values(kinds[name], np.concatenate(parts, -1)) for name, parts in tally.samples.items()}
+        samples = {
+            name: sample_values(kinds[name], np.concatenate(parts, -1))
+            for name, parts in tally.samples.items()
+        }
         found = estimates(kinds, tally.moments, core=ResultCore(model=describe(self.task.sde)))
         return Result(times=self.task.times, **found, **self.provenance(tally), samples=samples)

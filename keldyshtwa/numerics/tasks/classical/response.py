@@ -8,7 +8,7 @@ response in the mean.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple
@@ -23,18 +23,22 @@ from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.fieldtheory.bridges import as_function
 from keldyshtwa.fieldtheory.doubling import doubled_factors, is_doubled
-from keldyshtwa.functionals.jets import dual, holds
+from keldyshtwa.functionals.jets import dual, holds, with_jets
 from keldyshtwa.functionals.langevin import Langevin, noise_letter, substituted
 from keldyshtwa.functionals.sitesums import in_user_symbols, is_nil, sum_over
-from keldyshtwa.functionals.variation import NoPolynomial, monomials_in, slope_by, total_over
+from keldyshtwa.functionals.variation import NoPolynomial, monomials_in, slope_by
 from keldyshtwa.numerics.driver.task import Job
 from keldyshtwa.numerics.fields.fieldstep import FieldStep
 from keldyshtwa.numerics.fields.fieldsystem import Fields, Gauge
-from keldyshtwa.numerics.fields.planner import name_of_array
 from keldyshtwa.numerics.fields.trials import TURNING
 from keldyshtwa.numerics.geometry.randomness import Randomness, Seed
 from keldyshtwa.numerics.inputs.correlators import Schedule, three_factors
-from keldyshtwa.numerics.results.correlation import MAX_GROUPED, MEAN_FIELDS, Correlation, grouped_name
+from keldyshtwa.numerics.results.correlation import (
+    MAX_GROUPED,
+    MEAN_FIELDS,
+    Correlation,
+    grouped_name,
+)
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.lazy import describe
 from keldyshtwa.numerics.results.moments import Moments
@@ -64,7 +68,9 @@ class TwoPoint(NamedTuple):
 
 def _has_jump(expr: sp.Basic, equations: Langevin) -> bool:
     nodes = (each for each in expr.atoms(*_JUMPS) if holds(each, equations.variables))
-    conditions = ([c for _, c in each.args] if isinstance(each, sp.Piecewise) else [each] for each in nodes)
+    conditions = (
+        [c for _, c in each.args] if isinstance(each, sp.Piecewise) else [each] for each in nodes
+    )
     return any(holds(sp.Tuple(*each), equations.variables) for each in conditions)
 
 
@@ -88,15 +94,18 @@ def _two_point(name: str, factors: Sequence[Any], equations: Langevin) -> TwoPoi
             "misses a jump in the drift or the observable. Smooth it with sp.tanh, or add a small "
             "force and compare two runs."
         )
-    signs = {each: -each.jet for each in duals}
-    mirrored = conjugate(measured * earlier).replace(
-        lambda node: getattr(node, "letter", None) in signs, lambda jet: -jet
+    # A response is i times a real derivative.
+    mirrored = with_jets(conjugate(measured * earlier), lambda j: -j if j.letter in duals else j)
+    return TwoPoint(
+        measured, earlier, "real" if is_nil(measured * earlier, -mirrored) else "complex"
     )
-    return TwoPoint(measured, earlier, "real" if is_nil(measured * earlier, -mirrored) else "complex")
 
 
 def read_two_points(correlations: Any, equations: Langevin) -> dict[str, TwoPoint]:
-    return {name: _two_point(name, each, equations) for name, each in three_factors(correlations).items()}
+    return {
+        name: _two_point(name, each, equations)
+        for name, each in three_factors(correlations).items()
+    }
 
 
 class ResponsePart(NamedTuple):
@@ -123,7 +132,9 @@ class ResponseProgram:
     start: int
     batch: int
 
-    def _begin(self, part: ResponsePart, data: Any, time: Array, state: Fields, random: Randomness) -> tuple[Array, Array, list[Fields]]:
+    def _begin(
+        self, part: ResponsePart, data: Any, time: Array, state: Fields, random: Randomness
+    ) -> tuple[Array, Array, list[Fields]]:
         system = self.stepper.system
         signs = random.sign(_SIGNS, 0, prod(part.signs)).reshape(*part.signs, -1)
         factor, *rest = part.earlier(data, jnp, time, system.shaped(state) | {_SIGNS: signs})
@@ -137,14 +148,25 @@ class ResponseProgram:
         missing = [k for k in range(factor.ndim - 1) if k not in part.positions]
         return factor, jnp.expand_dims(signs, missing), tangents
 
-    def _rows(self, part: ResponsePart, data: Any, time: Array, state: Fields, begun: tuple[Array, Array], tangents: list[Fields]) -> Array:
+    def _rows(
+        self,
+        part: ResponsePart,
+        data: Any,
+        time: Array,
+        state: Fields,
+        begun: tuple[Array, Array],
+        tangents: list[Fields],
+    ) -> Array:
         """The real and imaginary parts of the correlation and of its two factors, and then 1."""
 
         def measure(state: Fields) -> Array:
             return part.measured(data, jnp, time, self.stepper.system.shaped(state))[0]
 
         (factor, signs), later = begun, measure(state)
-        slopes = (unit * jax.jvp(measure, (state,), (each,))[1] for unit, each in zip(part.units, tangents, strict=True))
+        slopes = (
+            unit * jax.jvp(measure, (state,), (each,))[1]
+            for unit, each in zip(part.units, tangents, strict=True)
+        )
         values = factor * later + 1j * signs * sum(slopes), later, factor
         rows = [each for value in values for each in (value.real, value.imag)]
         return jnp.stack(jnp.broadcast_arrays(*rows, jnp.ones(self.batch)))
@@ -157,7 +179,10 @@ class ResponseProgram:
         if self.start:
             carry = self.stepper.advance(setting, random, carry, jnp.int32(0))
         parts = list(zip(self.parts, inputs.readout, strict=True))
-        begun = [self._begin(part, data[0], times[self.start], carry.state, random) for part, data in parts]
+        begun = [
+            self._begin(part, data[0], times[self.start], carry.state, random)
+            for part, data in parts
+        ]
 
         def advance(number: Array, pair: Any) -> Any:
             def moved(state: Fields) -> Any:
@@ -173,7 +198,9 @@ class ResponseProgram:
 
         def observe(number: Array, pair: Any) -> dict[str, Moments]:
             state = pair[0].state
-            means = [each.mean(axis=0) for x in state.values() for each in (x.real, x.imag, abs(x) ** 2)]
+            means = [
+                each.mean(axis=0) for x in state.values() for each in (x.real, x.imag, abs(x) ** 2)
+            ]
             found = {MEAN_FIELDS: Moments.of(jnp.stack(means)[None], valid, jnp)}
             for (part, data), own, tangents in zip(parts, begun, pair[1], strict=True):
                 rows = self._rows(part, data[1], times[number], state, own[:2], tangents)
@@ -199,14 +226,21 @@ class FieldTwoTimes:
     dt: float | None
     clip: bool
 
-    def jobs(self, points: Sequence[Params | None], trajectories: int, seed: Seed) -> list[Job[MomentTally, Correlation]]:
+    def jobs(
+        self, points: Sequence[Params | None], trajectories: int, seed: Seed
+    ) -> list[Job[MomentTally, Correlation]]:
         used = [part for each in self.pairs.values() for part in each[:2]]
         run = self.sde, self.equations, self.state, self.schedule.times, used
-        return [ResponseJob(self, FieldProblem.of(*run, p, self.clip), trajectories, seed) for p in points]
+        return [
+            ResponseJob(self, FieldProblem.of(*run, p, self.clip), trajectories, seed)
+            for p in points
+        ]
 
 
 class ResponseJob(FieldJob[Correlation]):
-    def __init__(self, task: FieldTwoTimes, problem: FieldProblem, trajectories: int, seed: Seed) -> None:
+    def __init__(
+        self, task: FieldTwoTimes, problem: FieldProblem, trajectories: int, seed: Seed
+    ) -> None:
         super().__init__(problem, trajectories, seed)
         self.task = task
 
@@ -225,13 +259,18 @@ class ResponseJob(FieldJob[Correlation]):
         problem, axes, own = self.problem, axes_in(*pair[:2]), axes_in(pair.earlier)
         entries = prod(map(problem.values.size, axes))
         check_stored(2 * entries * len(problem.times), 0, False)
-        plain = substituted(pair.earlier, dict.fromkeys(map(dual, problem.equations.variables), sp.S.Zero))
+        plain = substituted(
+            pair.earlier, dict.fromkeys(map(dual, problem.equations.variables), sp.S.Zero)
+        )
         tangents = self._tangents(pair.earlier)
         earlier, data = problem.gauge([(plain, axes), *sum(tangents.values(), [])])
         measured, more = problem.gauge([(pair.measured, axes)])
         signs = tuple(map(problem.values.size, own)), tuple(map(axes.index, own))
         grouped = entries * (len(problem.times) - 2) <= MAX_GROUPED
-        return ResponsePart(name, pair.kind, earlier, tuple(tangents), *signs, measured, grouped), (data, more)
+        return ResponsePart(name, pair.kind, earlier, tuple(tangents), *signs, measured, grouped), (
+            data,
+            more,
+        )
 
     def bind(self) -> tuple[ResponseProgram, Inputs]:
         task, problem = self.task, self.problem

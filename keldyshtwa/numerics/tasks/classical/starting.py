@@ -35,7 +35,10 @@ class FieldSampler:
         found = {}
         for name, stream in self.streams:
             mean, *weights = starts[name][..., None]
-            parts = (w * random.normal(f"initial {stream} {k}", 0, len(mean)) for k, w in enumerate(weights))
+            parts = (
+                w * random.normal(f"initial {stream} {k}", 0, len(mean))
+                for k, w in enumerate(weights)
+            )
             found[name] = sum(parts, mean * jnp.ones(random.trajectories.shape))
         return found
 
@@ -56,7 +59,9 @@ def read_start(state: Any, equations: Langevin) -> dict[Letter, Any]:
     aliases = {(x.stem + "dot", 0): (x.stem, 1) for x in equations.fields if x.order}
     given = {aliases.get(_key(key), _key(key)): (key, value) for key, value in state.items()}
     if set(given) != {(x.stem, x.order) for x in equations.fields} or len(given) < len(state):
-        raise ValueError(f"state: expected the initial values of {shown}, got those of {list(state)}.")
+        raise ValueError(
+            f"state: expected the initial values of {shown}, got those of {list(state)}."
+        )
     found = {}
     for field in equations.fields:
         key, value = given[field.stem, field.order]
@@ -65,7 +70,9 @@ def read_start(state: Any, equations: Langevin) -> dict[Letter, Any]:
         if isinstance(value, sp.Expr) or hasattr(value, "_sympy_"):
             value = equations.read(as_expression(value), "state")
             own = next(iter(getattr(key, "atoms", lambda _: ())(sp.Indexed)), field.typed)
-            value = put(value, zip(own.indices, field.sites, strict=True)) if own.is_Indexed else value
+            value = (
+                put(value, zip(own.indices, field.sites, strict=True)) if own.is_Indexed else value
+            )
             if jets_in(value) or free_indices(value) - set(field.sites):
                 raise ValueError(
                     f"state: the value of {key} may hold parameters and its own indices or "
@@ -94,7 +101,12 @@ def starts_of(given: Mapping[Letter, Any], values: Values) -> Starts:
             array = np.array(value, complex)
         except (TypeError, ValueError):
             array = np.array(np.nan)
-        if array.shape not in ((), shape) or not np.isfinite(array).all() or field.is_real and array.imag.any():
+        if (
+            array.shape not in ((), shape)
+            or not np.isfinite(array).all()
+            or field.is_real
+            and array.imag.any()
+        ):
             kind = "real" if field.is_real else "complex"
             many = f", or an array of them of shape {shape}" * bool(shape)
             raise ValueError(

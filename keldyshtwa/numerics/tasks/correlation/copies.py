@@ -14,11 +14,12 @@ from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.readout import Readout
-from keldyshtwa.numerics.results.correlation import GROUPS, MEAN_FIELDS, grouped_name
+from keldyshtwa.numerics.results.correlation import MEAN_FIELDS, grouped_name
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.stepping.clock import at_outputs
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Carry, Stepper
+from keldyshtwa.numerics.tasks.realtime.delays import by_group, with_wait
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome, conclude
 from keldyshtwa.numerics.tasks.realtime.watch import Watch
 
@@ -39,16 +40,6 @@ class CorrelatorPart(NamedTuple):
     measured: Readout
     measured_shape: tuple[int, ...]
     grouped: bool
-
-
-def _by_group(values: Array, valid: Array, first: Array) -> Moments:
-    """Each group's share of the mean. A trajectory's group is its number modulo GROUPS."""
-    kept = jnp.where(valid, values, 0)
-    kept = jnp.pad(kept, [(0, 0)] * (kept.ndim - 1) + [(0, -len(valid) % GROUPS)])
-    sums = kept.reshape(*kept.shape[:-1], -1, GROUPS).sum(axis=-2)
-    count = valid.sum().astype(values.dtype)
-    shares = jnp.roll(sums, (first % GROUPS).astype(np.int32), axis=-1) / jnp.maximum(count, 1)
-    return Moments(count, shares[..., None], jnp.zeros((*shares.shape, 1, 1)))
 
 
 @dataclass(frozen=True)
@@ -170,7 +161,7 @@ class CorrelationProgram:
                 values = self._quantities(part, data, time, state, *own)
                 found[part.name] = Moments.of(values[: 1 + (part.kind == "complex")], valid, jnp)
                 if part.grouped:
-                    found[grouped_name(part.name)] = _by_group(values, valid, first)
+                    found[grouped_name(part.name)] = by_group(values, valid, first)
             return found
 
         def advance(number: Array, carry: Carry) -> Carry:
@@ -179,18 +170,9 @@ class CorrelationProgram:
         last, series = at_outputs(
             setting.clock, self.start, advance, lambda k, now: observe(k, now.state), carry
         )
-        # A row for every output time, which lets a divergence be dated.
-        series = {
-            name: Moments(each.count, *(_padded(rows, self.start) for rows in each[1:]))
-            for name, each in series.items()
-        }
-        outcome = conclude((series, {}), last, jnp.tile(valid, self.width))
+        outcome = conclude((with_wait(series, self.start), {}), last, jnp.tile(valid, self.width))
         folded = Carry(jax.tree.map(lambda field: field.reshape(-1, self.batch), last.state))
         return outcome._replace(
             diverged=conclude(({}, {}), folded, valid).diverged,
             clipped=outcome.clipped / self.width,
         )
-
-
-def _padded(rows: Array, count: int) -> Array:
-    return jnp.pad(rows, [(count, 0)] + [(0, 0)] * (rows.ndim - 1))

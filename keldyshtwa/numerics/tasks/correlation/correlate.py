@@ -19,6 +19,8 @@ from keldyshtwa.numerics.inputs.request import (
     read_positive,
 )
 from keldyshtwa.numerics.results.correlation import Correlation
+from keldyshtwa.numerics.tasks.classical.response import FieldTwoTimes, read_two_points
+from keldyshtwa.numerics.tasks.classical.routing import check_own_steps, for_state, own_equations
 from keldyshtwa.numerics.tasks.realtime.problem import (
     as_sde,
     check_integrator,
@@ -67,7 +69,8 @@ def correlate(
         state: from `kt.states`; for fields of your own, a dict of their initial values.
         taus: increasing delays τ ≥ 0.
         correlations: by name, (A, B) for ⟨A(t+τ) B(t)⟩ or (A, B, C) for ⟨A(t) B(t+τ) C(t)⟩. For
-            fields of your own, SymPy expressions take the place of the operators.
+            fields of your own, SymPy expressions take the place of the operators, and (x, x_q)
+            gives the response ⟨x(t+τ) x_q(t)⟩ = i δ⟨x(t+τ)⟩/δf(t) to a term −f x_q in L.
         t: the wait between the state and the earlier operators.
         params: values by symbol or by name: numbers, arrays, sparse matrices or couplings.
         trajectories: how many are averaged, at each point of a sweep.
@@ -101,7 +104,8 @@ def correlate(
     """
     check_integrator(sampling, solver)
     check_choice(estimator, "estimator", ESTIMATORS)
-    sde, schedule = as_sde(system), Schedule.read(taus, t)
+    sde, correlations = for_state(as_sde(system), state, correlations)
+    schedule = Schedule.read(taus, t)
     options = Options.read(
         params=params,
         sweep=sweep,
@@ -113,6 +117,11 @@ def correlate(
         checkpoint_seconds=checkpoint_seconds,
         progress=progress,
     )
-    step, read = read_positive(dt, "dt"), read_correlations(correlations, sde.core.space)
+    step = read_positive(dt, "dt")
+    if equations := own_equations(sde, correlations):
+        check_own_steps(solver)
+        pairs = read_two_points(correlations, equations)
+        return drive(FieldTwoTimes(sde, equations, state, schedule, pairs, step, clip), options)
+    read = read_correlations(correlations, sde.core.space)
     task = TwoTimes(sde, state, schedule, read, step, sampling, solver, clip, estimator)
     return drive(task, options)

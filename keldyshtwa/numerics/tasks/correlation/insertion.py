@@ -10,7 +10,7 @@ This is the action of the earlier operators in the paper's `eq:two-time-solution
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from math import prod
 
 import sympy as sp
@@ -22,6 +22,7 @@ from keldyshtwa.algebra.sitewise import ONE, at_origin, map_sites, paired, unpai
 from keldyshtwa.algebra.tables import group
 from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.onesided import two_sided
+from keldyshtwa.phasespace.representations import WIGNER, reordered
 from keldyshtwa.sites.kind import derivative, kind_of
 
 MAX_TERMS, MAX_SUMS = 2_000, 4
@@ -29,7 +30,7 @@ _UNGROUPED_TERMS = 16
 
 
 @cache
-def image(family: str, local: Local) -> Polynomial:
+def image(family: str, local: Local, representation: str = WIGNER) -> Polynomial:
     """cΔa on one site, for a monomial of `paired(c, a)`.
 
     For a spin, this is `lift(two_sided(c, a))` in the form that also holds off the sphere,
@@ -37,7 +38,7 @@ def image(family: str, local: Local) -> Polynomial:
     """
     left, right = (at_origin(family, part) for part in unpaired(local))
     if (kind := kind_of(family)).matrices is None:
-        return two_sided(left, right, "phi")
+        return reordered(two_sided(left, right, "phi"), representation)
 
     def between(middle: Polynomial) -> Polynomial:
         return operator_product(operator_product(right, middle), left)
@@ -49,14 +50,15 @@ def image(family: str, local: Local) -> Polynomial:
     )
 
 
-def _as_variables(family: str, local: Local) -> Polynomial:
+def _as_variables(representation: str, family: str, local: Local) -> Polynomial:
     if not local:
         return ONE
     spelling = " ".join(f"{name}^{power}" for name, power in local)
     real, imaginary = (
-        Polynomial.variable(family, 0, f"{part} {spelling}") for part in ("real", "imag")
+        Polynomial.variable(family, 0, f"{part} {representation} {spelling}")
+        for part in ("real", "imag")
     )
-    found = image(family, local)
+    found = image(family, local, representation)
     return real if found == found.conjugate() else real + imaginary * sp.I
 
 
@@ -85,19 +87,19 @@ def both_sides(
 
 
 @lru_cache(maxsize=256)
-def insertion(pair: Polynomial) -> Polynomial:
+def insertion(pair: Polynomial, representation: str = WIGNER) -> Polynomial:
     """P, in the variables that `image_values` evaluates."""
-    return map_sites(pair, _as_variables)
+    return map_sites(pair, partial(_as_variables, representation))
 
 
 def image_values(
     family: str, variable: str, fields: Mapping[str, Array], derivatives: Mapping[Local, Array]
 ) -> Array:
     """One variable of P on every site, with numbers in place of each product of derivatives."""
-    part, *words = variable.split()
+    part, representation, *words = variable.split()
     local = tuple((name, int(power)) for name, power in (word.split("^") for word in words))
     total = 0.0
-    for number, term in image(family, local):
+    for number, term in image(family, local, representation):
         if factor := getattr(complex(term.atom), part) * float(number):
             powers = sorted((each.name, power) for each, power in term.monomial)
             taken = tuple(item for item in powers if item[0][0] == DERIVATIVE)

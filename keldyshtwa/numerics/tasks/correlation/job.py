@@ -28,13 +28,13 @@ from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.correlation import MAX_GROUPED, Correlation
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.lazy import describe
-from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import (
     ResultCore,
     estimates,
 )
-from keldyshtwa.numerics.results.shortfall import WATCHED, shortfall
+from keldyshtwa.numerics.results.shortfall import shortfall
 from keldyshtwa.numerics.tasks.realtime.chunking import chunk_width
+from keldyshtwa.numerics.tasks.realtime.delays import delayed
 from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally
 from keldyshtwa.numerics.tasks.realtime.problem import (
     Problem,
@@ -43,6 +43,7 @@ from keldyshtwa.numerics.tasks.realtime.problem import (
 from keldyshtwa.numerics.tasks.realtime.program import Inputs
 from keldyshtwa.numerics.tasks.realtime.watch import Watch
 from keldyshtwa.operators.arguments import Params
+from keldyshtwa.phasespace.representations import ordered_symbol
 from keldyshtwa.stochastic.sde import SDE
 
 from .branching import Branching
@@ -64,7 +65,7 @@ def _bind(problem: Problem, observable: Observable) -> tuple[Readout, list[Facto
 def _part(
     problem: Problem, name: str, each: Correlator, estimator: str
 ) -> tuple[CorrelatorPart, Any]:
-    size = problem.values.size
+    size, representation = problem.values.size, problem.sde.core.record.representation
 
     def bound(polynomial: Polynomial) -> tuple[Readout, tuple[int, ...], list[FactorData]]:
         readout, data = _bind(problem, Observable("complex", (polynomial, polynomial * -sp.I)))
@@ -73,13 +74,13 @@ def _part(
 
     pair = both_sides(name, each.left, each.right, problem.sites.counts)
     branching = Branching.of(name, pair, problem.values, estimator)
-    if len(polynomial := insertion(pair)) > MAX_TERMS:
+    if len(polynomial := insertion(pair, representation)) > MAX_TERMS:
         raise ValueError(
             f"correlations: the operators of {name} at the time t expand to {len(polynomial):,} "
             f"terms; the limit is {MAX_TERMS:,}. Use shorter products."
         )
     variables = {(v.family, v.name) for term in polynomial.terms for v, _ in term.monomial}
-    inserted, measured = bound(polynomial), bound(each.measured)
+    inserted, measured = bound(polynomial), bound(ordered_symbol(each.measured, representation))
     entries = prod(map(size, each.axes))
     held = max(
         entries * len(problem.times),
@@ -138,7 +139,7 @@ class TwoTimes:
         return [TwoTimesJob(self, self._problem(point), trajectories, seed) for point in points]
 
 
-class TwoTimesJob(EnsembleJob[Correlation]):
+class TwoTimesJob(EnsembleJob[Problem, Correlation]):
     def __init__(self, task: TwoTimes, problem: Problem, trajectories: int, seed: Seed) -> None:
         super().__init__(problem, trajectories, seed)
         self.task = task
@@ -177,11 +178,7 @@ class TwoTimesJob(EnsembleJob[Correlation]):
 
     def result(self, tally: MomentTally) -> Correlation:
         task = self.task
-        rows = slice(-len(task.schedule.taus), None)
-        moments = {  # For the dropped terms the wait counts too.
-            name: m if name == WATCHED else Moments(m.count, m.mean[rows], m.scatter[rows])
-            for name, m in tally.moments.items()
-        }
+        moments = delayed(tally.moments, len(task.schedule.taus))
         kinds = {name: each.kind for name, each in task.correlators.items()}
         return Correlation(
             times=task.schedule.taus,

@@ -7,21 +7,23 @@ from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
 from keldyshtwa.numerics.driver.execution import Chunk, Work
 from keldyshtwa.numerics.driver.task import Job, Tally
 from keldyshtwa.numerics.geometry.randomness import Seed
-from keldyshtwa.numerics.inputs.values import is_traced
+from keldyshtwa.numerics.inputs.values import Values, is_traced
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import R
 from keldyshtwa.numerics.stepping.clock import Clock
+from keldyshtwa.stochastic.sde import SDE
 
 from . import diagnosis
-from .problem import Problem
 from .program import Inputs, Outcome
+
+MAX_STORED_VALUES = 500_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +54,38 @@ class MomentTally(Tally):
         return super().content() | {"samples": whole}
 
 
-class EnsembleJob(Job[MomentTally, R]):
+def check_stored(values: float, trajectories: int, keep: bool) -> None:
+    """`values`: how many numbers the observables have at all times together."""
+    if (stored := values * (trajectories if keep else 4)) > MAX_STORED_VALUES:
+        raise ValueError(
+            f"{'keep' if keep else 'observables'}: this run would hold {stored:.3g} numbers; the "
+            f"limit is {MAX_STORED_VALUES:,}. Ask for fewer times, observables or kept "
+            "trajectories."
+        )
+
+
+class Posed(Protocol):
+    """Equations with their start, times and parameter values, as a `Problem` is."""
+
+    @property
+    def sde(self) -> SDE: ...
+    @property
+    def values(self) -> Values: ...
+    @property
+    def traced(self) -> bool: ...
+    def check(self, outcome: Outcome, done: int) -> None: ...
+
+
+P = TypeVar("P", bound=Posed)
+
+
+class EnsembleJob(Job[MomentTally, R], Generic[P, R]):
     """A job whose chunks give an `Outcome`, from `Inputs`."""
 
     tally_type = MomentTally
     double = True
 
-    def __init__(self, problem: Problem, trajectories: int, seed: Seed) -> None:
+    def __init__(self, problem: P, trajectories: int, seed: Seed) -> None:
         self.problem, self.trajectories, self.seed = problem, trajectories, seed
         self.values, self.traced = problem.values, problem.traced or is_traced(seed)
 
@@ -86,16 +113,14 @@ class EnsembleJob(Job[MomentTally, R]):
         return Work(self.program, self.inputs, self.double, self.clock.counts)
 
     def check(self, outcome: Outcome, done: int) -> None:
-        if outcome.clipped and not self.problem.clip:
-            assert outcome.witness is not None
-            raise diagnosis.negative_diffusion(*self.problem.bound, outcome.witness)
+        self.problem.check(outcome, done)
         diagnosis.check_finite(outcome, self.clock, done)
 
     def provenance(self, tally: MomentTally, xp: ModuleType = np) -> dict[str, Any]:
         """The fields of a result that say how it was made."""
         problem, clock = self.problem, self.clock
         return {
-            "method": problem.method,
+            "method": self.program.stepper.name,
             "dropped": tuple(each.reason for each in problem.sde.dropped),
             "params": problem.values.given,
             "trajectories": tally.done,

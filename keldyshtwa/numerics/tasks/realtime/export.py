@@ -13,6 +13,8 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.functions import Array
+from keldyshtwa.fieldtheory.doubling import DoubledSDE
+from keldyshtwa.fieldtheory.fieldsde import FieldSDE
 from keldyshtwa.numerics.geometry.randomness import Randomness, seed_words
 from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.parameters import check_conditions
@@ -89,6 +91,11 @@ class DiffraxSystem:
 
 def to_diffrax(sde: SDE, params: Params | None, convention: str) -> DiffraxSystem:
     check_choice(convention, "convention", ("ito", "stratonovich"))
+    if isinstance(sde, FieldSDE | DoubledSDE):
+        raise ValueError(
+            "to_diffrax: lattice and complex fields and positive-P have no such form. Write a "
+            "lattice of real fields out with .expand(N=...), or use kt.simulate."
+        )
     values = read_values(sde, (), params)
     check_conditions(values, sde.core.record.conditions, None)
     sites, sde = Sites.of(sde.core.space, [sde.core.generator], None, values), simplest(sde, values)
@@ -146,6 +153,7 @@ def to_diffrax(sde: SDE, params: Params | None, convention: str) -> DiffraxSyste
     def sample(state: InitialState, trajectories: int, seed: int, sampling: str) -> Array:
         prepared = prepare(state, sde.core.space, sites)
         random = Randomness.of(jnp.asarray(seed_words(seed)), jnp.arange(trajectories))
-        return packed(Sampler(counts, sampling, prepared.pairs)(Sampler.data(prepared), random)).T
+        start = Sampler.data(prepared, sde.core.record.representation)
+        return packed(Sampler(counts, sampling, prepared.pairs)(start, random)).T
 
     return DiffraxSystem(fields, convention, size, drift, noise, sample)

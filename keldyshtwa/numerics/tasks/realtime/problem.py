@@ -37,12 +37,14 @@ from keldyshtwa.pathintegral.action import Action, enforced_sde
 from keldyshtwa.pathintegral.decoupled import DecoupledAction
 from keldyshtwa.pathintegral.derivation import Derivation, Subject, derive
 from keldyshtwa.pathintegral.stepweight import StepWeight
+from keldyshtwa.phasespace.representations import WIGNER
 from keldyshtwa.phasespace.rules import check_choice
+from keldyshtwa.stochastic.record import record_of
 from keldyshtwa.stochastic.sde import SDE, sde_of
 
 from . import diagnosis
 from .pacing import Pacing
-from .program import Inputs
+from .program import Inputs, Outcome
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -60,14 +62,13 @@ def as_sde(subject: Subject) -> SDE:
         return derive(subject).sde
     if subject not in _DERIVED:
         if isinstance(subject, Action):
-            core = enforced_sde(subject).core
+            sde = enforced_sde(subject)
         else:
-            core = (derive(subject).sde if isinstance(subject, Model) else subject.sde()).core
-        if core.record.origin:  # The cache must not keep its own key alive.
-            model, route = core.record.origin
-            origin = Model(H=model.H, jumps=model.jumps), route
-            core = replace(core, record=replace(core.record, origin=origin))
-        _DERIVED[subject] = sde_of(core)
+            sde = derive(subject).sde if isinstance(subject, Model) else subject.sde()
+        if origin := record_of(sde).origin:  # The cache must not keep its own key alive.
+            origin = Model(H=origin[0].H, jumps=origin[0].jumps), origin[1]
+            sde = sde_of(replace(sde.core, record=replace(sde.core.record, origin=origin)))
+        _DERIVED[subject] = sde
     return _DERIVED[subject]
 
 
@@ -145,7 +146,7 @@ class Problem:
             times,
             sites,
             sampler,
-            Sampler.data(prepared),
+            Sampler.data(prepared, sde.core.record.representation),
             solver,
             clip,
             linear,
@@ -223,7 +224,15 @@ class Problem:
             if not each.channel.dephases_modes
         ]
         start = state.core.fingerprint if isinstance(state, State) else jax.tree.leaves(self.start)
-        return {"the model": (self.sde.core.generator, sources), "the state": (start,)}
+        ordering = [self.sde.core.record.representation]
+        model = self.sde.core.generator, sources, *(ordering if ordering != [WIGNER] else ())
+        return {"the model": model, "the state": (start,)}
+
+    def check(self, outcome: Outcome, done: int) -> None:
+        """Raises if a chunk has steps that must not be averaged."""
+        if outcome.clipped and not self.clip:
+            assert outcome.witness is not None
+            raise diagnosis.negative_diffusion(*self.bound, outcome.witness)
 
     def inputs(self, clock: Clock, readout: FactorData, seed: Seed) -> Inputs:
         xp = jax.numpy if self.traced or is_traced(clock.counts) else np

@@ -35,7 +35,7 @@ from keldyshtwa.numerics.results.shortfall import shortfall
 from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.resolution import check_output_times
 from keldyshtwa.numerics.tasks.realtime.chunking import chunk_width
-from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally
+from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally, check_stored
 from keldyshtwa.numerics.tasks.realtime.problem import (
     Problem,
     read_values,
@@ -50,8 +50,6 @@ from .second_moments import Estimator, cautions, choose
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
-
-MAX_STORED_VALUES = 500_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +97,7 @@ class Simulation:
         ]
 
 
-class SimulationJob(EnsembleJob[Result]):
+class SimulationJob(EnsembleJob[Problem, Result]):
     """`estimators` says which means serve for a variance, and `point` is the job's place in its
     sweep. Without `steps`, they are chosen."""
 
@@ -133,13 +131,7 @@ class SimulationJob(EnsembleJob[Result]):
         }
         readout, data = Readout.bind(recorded, problem.sampler.counts, problem.values, own)
         per_time = sum(len(item.parts) * np.prod(item.shape, dtype=float) for item in readout.items)
-        stored = per_time * len(task.times) * (self.trajectories if task.keep else 4)
-        if stored > MAX_STORED_VALUES:
-            raise ValueError(
-                f"{'keep' if task.keep else 'observables'}: this run would hold {stored:.3g} "
-                f"numbers; the limit is {MAX_STORED_VALUES:,}. Ask for fewer times, observables "
-                "or kept trajectories."
-            )
+        check_stored(per_time * len(task.times), self.trajectories, task.keep)
         loop: int | str = "fast"
         watch, readings = None, None
         if self.traced:

@@ -19,6 +19,8 @@ from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.numerics.results.result import (
     Result,
 )
+from keldyshtwa.numerics.tasks.classical.job import FieldSimulation, read_measures
+from keldyshtwa.numerics.tasks.classical.routing import check_own_steps, for_state, own_equations
 from keldyshtwa.numerics.tasks.realtime.problem import (
     as_sde,
     check_integrator,
@@ -63,7 +65,8 @@ def simulate(
 
     Args:
         system: a `Model`, which is derived with the default rules, or any stage of a derivation.
-        state: from `kt.states`; for fields of your own, a dict of their initial values.
+        state: from `kt.states`; for fields of your own, a dict of their initial values: numbers,
+            arrays, or formulas in their indices or coordinates.
         times: increasing times at which the observables are measured.
         observables: by name. Operators, SymPy expressions in the fields, or from `kt.observables`.
         params: values by symbol or by name: numbers, arrays, sparse matrices or couplings.
@@ -103,7 +106,7 @@ def simulate(
     """
     check_integrator(sampling, solver)
     check_choice(precision, "precision", ("float64", "float32"))
-    sde = as_sde(system)
+    sde, observables = for_state(as_sde(system), state, observables)
     options = Options.read(
         params=params,
         sweep=sweep,
@@ -116,11 +119,16 @@ def simulate(
         progress=progress,
         estimate_bias=estimate_bias,
     )
+    if equations := own_equations(sde):
+        check_own_steps(solver)
+        read = read_times(times), read_measures(observables, equations), read_positive(dt, "dt")
+        rest = clip, keep, precision, estimate_bias
+        return drive(FieldSimulation(sde, equations, state, *read, *rest), options)
     task = Simulation(
         sde=sde,
         state=state,
         dt=read_positive(dt, "dt"),
-        observables=read_observables(observables, sde.core.space),
+        observables=read_observables(observables, sde.core.space, sde.core.record.representation),
         times=read_times(times),
         sampling=sampling,
         solver=solver,

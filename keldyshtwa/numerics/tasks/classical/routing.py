@@ -1,0 +1,79 @@
+"""Which integrator takes an SDE: that for operators and finitely many real fields, or that for
+lattice and complex fields."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from keldyshtwa.fieldtheory.amplitudes import NotModes, in_modes, modes_of_fields
+from keldyshtwa.fieldtheory.bridges import as_expression, langevin_of
+from keldyshtwa.fieldtheory.doubling import DoubledSDE
+from keldyshtwa.fieldtheory.fieldsde import FieldSDE
+from keldyshtwa.functionals.langevin import Langevin
+from keldyshtwa.numerics.inputs.initial import State
+from keldyshtwa.numerics.inputs.request import Observable
+from keldyshtwa.numerics.inputs.statistics import Statistic
+from keldyshtwa.operators.operator import Operator
+from keldyshtwa.stochastic.planes import on_planes
+from keldyshtwa.stochastic.sde import SDE, sde_of
+
+
+def _flat(values: Any) -> list[Any]:
+    given = values.values() if isinstance(values, Mapping) else ()
+    return [x for each in given for x in (each if isinstance(each, tuple | list) else [each])]
+
+
+def _families(state: State, values: Iterable[Any]) -> set[str]:
+    """Those that a state and some observables name."""
+    found = {part.family for part in state.core.parts if part.family}
+    for value in (each for each in values if as_expression(each) is None):
+        parts = value.core.components if isinstance(value, Statistic) else ()
+        parts = (value.core.polynomial,) if isinstance(value, Operator) else parts
+        found |= {family for part in parts for family, _ in part.sites}
+    return found
+
+
+def for_state(sde: SDE, state: Any, measured: Any) -> tuple[SDE, Any]:
+    """With a quantum state, a user's complex fields are modes. Gives the SDE of those, and the
+    observables or correlations, with expressions in the fields read as symbols."""
+    if not isinstance(state, State) or isinstance(sde, DoubledSDE):
+        return sde, measured
+    if not isinstance(sde, FieldSDE):
+        core = on_planes(sde.core)
+        return sde if core is sde.core else sde_of(core), measured
+    known, equations = _families(state, _flat(measured)), sde.equations
+    try:
+        modes, found = modes_of_fields(equations, known), sde_of(sde.on_modes(known))
+    except NotModes as error:
+        raise ValueError(f"state: {error}") from None
+
+    def read(name: str, value: Any) -> Any:
+        if (expr := as_expression(value)) is None:
+            return value
+        return Observable.of_fields(
+            in_modes(equations.read(expr, f"observables: {name}"), modes), expr
+        )
+
+    return found, {k: read(k, v) for k, v in measured.items()} if isinstance(
+        measured, Mapping
+    ) else measured
+
+
+def own_equations(sde: SDE, correlations: Any = None) -> Langevin | None:
+    """Those for the integrator of fields, if it is needed. A response needs it too."""
+    if isinstance(sde, FieldSDE | DoubledSDE):
+        return sde.equations
+    if sde.core.space.has_operators or correlations is None:
+        return None
+    responses = {*sde.core.space.symbols("response"), *(q for q, _ in sde.core.responses)}
+    typed = (expr for each in _flat(correlations) if (expr := as_expression(each)) is not None)
+    return langevin_of(sde.core) if any(expr.free_symbols & responses for expr in typed) else None
+
+
+def check_own_steps(solver: Any) -> None:
+    if solver is not None:
+        raise ValueError(
+            "solver: lattice and complex fields, positive-P and responses take the package's own "
+            "steps. Leave it out, or write real fields out with .expand(N=...)."
+        )
