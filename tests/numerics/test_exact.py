@@ -205,3 +205,10 @@ def test_an_inserted_operator_that_passes_the_cutoff_warns(power, cutoff, from_t
 def test_a_broad_state_that_the_cutoff_trims_warns():
     with pytest.warns(UserWarning, match="cutoff is too low"):
         last(kt.Model(H=a.dag() * a), kt.states.thermal(100), [0], a.dag() * a, cutoff=570)
+
+
+def test_qutip_gets_every_term_that_falls_on_one_entry():
+    pytest.importorskip("qutip")
+    a = kt.boson("a")
+    H, _ = kt.Model(H=a.dag() * a + a.dag() ** 2 * a**2).to_qutip(cutoff=4)
+    assert np.allclose(H.full(), np.diag([0, 1, 4, 9]))

@@ -108,7 +108,9 @@ class Hilbert:
         rows, entries = (np.stack(each, axis=1) for each in zip(*bands.values(), strict=True))
         filled = entries != 0
         starts = np.append(0, np.cumsum(filled.sum(axis=1)))
-        return scipy.sparse.csc_array((entries[filled], rows[filled], starts), (size, size)).tocsr()
+        found = scipy.sparse.csc_array((entries[filled], rows[filled], starts), (size, size))
+        found.sum_duplicates()  # Two bands may share a place, and QuTiP would keep only one.
+        return found.tocsr()
 
     def parts(self, operator: Varying) -> dict[sp.Expr, Matrix]:
         """The matrix that goes with each signal, beginning with that of 1."""
