@@ -17,7 +17,7 @@ from .operators.operator import Operator
 from .operators.products import commutator, operator_product
 from .pathintegral.derivation import Derivation, derive
 from .phasespace.differential import apply, cartesian
-from .phasespace.spelling import explicit, expression, in_complex_form, terms_of
+from .phasespace.spelling import explicit, expression, in_complex_form
 from .phasespace.weyl import weyl
 from .printing.document import Block, Equation, Group, Heading, Layout, Printable, blocks_of
 from .printing.formulas import labelled, spelled
@@ -66,6 +66,7 @@ class ChannelDifference(Printable):
                 f"{self.name.capitalize() if self.name != 'H' else 'H'}: the same on both routes."
             ]
         space, (star, ordinary) = self._star.sde.core.space, self._lagrangians
+        notation = self._star.sde.core.record.notation(space, "quantum")
         integral = spelled("∫dt", r"\int\! dt")
         rows = (
             ("S_star", r"S_\star", star),
@@ -73,14 +74,14 @@ class ChannelDifference(Printable):
             ("δS", r"\delta S", star - ordinary),
         )
         actions = [
-            Equation(spelled(a, b), Group(terms_of(part, space, "quantum"), integral))
-            for a, b, part in rows
+            Equation(spelled(a, b), Group(notation.terms(part), integral)) for a, b, part in rows
         ]
         kind = "only by gauge" if self.comparison.equivalent else "by more than gauge"
         return [
             f"In {self.name} the routes differ, {kind}.",
             *actions,
             *differences(self.comparison),
+            *notation.remarks(),
         ]
 
 
@@ -238,6 +239,7 @@ class ProductComparison(Printable):
         blocks += [Heading("Star minus ordinary, channel by channel")]
         blocks += [block for each in self.channels[:_PRINTED_CHANNELS] for block in blocks_of(each)]
         blocks += [verdict(self.comparison), Heading("Equations of motion of the means")]
+        notation = self.star.sde.core.record.notation(self.star.sde.core.space)
         for operator in self._observables.values():
             rates, shown = self._rates(operator), sp.Add(*operator_terms(operator.core.polynomial))
             for route, rate in zip(Rates._fields, rates, strict=True):
@@ -250,13 +252,12 @@ class ProductComparison(Printable):
                 terms = (
                     [spelled("the exact one", r"\text{the exact one}")]
                     if same
-                    else terms_of(rate, self.star.sde.core.space)
+                    else notation.terms_in_amplitudes(rate)
                 )
                 blocks.append(Equation(left, terms))
-        blocks.append(
-            "Each right side is averaged over the Wigner function; x, y, z are the symbols of "
-            "the Pauli operators."
-        )
+        paulis = "; x, y, z are the symbols of the Pauli operators" * (not notation.space.flat)
+        blocks += [f"Each right side is averaged over the Wigner function{paulis}."]
+        blocks += notation.remarks()
         for name, each in (("star", self.star), ("ordinary", self.ordinary)):
             cautions = [f"On the {name} route: {note}" for note in each.notes if "negative" in note]
             blocks += cautions + [

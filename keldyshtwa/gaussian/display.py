@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import sympy as sp
 
 from keldyshtwa.printing.document import Block, Equation, Heading
 from keldyshtwa.printing.formulas import labelled, text
+from keldyshtwa.printing.marks import with_moduli
 
 from .core import FluctuationsCore
+from .poles import Denominators, factored
 
 # Printing must be instant, and an inverse of more fields than this fills pages.
 _PRINTED_FIELDS, _INVERTED_FIELDS, _INVERTED_OPERATIONS = 6, 2, 120
 
 
 def _entries(
-    name: str, matrix: sp.Matrix, rows: Sequence[sp.Expr], columns: Sequence[sp.Expr]
+    name: str,
+    matrix: sp.Matrix,
+    rows: Sequence[sp.Expr],
+    columns: Sequence[sp.Expr],
+    spell: Callable[[sp.Expr], sp.Expr] = with_moduli,
 ) -> list[Block]:
     return [
         Equation(
             labelled(f"{name}[#, #]", name + r"[#,\,#]", rows[a], columns[b]),
-            entry.as_ordered_terms(),
+            spell(entry).as_ordered_terms(),
         )
         for (a, b), entry in sorted(matrix.todok().items())
     ]
@@ -59,15 +65,17 @@ def display(core: FluctuationsCore) -> list[Block]:
             "retarded one, and entries that are not listed are zero."
         )
         blocks += _entries("P^R", retarded, responses, fields)
-        blocks += _entries("P^K", noise, responses, responses)
+        blocks += _entries("P^K", noise, responses, responses, factored)
         blocks.append(Heading("Green's functions"))
         if core.motion.spins:
             blocks.append("On a Bloch vector, G^R is the inverse of P^R times the commutators.")
         sources = fields if core.motion.spins else responses
         largest = max(map(len, retarded.connected_components()))
         if largest <= _INVERTED_FIELDS and sp.count_ops(retarded) <= _INVERTED_OPERATIONS:
-            blocks += _entries("G^R", core.propagators[0], fields, sources)
-            blocks += _entries("G^K", core.propagators[2], fields, fields)
+            below = Denominators(core.frequency)
+            blocks += _entries("G^R", core.propagators[0], fields, sources, below.fraction)
+            blocks += _entries("G^K", core.propagators[2], fields, fields, below.fraction)
+            blocks += below.definitions()
         else:
             blocks.append("They are not written out; see .retarded, .advanced and .keldysh.")
     blocks += [Heading("Approximations"), *core.record.blocks()]

@@ -17,11 +17,12 @@ from keldyshtwa.algebra.rounding import Rounded
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import read_sizes
 from keldyshtwa.printing.document import Block, Equation, Printable
+from keldyshtwa.printing.neighbours import Rings
 
 from .arguments import Cutoff, Params, Sizes
 from .channel import Channel, labels, written_out
 from .dissipator import Dissipator
-from .notation import operator_terms
+from .notation import operator_terms, rate_blocks, ring_remarks
 from .operator import Operator, OperatorCore, OperatorLike, as_operator
 from .rates import RateMatrix
 from .recipe import Recipe
@@ -144,13 +145,14 @@ class Model(Printable):
         return to_qutip(self, params, cutoff)
 
     def _blocks(self) -> list[Block]:
-        blocks: list[Block] = [Equation(sp.Symbol("H"), operator_terms(self.H.core.polynomial))]
+        rings = Rings(forward=True)
+        hamiltonian = operator_terms(self.H.core.polynomial, rings)
+        blocks: list[Block] = [Equation(sp.Symbol("H"), hamiltonian)]
         for number, channel in enumerate(self.core.channels, start=1):
             jump, rate = labels(channel, number)
-            blocks.append(Equation(jump, operator_terms(channel.jump.core.polynomial)))
-            if channel.rate != 1:
-                blocks.append(Equation(rate, [channel.rate]))
-        return blocks
+            blocks.append(Equation(jump, operator_terms(channel.jump.core.polynomial, rings)))
+            blocks += rate_blocks(rate, channel.rate)
+        return [*blocks, *ring_remarks(rings)]
 
 
 def _listed(jumps: Iterable[object] | Operator | Channel | None) -> Iterable[object]:

@@ -13,7 +13,7 @@ from keldyshtwa.operators.arguments import Symbols
 from keldyshtwa.phasespace.differential import on_single_sites
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
 from keldyshtwa.phasespace.spelling import in_complex_form, terms_of
-from keldyshtwa.printing.document import Block, Equation, Equations, Group
+from keldyshtwa.printing.document import Block, Equations
 from keldyshtwa.stochastic.core import SDECore
 from keldyshtwa.stochastic.reading import check_local_in_time, read_symbols
 from keldyshtwa.stochastic.record import BETWEEN_SITES, Recorded
@@ -23,7 +23,7 @@ from .core import ActionCore, Written
 from .decoupled import DecoupledAction, decouple
 from .lagrangian import branch_names, read_lagrangian
 from .showing import action_blocks
-from .terms import INTEGRAL, LABELS, kinetic_terms, lagrangian_terms
+from .terms import LABELS, kinetic_terms, lagrangian_terms
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -113,7 +113,7 @@ class Action(Recorded[ActionCore]):
 
     @cached_property
     def _parts(self) -> dict[str, sp.Expr]:
-        terms = lagrangian_terms(self.core, whole=True)
+        terms = lagrangian_terms(self.core)
         return {name: sp.Add(*terms.get(name, ())) for name in LABELS}
 
     @property
@@ -217,7 +217,7 @@ class Action(Recorded[ActionCore]):
             raise ValueError("The complex form is that of bosonic modes, and this action has none.")
         terms = kinetic_terms(core, complex_modes=True)
         terms += terms_of(in_complex_form(core.total) * -sp.I, core.space, "quantum")
-        return Equations([Equation(sp.Symbol("S"), Group(terms, INTEGRAL))], {"S": sp.Add(*terms)})
+        return Equations(action_blocks(core), {"S": sp.Add(*terms)})
 
     def _equations(self) -> list[Block]:
         return action_blocks(self.core)

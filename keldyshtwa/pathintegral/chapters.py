@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Protocol
 
+import sympy as sp
+
 from keldyshtwa.operators.model import Model
-from keldyshtwa.printing.document import Block, Heading, blocks_of
-from keldyshtwa.stochastic.record import equations_of
+from keldyshtwa.operators.notation import operator_terms
+from keldyshtwa.phasespace.readable import TABLES, tables_in
+from keldyshtwa.phasespace.rules import assign
+from keldyshtwa.printing.document import Block, Equation, Heading, blocks_of
+from keldyshtwa.stochastic.record import Record, equations_of
 from keldyshtwa.stochastic.sde import SDE
 
 from .action import Action
+from .branches import branch_blocks, has_coherent_states
 from .decoupled import DecoupledAction
-from .showing import rotation_blocks
+from .showing import action_blocks, decoupled_blocks, rotation_blocks, short_action_blocks
 from .stepweight import StepWeight
-
-STAGES = ("model", "branches", "step_weight", "action", "keldysh", "truncation", "decoupled", "sde")
 
 
 class Stages(Protocol):
@@ -35,25 +40,93 @@ class Stages(Protocol):
     def sde(self) -> SDE: ...
 
 
-def chapters(stages: Stages, chosen: Collection[str]) -> list[Block]:
-    ell, modes = stages.step_weight, stages.sde.core.space.has_amplitudes
-    blocks: list[Block] = [Heading("Model"), *blocks_of(stages.model)] if stages.model else []
-    weight = [Heading("Step weight"), *equations_of(ell), *ell.core.record.blocks()]
-    if stages.action.branches:
-        blocks += [Heading("Action on the two branches"), *equations_of(stages.action), *weight]
-    else:
-        blocks += [*weight, Heading("Action"), *equations_of(stages.action)]
-    blocks += [Heading("Classical and quantum fields"), *rotation_blocks(stages.keldysh.core)]
-    blocks += equations_of(stages.keldysh)
-    if modes:
-        blocks += ["In complex form:", *blocks_of(stages.keldysh.complex_form())]
-    blocks += [Heading("Truncation"), *stages.sde.core.record.blocks(since=ell.core.record)]
+Chosen = Collection[str]
+
+
+def _model(stages: Stages, chosen: Chosen) -> list[Block]:
+    if not (model := stages.model):
+        return []
+    parts = assign(model, "auto")
+    jumps = {sp.Symbol(f"L_{x.name.split()[-1]}"): x.dissipator.jump for x in parts.pieces}
+    tabled = [
+        Equation(name, operator_terms(operator))
+        for name, operator in {sp.Symbol("H"): parts.hamiltonian, **jumps}.items()
+        if operator not in model.core.polynomials and tables_in(operator)
+    ]
+    return [*blocks_of(model), TABLES, *tabled] if tabled else blocks_of(model)
+
+
+def _branches(stages: Stages, chosen: Chosen) -> list[Block]:
+    core, ordinary = stages.action.core, stages.action.core.written is not None
+    if ordinary and not core.record.origin:
+        return equations_of(stages.action)
+    if core.record.origin and (ordinary or has_coherent_states(core.space)):
+        return branch_blocks(core.record.origin[0], core.space, core.record, not ordinary)
+    if len(chosen) < len(CHAPTERS):
+        return ["By the star product, only a model of modes alone has such an action."]
+    return []
+
+
+def _step_weight(stages: Stages, chosen: Chosen) -> list[Block]:
+    return blocks_of(stages.step_weight)
+
+
+def _action(stages: Stages, chosen: Chosen) -> list[Block]:
+    core = replace(stages.action.core, written=None)
+    return short_action_blocks(core) if "step_weight" in chosen else action_blocks(core)
+
+
+def _keldysh(stages: Stages, chosen: Chosen) -> list[Block]:
+    return [*rotation_blocks(stages.keldysh.core), *equations_of(stages.keldysh)]
+
+
+def _truncation(stages: Stages, chosen: Chosen) -> list[Block]:
+    earlier = stages.step_weight.core.record if "step_weight" in chosen else Record()
+    blocks = stages.sde.core.record.blocks(since=earlier)
     if stages.sde.exact:
         blocks.append("Nothing is dropped: the stochastic equations are exact.")
-    elif len(stages.sde.dropped) == len(ell.dropped):
+    elif len(stages.sde.dropped) == len(earlier.dropped):
         blocks.append("Nothing more is dropped.")
-    blocks += [Heading("Auxiliary fields"), *equations_of(stages.decoupled)]
-    blocks += [Heading("Stochastic equations (Ito)"), *equations_of(stages.sde)]
-    if modes and stages.sde.core.kernel.readable:
-        blocks += ["The modes in complex form:", *blocks_of(stages.sde.complex_form())]
     return blocks
+
+
+def _decoupled(stages: Stages, chosen: Chosen) -> list[Block]:
+    core = stages.decoupled.core
+    # In imaginary time the truncation may change the first order too.
+    return decoupled_blocks(core, whole="keldysh" not in chosen or core.record.imaginary)
+
+
+def _sde(stages: Stages, chosen: Chosen) -> list[Block]:
+    return equations_of(stages.sde)
+
+
+CHAPTERS: dict[str, tuple[str, Callable[[Stages, Chosen], list[Block]]]] = {
+    "model": ("Model", _model),
+    "branches": ("Action on the two branches", _branches),
+    "step_weight": ("Step weight", _step_weight),
+    "action": ("Action", _action),
+    "keldysh": ("Classical and quantum fields", _keldysh),
+    "truncation": ("Truncation", _truncation),
+    "decoupled": ("Auxiliary fields", _decoupled),
+    "sde": ("Stochastic equations (Ito)", _sde),
+}
+STAGES = tuple(CHAPTERS)
+
+
+def _not_shown(stages: Stages, chosen: Chosen) -> list[Block]:
+    """Names the approximations and repeats the notes of the chapters that were not chosen."""
+    if "truncation" in chosen:
+        return []
+    shown = stages.step_weight.core.record if "step_weight" in chosen else Record()
+    blocks: list[Block] = [note for note in stages.sde.notes if note not in shown.notes]
+    blocks += [f"Dropped: {each.reason}." for each in stages.sde.dropped[len(shown.dropped) :]]
+    return [Heading("Approximations"), *blocks] if blocks else []
+
+
+def chapters(stages: Stages, chosen: Chosen) -> list[Block]:
+    """The chosen ones, in the order of the derivation. Each refers only to those that are shown."""
+    blocks: list[Block] = []
+    for name, (title, chapter) in CHAPTERS.items():
+        if name in chosen and (content := chapter(stages, set(chosen))):
+            blocks += [Heading(title), *content]
+    return blocks + _not_shown(stages, chosen)

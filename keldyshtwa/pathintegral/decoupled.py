@@ -77,10 +77,10 @@ class DecoupledAction(Recorded[ActionCore]):
         """⟨ξ(t) ξ(t′)⟩ = variance · δ(t − t′), for each auxiliary field."""
         return tuple(mode.variance for mode in self._modes)
 
-    def _terms(self, whole: bool) -> list[sp.Expr]:
+    def _terms(self) -> list[sp.Expr]:
         core = self.core
         linear = core.mapped(lambda part: part.of_order(0, 1))
-        terms = sum(lagrangian_terms(linear, whole).values(), [])
+        terms = sum(lagrangian_terms(linear).values(), [])
         for noise, mode in zip(self.auxiliary, self._modes, strict=True):
             limits = [(each, 0, each.size - 1) for each in mode.indices if not mode.per_site]
             for slot, weight in mode.direction.items():
@@ -91,7 +91,7 @@ class DecoupledAction(Recorded[ActionCore]):
     @cached_property
     def lagrangian(self) -> sp.Expr:
         """Linear in the responses; the Gaussian weight of the auxiliary fields is not in it."""
-        return sp.Add(*self._terms(whole=True))
+        return sp.Add(*self._terms())
 
     def sde(self) -> SDE:
         """Integrate out the responses, and solve the equations they enforce for ẋ.
@@ -109,9 +109,7 @@ class DecoupledAction(Recorded[ActionCore]):
         return recognised(sde_of(SDECore(space, solved(core.total), sources, core.record)))
 
     def _equations(self) -> list[Block]:
-        if not self._kernel.readable:
-            return ["The kernel joins several sites, and is not factored here; see .kernel."]
-        return decoupled_blocks(self._terms(whole=False), self.auxiliary, self.variances)
+        return decoupled_blocks(self.core)
 
 
 def decouple(core: ActionCore, clip: bool, strict: bool) -> DecoupledAction:

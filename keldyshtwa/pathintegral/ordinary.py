@@ -12,7 +12,7 @@ from keldyshtwa.algebra.sitewise import derivation
 from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_responses
 from keldyshtwa.phasespace.rules import Assignment
-from keldyshtwa.phasespace.space import Dot, Space, over_sites
+from keldyshtwa.phasespace.space import Dot, Slot, Space, over_sites
 from keldyshtwa.phasespace.spelling import expression
 from keldyshtwa.phasespace.weyl import weyl
 from keldyshtwa.sites.kind import derivative, field_symbol, identify, kind_of
@@ -59,27 +59,29 @@ def dissipative(channel: Dissipator, space: Space) -> Polynomial:
     return _in_responses(channel.total(_product(jump_f, adjoint_b) - drain), space)
 
 
-def _on_branch(expr: sp.Expr, role: str) -> sp.Expr:
+def on_branch(expr: sp.Expr, role: str) -> sp.Expr:
     found = {leaf: identify(leaf) for leaf in leaves(expr)}
     return expr.xreplace({x: field_symbol(*i[:2], i[3], role) for x, i in found.items() if i})
+
+
+def berry_phase(space: Space, slot: Slot) -> sp.Expr:
+    """A(x₀) ẋ₁ for the site whose first field is given. Its curl ∂A/∂x₀ is the kinetic matrix."""
+    first, second = space.symbol(slot), space.symbol(slot._replace(number=1))
+    origin = field_symbol(slot.family, 0, 0)
+    potential = sp.integrate(kinetic_matrix(slot.family)[0, 1], origin)
+    return potential.xreplace({origin: first}) * Dot(second)
 
 
 def branch_action(parts: Assignment) -> Written:
     """The Lagrangian before any expansion."""
     space, kinetic = parts.space, sp.S.Zero
     for slot in (slot for slot in space.slots if slot.number == 0):
-        # The Berry phase A(x₀) ẋ₁, whose curl ∂A/∂x₀ is the kinetic matrix.
-        first, second = space.symbol(slot), space.symbol(slot._replace(number=1))
-        origin = field_symbol(slot.family, 0, 0)
-        potential = sp.integrate(kinetic_matrix(slot.family)[0, 1], origin).xreplace(
-            {origin: first}
-        )
-        phase = potential * Dot(second)
-        kinetic += over_sites(_on_branch(phase, "forward") - _on_branch(phase, "backward"), slot)
+        phase = berry_phase(space, slot)
+        kinetic += over_sites(on_branch(phase, "forward") - on_branch(phase, "backward"), slot)
 
     def both(operator: Polynomial) -> tuple[sp.Expr, sp.Expr]:
         value = expression(weyl(operator), space)
-        return _on_branch(value, "forward"), _on_branch(value, "backward")
+        return on_branch(value, "forward"), on_branch(value, "backward")
 
     def apart(expr: sp.Expr) -> sp.Expr:
         """With its summed indices renamed, so that it can stand beside the jump's sums."""

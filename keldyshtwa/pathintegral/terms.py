@@ -1,9 +1,10 @@
-"""The terms of a Lagrangian, as they are shown."""
+"""The terms of a Lagrangian, as SymPy expressions in its fields."""
 
 from __future__ import annotations
 
 import sympy as sp
 
+from keldyshtwa.algebra.monomials import Site
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.phasespace.space import Dot, over_sites
 from keldyshtwa.phasespace.spelling import explicit, terms_of
@@ -21,32 +22,38 @@ LABELS = {
 }
 
 
+def kinetic_of(core: ActionCore, site: Site, complex_modes: bool) -> sp.Expr:
+    """q·Mẋ of one site."""
+    space, (family, label) = core.space, site
+    kind, slots = space.kinds[family], space.slots_of(site)
+    matrix = dict(core.kinetic).get(family, sp.eye(len(slots)))
+    fields = [space.symbol(slot) for slot in slots]
+    responses = sp.Matrix([space.symbol(slot, core.role) for slot in slots])
+    rates = sp.Matrix([Dot(field) for field in fields])
+    matrix = matrix.xreplace({kind.symbol(k, 0): field for k, field in enumerate(fields)})
+    if complex_modes and kind.has_amplitude:
+        alpha, response = (field_symbol(family, "alpha", label, r) for r in ("field", core.role))
+        basis = sp.Matrix([[1, 1], [-sp.I, sp.I]]) / 2
+        responses = basis * sp.Matrix([response, sp.conjugate(response)])
+        rates = basis * sp.Matrix([Dot(alpha), Dot(sp.conjugate(alpha))])
+    return sp.expand_mul((responses.T * matrix * rates)[0])
+
+
 def kinetic_terms(core: ActionCore, complex_modes: bool = False) -> list[sp.Expr]:
     """q·Mẋ, site by site."""
-    space, matrices, found = core.space, dict(core.kinetic), []
-    for family, label in space.sites:
-        kind, slots = space.kinds[family], space.slots_of((family, label))
-        matrix = matrices.get(family, sp.eye(len(slots)))
-        fields = [space.symbol(slot) for slot in slots]
-        responses = sp.Matrix([space.symbol(slot, core.role) for slot in slots])
-        rates = sp.Matrix([Dot(field) for field in fields])
-        matrix = matrix.xreplace({kind.symbol(k, 0): field for k, field in enumerate(fields)})
-        if complex_modes and kind.has_amplitude:
-            alpha, quantum = (field_symbol(family, "alpha", label, r) for r in ("field", "quantum"))
-            basis = sp.Matrix([[1, 1], [-sp.I, sp.I]]) / 2
-            responses = basis * sp.Matrix([quantum, sp.conjugate(quantum)])
-            rates = basis * sp.Matrix([Dot(alpha), Dot(sp.conjugate(alpha))])
-        total = sp.expand_mul((responses.T * matrix * rates)[0])
-        found += [over_sites(term, slots[0]) for term in total.as_ordered_terms()]
-    return found
+    return [
+        over_sites(term, core.space.slots_of(site)[0])
+        for site in core.space.sites
+        for term in kinetic_of(core, site, complex_modes).as_ordered_terms()
+    ]
 
 
-def lagrangian_terms(core: ActionCore, whole: bool) -> dict[str, list[sp.Expr]]:
-    """By part of the action. With `whole`, every sum over sites is spelled in full."""
+def lagrangian_terms(core: ActionCore) -> dict[str, list[sp.Expr]]:
+    """By part of the action."""
     space = core.space
 
     def lagrangian(part: Polynomial) -> list[sp.Expr]:
-        return terms_of((explicit(part, space) if whole else part) * -sp.I, space, core.role)
+        return terms_of(explicit(part, space) * -sp.I, space, core.role)
 
     terms = {name: lagrangian(getattr(core, name)) for name in list(LABELS)[1:]}
     terms["dissipative"] += [core.remainder] if core.remainder != 0 else []

@@ -20,7 +20,7 @@ from .space import Slot, Space
 _TIDY_UP_TO = 300
 
 
-def _site(
+def site_factors(
     space: Space, role: str, family: str, label: Label, local: Local
 ) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
     """One site's responses, its other factors, and its angle in e^{i·angle}."""
@@ -33,7 +33,7 @@ def _site(
     return responses, rest, angle
 
 
-def _harmonics(amplitudes: dict[sp.Expr, sp.Expr], real: bool) -> sp.Expr:
+def harmonics(amplitudes: dict[sp.Expr, sp.Expr], real: bool) -> sp.Expr:
     """Σ c·e^{i·angle}, with opposite angles joined into a cosine and a sine."""
     total = []
     for angle, c in amplitudes.items():
@@ -49,7 +49,7 @@ def _harmonics(amplitudes: dict[sp.Expr, sp.Expr], real: bool) -> sp.Expr:
     return joined
 
 
-def _shortest(expr: sp.Expr) -> sp.Expr:
+def shortest(expr: sp.Expr) -> sp.Expr:
     """With cos² for sin², or cot² for csc², where that saves terms or minus signs."""
 
     def cost(candidate: sp.Expr) -> tuple[int, int]:
@@ -84,7 +84,10 @@ def _tidy(expr: sp.Expr) -> sp.Expr:
 def _spell(space: Space, role: str, polynomial: Polynomial) -> list[sp.Expr]:
     groups: dict = defaultdict(lambda: defaultdict(lambda: defaultdict(int)))
     for number, term in polynomial:
-        sites = [_site(space, role, *site, local) for site, local in by_site(term.monomial).items()]
+        sites = [
+            site_factors(space, role, *site, local)
+            for site, local in by_site(term.monomial).items()
+        ]
         whole = sp.Mul(sympy_number(number), term.atom, *(rest for _, rest, _ in sites))
         constant = sp.Mul(*(f for f in sp.Mul.make_args(whole) if f.is_number))
         coupling = sp.Mul(*(f for f in sp.Mul.make_args(term.atom) if not f.is_number))
@@ -96,9 +99,9 @@ def _spell(space: Space, role: str, polynomial: Polynomial) -> list[sp.Expr]:
         pieces = (
             shape * piece
             for shape, amplitudes in shapes.items()
-            for piece in sp.Add.make_args(_harmonics(amplitudes, conjugate(coupling) == coupling))
+            for piece in sp.Add.make_args(harmonics(amplitudes, conjugate(coupling) == coupling))
         )
-        body = sp.Mul.make_args(_factored(_shortest(sp.Add(*pieces))))
+        body = sp.Mul.make_args(_factored(shortest(sp.Add(*pieces))))
         shape = sp.Mul(*(factor for factor in body if not factor.is_number))
         shared[responses, shape] += sp.Mul(*(f for f in body if f.is_number), coupling)
     found = [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from itertools import combinations, product
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -58,13 +59,21 @@ def _restricted(polynomial: Polynomial, always: bool) -> Iterator[tuple[Polynomi
     yield polynomial, False
 
 
-def written(
-    polynomial: Polynomial, spell: Callable[[Polynomial], list[sp.Expr]], *, apart: bool = False
-) -> list[sp.Expr]:
-    """The terms of a polynomial; `spell` writes the ones that hold no sum.
+class Summand(NamedTuple):
+    """A `body` that holds no sum, to be summed over `indices` with some pairs kept `apart`."""
 
-    With `apart`, every sum runs over distinct sites, so that the order of factors is free.
-    """
+    indices: tuple[Index, ...]
+    apart: frozenset[frozenset[Label]]
+    body: Polynomial
+
+    def summed(self, term: sp.Expr) -> sp.Expr:
+        guarded = sp.Mul(term, *(1 - sp.KroneckerDelta(*pair) for pair in self.apart))
+        limits = [(each, 0, each.size - 1) for each in self.indices]
+        return sp.Sum(guarded, *limits) if limits else guarded if self.apart else term
+
+
+def summands(polynomial: Polynomial, *, apart: bool = False) -> list[Summand]:
+    """With `apart`, every sum runs over distinct sites, so that the order of factors is free."""
     free = polynomial.free
     taken = {each.name for each in free}
     taken |= {leaf.name for atom in polynomial.atoms for leaf in leaves(atom) if leaf.is_Symbol}
@@ -80,7 +89,11 @@ def written(
     for (bound, summed), terms in sorted(groups.items(), key=lambda item: len(item[0][0])):
         shown: dict = {old: index(name, old.size) for old, name in zip(bound, names, strict=False)}
         body = Polynomial((a * b, new) for a, t in terms for b, new in renamed(t, shown, ()))
-        guards = [1 - sp.KroneckerDelta(*(shown.get(x, x) for x in pair)) for pair in summed]
-        limits = [(each, 0, each.size - 1) for each in shown.values()]
-        found += [sp.Sum(sp.Mul(term, *guards), *limits) if bound else term for term in spell(body)]
+        guards = frozenset(frozenset(shown.get(x, x) for x in pair) for pair in summed)
+        found.append(Summand(tuple(shown.values()), guards, body))
     return found
+
+
+def written(polynomial: Polynomial, spell: Callable[[Polynomial], list[sp.Expr]]) -> list[sp.Expr]:
+    """The terms of a polynomial; `spell` writes the ones that hold no sum."""
+    return [each.summed(term) for each in summands(polynomial) for term in spell(each.body)]

@@ -10,13 +10,15 @@ import sympy as sp
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import expand
 from keldyshtwa.phasespace.differential import is_gauge
+from keldyshtwa.phasespace.readable import Notation
 from keldyshtwa.phasespace.space import Space
-from keldyshtwa.phasespace.spelling import explicit, terms_of
+from keldyshtwa.phasespace.spelling import explicit
 from keldyshtwa.printing.document import Block, Equation, Printable
 from keldyshtwa.printing.formulas import labelled
 
 from .core import drift_column
 from .kernel import Kernel
+from .noises import coordinates
 from .sde import SDE
 
 _PRINTED_DIFFERENCES = 16
@@ -79,15 +81,21 @@ def verdict(comparison: Comparison) -> str:
 def differences(comparison: Comparison) -> list[Block]:
     space = comparison._space
     found = [(labelled("δ(d log w/dt)", r"\delta(d\log w/dt)"), comparison._difference.of_order(0))]
-    for position, slot in enumerate(space.slots):
-        row, field = comparison._difference.derivative(slot.variable), space.symbol(slot)
+    printed = coordinates(space)
+    for position, first in enumerate(printed):
+        row, field = first.component(comparison._difference), first.symbol(space)
         found.append((labelled("δA[#]", r"\delta A_{#}", field), row.of_order(0)))
-        for other in (each.renamed("m") for each in space.slots[position:] if row):
-            left = labelled("δD[#,#]", r"\delta D_{# #}", field, space.symbol(other))
-            found.append((left, row.derivative(other.variable)))
+        for second in printed[position:] if row else ():
+            second = second._replace(slot=second.slot.renamed("m"))
+            for barred in (True, False) if second.complex else (False,):
+                other = sp.conjugate(second.symbol(space)) if barred else second.symbol(space)
+                left = labelled("δD[#,#]", r"\delta D_{# #}", field, other)
+                found.append((left, second.component(row, barred)))
     found = [(left, entry) for left, entry in found if entry]
     shown = found[:_PRINTED_DIFFERENCES]
-    blocks: list[Block] = [Equation(left, terms_of(entry, space)) for left, entry in shown]
+    notation = Notation(space)
+    blocks: list[Block] = [Equation(left, notation.terms(entry)) for left, entry in shown]
+    blocks += notation.remarks()
     return blocks + [f"{len(found) - len(shown)} more entries differ."] * (found != shown)
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import sympy as sp
 
@@ -14,39 +15,14 @@ from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.phasespace.differential import cartesian, lift
 from keldyshtwa.phasespace.space import Slot, Space
-from keldyshtwa.phasespace.spelling import explicit, expression, in_complex_form, terms_of
-from keldyshtwa.printing.document import Block, Equation, Group, Printable
-from keldyshtwa.printing.formulas import labelled, spelled
+from keldyshtwa.phasespace.spelling import expression, in_complex_form
+from keldyshtwa.printing.document import Block, Printable
 from keldyshtwa.sites.kind import field_symbol, kind_of
 from keldyshtwa.sites.parsing import NotPolynomial, parse
 
 from .core import SDECore
+from .equations import Row, factored_equations, rows_of, sde_blocks
 from .modes import NoiseMode, modes_of, noise_matrix
-
-_PRINTED_FIELDS = 24
-DT = spelled("dt", "dt")
-
-
-def differential(field: sp.Expr) -> sp.Expr:
-    return labelled("d#", "d#", field)
-
-
-def noise_terms(
-    modes: Sequence[NoiseMode], amplitudes: Sequence[sp.Expr], mark: str = ""
-) -> list[Group]:
-    """amplitude · dW for each mode, summed over its family where it has one."""
-    found = []
-    for number, (mode, amplitude) in enumerate(zip(modes, amplitudes, strict=True), start=1):
-        name = sp.Symbol("W" if len(modes) == 1 else f"W_{number}")
-        process = sp.IndexedBase(name)[mode.indices] if mode.indices else name
-        step = labelled(f"{mark}d#", r"\circ d#" if mark else "d#", process)
-        summed = () if mode.per_site else mode.indices
-        sign = (
-            labelled("Σ_#", r"\sum_{#}", sp.Symbol(",".join(map(str, summed)))) if summed else None
-        )
-        if amplitude != 0:
-            found.append(Group(sp.Add.make_args(amplitude), sign, step))
-    return found
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,52 +46,6 @@ class Form(Printable):
 
     def _blocks(self) -> list[Block]:
         return list(self._content)
-
-
-def _equations(
-    fields: Sequence[sp.Expr],
-    drift: sp.Matrix,
-    rows: sp.Matrix,
-    modes: Sequence[NoiseMode],
-    mark: str,
-) -> list[Block]:
-    return [
-        Equation(
-            differential(field),
-            Group(drift[k].as_ordered_terms() if drift[k] != 0 else [], after=DT),
-            *noise_terms(modes, rows.row(k), mark),
-        )
-        for k, field in enumerate(fields)
-    ]
-
-
-def ito_equations(sde: SDECore) -> list[Block]:
-    space, first = sde.space, sde.generator.of_order(1)
-    slots = space.slots[:_PRINTED_FIELDS]
-    factored = sde.kernel.readable
-    modes = sde.modes if factored else ()
-    blocks: list[Block] = []
-    for slot in slots:
-        drift = terms_of(explicit(first.derivative(slot.variable), space), space)
-        noise = noise_terms(modes, [mode.amplitude(slot) for mode in modes])
-        noise += [] if factored else [Group([sp.Symbol("noise")])]
-        blocks.append(Equation(differential(space.symbol(slot)), Group(drift, after=DT), *noise))
-    if growth := terms_of(sde.generator.of_order(0), space):
-        blocks.append(Equation(spelled("d log w", r"d\log w"), Group(growth, after=DT)))
-    if len(slots) < len(space.slots):
-        blocks.append(f"{len(space.slots) - len(slots)} more equations are in .drift and .noise.")
-    if not factored:
-        blocks.append("The noise is not written out; its covariance is .diffusion.")
-    if any(mode.direction and source.channel.matrix for mode in modes for source in sde.sources):
-        blocks.append(
-            "U is a factor of the rate matrix, less its local part if that was split off: "
-            "U times its adjoint gives that matrix."
-        )
-    return blocks
-
-
-def _amplitudes(modes: Sequence[NoiseMode], slots: Sequence[Slot]) -> sp.Matrix:
-    return sp.Matrix(len(slots), len(modes), lambda a, k: modes[k].amplitude(slots[a]))
 
 
 def _normal(expr: sp.Expr, space: Space) -> sp.Expr:
@@ -146,7 +76,7 @@ def stratonovich(sde: SDECore) -> Form:
         drift -= (mode.variance * along.applyfunc(slope) + along * slope(mode.variance) / 2) / 2
     drift = sp.ImmutableMatrix(drift.applyfunc(lambda entry: _normal(entry, sde.space)))
     noise = noise_matrix(modes, slots)
-    blocks = [*_equations(fields, drift, noise, modes, "∘"), *sde.record.blocks()]
+    blocks = [*factored_equations(sde, drift, modes, "∘"), *sde.record.blocks()]
     return Form("Stratonovich", fields, drift, noise, sde.diffusion, tuple(blocks))
 
 
@@ -162,15 +92,14 @@ def cartesian_form(sde: SDECore) -> Form:
     if space.flat:
         raise ValueError("The Cartesian form is that of spins, and this SDE has none.")
     lifted, slots = lift(sde.generator).of_order(1), space.slots
-    fields, drift, rows = [], [], []
+    fields, drift, rows, variables = [], [], [], []
     for family, label in space.sites:
         kind, own = space.kinds[family], space.slots_of((family, label))
         moved = {kind.symbol(slot.number, 0): space.symbol(slot) for slot in own}
         for name, coordinate in kind.coordinates.items():
             fields.append(kind.symbol(kind.slot_of(name), label))
-            drift.append(
-                lifted.derivative(Variable(family, label, f"{DERIVATIVE}{kind.slot_of(name)}"))
-            )
+            variables.append(Variable(family, label, f"{DERIVATIVE}{kind.slot_of(name)}"))
+            drift.append(lifted.derivative(variables[-1]))
             slopes = {s: expression(kind.differentiate(coordinate, s.number), space) for s in own}
             rows.append([slopes[slot].xreplace(moved) if slot in own else 0 for slot in slots])
     column = sp.ImmutableMatrix([expression(cartesian(each), space) for each in drift])
@@ -187,8 +116,25 @@ def cartesian_form(sde: SDECore) -> Form:
     def converted(matrix: sp.Matrix) -> sp.ImmutableMatrix:
         return sp.ImmutableMatrix(matrix.applyfunc(in_xyz))
 
-    shown = converted(jacobian * _amplitudes(sde.modes, slots))
-    blocks = [*_equations(fields, column, shown, sde.modes, ""), *sde.record.blocks()]
+    def row(k: int) -> Row:
+        def component(vector: Polynomial) -> Polynomial:
+            return lift(vector).derivative(variables[k])
+
+        def amplitude(mode: NoiseMode) -> sp.Expr:
+            return in_xyz(
+                sp.Add(*(jacobian[k, a] * mode.amplitude(s) for a, s in enumerate(slots)))
+            )
+
+        def from_chart(parts: Mapping[Slot, sp.Expr]) -> list[sp.Expr]:
+            slopes = ((in_xyz(jacobian[k, a]), parts.get(s, 0)) for a, s in enumerate(slots))
+            return [slope * part for slope, part in slopes if slope * part != 0]
+
+        return Row(fields[k], drift[k], component, amplitude, from_chart)
+
+    curved = [k for k, each in enumerate(variables) if not space.kinds[each.family].flat]
+    shown = [*map(row, curved), *rows_of(sde, lambda kind: kind.flat)]
+    blocks = sde_blocks(sde, shown, lambda part: in_complex_form(cartesian(part)))
+    blocks += sde.record.blocks()
     diffusion = converted(jacobian * sde.diffusion * other.T)
     return Form(
         "Itô", tuple(fields), column, converted(jacobian * sde.noise), diffusion, tuple(blocks)
@@ -213,25 +159,10 @@ def complex_form(sde: SDECore) -> Form:
 
     fields = tuple(map(alpha, firsts))
     drift = sp.ImmutableMatrix([shown(along(sde.generator.of_order(1), s, 1)) for s in firsts])
-    blocks: list[Block] = [
-        Equation(
-            differential(field),
-            Group(entry.as_ordered_terms() if entry != 0 else [], after=DT),
-            [labelled("dZ[#]", "dZ_{#}", field)] if along(sde.kernel.form, slot, 1) else [],
-        )
-        for field, entry, slot in zip(fields, drift, firsts, strict=True)
-    ]
+    blocks = sde_blocks(sde, rows_of(sde, lambda kind: kind.has_amplitude))
     diffusion = sp.zeros(len(firsts))
-    for (a, first), (b, second) in ((x, y) for x in enumerate(firsts) for y in enumerate(firsts)):
-        second = second.renamed("m")
-        for sign, plain, tex in ((-1, "conj(dZ[#])", r"\overline{dZ_{#}}"), (1, "dZ[#]", "dZ_{#}")):
-            value = shown(along(along(sde.kernel.form, first, 1), second, sign))
-            diffusion[a, b] += value if sign < 0 else 0
-            if value != 0 and a <= b:
-                left = labelled(
-                    f"E[dZ[#] {plain}]", rf"E[dZ_{{#}}\,{tex}]", alpha(first), alpha(second)
-                )
-                blocks.append(Equation(left, Group(value.as_ordered_terms(), after=DT)))
+    for (a, first), (b, second) in product(enumerate(firsts), repeat=2):
+        diffusion[a, b] = shown(along(along(sde.kernel.form, first, 1), second.renamed("m"), -1))
     rows = [space.slots.index(slot) for slot in firsts]
     noise = sde.noise[rows, :] + sp.I * sde.noise[[row + 1 for row in rows], :]
     return Form("Itô", fields, drift, noise, sp.ImmutableMatrix(diffusion), tuple(blocks))

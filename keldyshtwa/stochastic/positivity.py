@@ -12,9 +12,11 @@ import sympy as sp
 from keldyshtwa.algebra.evaluation import evaluate
 from keldyshtwa.algebra.monomials import Variable
 from keldyshtwa.algebra.symbols import Index, t
-from keldyshtwa.phasespace.space import Space
+from keldyshtwa.phasespace.space import Slot, Space
 from keldyshtwa.printing.formulas import text
-from keldyshtwa.sites.kind import kind_of
+from keldyshtwa.printing.marks import ImaginaryPart, RealPart
+from keldyshtwa.printing.names import page_names
+from keldyshtwa.sites.kind import field_symbol, kind_of
 
 from .kernel import Kernel, KernelBlock
 
@@ -101,21 +103,29 @@ def _negative(matrices: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(matrices)[..., 0] < -_TOLERANCE * size - floor
 
 
+def _named(space: Space, slot: Slot, role: str) -> sp.Expr:
+    """A field as the printed equations have it: those of a mode are the parts of α."""
+    if not space.kinds[slot.family].has_amplitude:
+        return space.symbol(slot, role)
+    alpha = field_symbol(slot.family, "alpha", slot.label, role)
+    return (RealPart, ImaginaryPart)[slot.number](alpha)
+
+
 def _describe(probe: Probe, block: KernelBlock, matrices: np.ndarray, role: str) -> str:
     trial, point = np.argwhere(_negative(matrices))[0]
     values, vectors = np.linalg.eigh(matrices[trial, point])
     vector = vectors[:, 0] / vectors[np.abs(vectors[:, 0]).argmax(), 0]
-    direction = sp.Add(
-        *(
-            (1 if c == 1 else sp.Float(c, 3)) * probe.space.symbol(slot, role)
-            for c, slot in zip(vector, block.slots, strict=True)
-            if abs(c) > 1e-6
-        )
-    )
-    place = [f"{text(x)} = {value[0, point]:.3g}" for x, value in probe.fields.items()]
-    place += [f"{text(x)} = {value[trial, 0]:.3g}" for x, value in probe.parameters.items()]
-    where = f"at {', '.join(place)}" if place else "at every point"
-    return f"in the direction {text(direction)} it has the eigenvalue {values[0]:.3g} {where}"
+    space = probe.space
+    along = {slot: c for c, slot in zip(vector, block.slots, strict=True) if abs(c) > 1e-6}
+    parts = [(1 if c == 1 else sp.Float(c, 3)) * _named(space, x, role) for x, c in along.items()]
+    fields = {space.symbol(slot): _named(space, slot, "field") for slot in space.slots}
+    names = page_names([*fields.values(), *parts, *probe.parameters])
+    place = [(fields.get(x, x), value[0, point]) for x, value in probe.fields.items()]
+    place += [(x, value[trial, 0]) for x, value in probe.parameters.items()]
+    listed = ", ".join(f"{text(x, names)} = {value:.3g}" for x, value in place)
+    where = f"at {listed}" if place else "at every point"
+    direction = text(sp.Add(*parts), names)
+    return f"in the direction {direction} it has the eigenvalue {values[0]:.3g} {where}"
 
 
 def find_negativity(kernel: Kernel, role: str) -> Negativity | None:

@@ -10,14 +10,17 @@ import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import expand
+from keldyshtwa.operators import hermitian
 from keldyshtwa.operators.model import Condition, Model
 from keldyshtwa.phasespace.differential import is_gauge
+from keldyshtwa.phasespace.readable import Notation
 from keldyshtwa.phasespace.space import Space
-from keldyshtwa.phasespace.spelling import expression, terms_of
+from keldyshtwa.phasespace.spelling import expression
 from keldyshtwa.printing.document import Block, Equation, Printable
 from keldyshtwa.printing.formulas import spelled
 
-_SHOWN_TERMS = 12
+# Of an approximation: in its normal form, and as they are printed.
+_SPELLED_TERMS, _SHOWN_TERMS = 240, 24
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,15 +46,19 @@ class Dropped(Printable):
         return expression(terms, self._space) if isinstance(terms, Polynomial) else terms
 
     def _blocks(self) -> list[Block]:
-        terms = self._terms
-        if terms is None:
-            return [f"Dropped: {self.reason}."]
-        if isinstance(terms, Polynomial) and len(terms) > 20 * _SHOWN_TERMS:
-            return [f"Dropped: {self.reason} ({len(terms)} terms; see .dropped)."]
-        shown = terms_of(terms, self._space) if isinstance(terms, Polynomial) else [terms]
-        if len(shown) > _SHOWN_TERMS:
-            return [f"Dropped: {self.reason} ({len(shown)} terms; see .dropped)."]
-        return [f"Dropped: {self.reason}.", Equation(spelled("δℓ", r"\delta\ell"), shown)]
+        return _dropped_blocks(self, Notation(self._space))
+
+
+def _dropped_blocks(dropped: Dropped, notation: Notation) -> list[Block]:
+    terms, named = dropped._terms, f"Dropped: {dropped.reason}"
+    if terms is None:
+        return [f"{named}."]
+    if isinstance(terms, Polynomial) and len(terms) > _SPELLED_TERMS:
+        return [f"{named} ({len(terms)} terms; see .dropped)."]
+    shown = notation.terms(terms) if isinstance(terms, Polynomial) else [terms]
+    if len(shown) > _SHOWN_TERMS:
+        return [f"{named} ({len(shown)} terms; see .dropped)."]
+    return [f"{named}.", Equation(spelled("δℓ", r"\delta\ell"), shown), *notation.remarks()]
 
 
 @dataclass(frozen=True)
@@ -103,12 +110,19 @@ class Record:
     def written_out(self, sizes: dict[sp.Symbol, sp.Expr], space: Space) -> Record:
         return self.mapped(lambda terms: expand(terms, sizes), space)
 
+    def notation(self, space: Space, role: str = "response") -> Notation:
+        """For printing a stage, with what the model requires of its arrays."""
+        arrays = hermitian.of_rates(self.conditions)
+        if self.origin:
+            arrays |= hermitian.of_hamiltonian(self.origin[0].core.hamiltonian.polynomial)
+        return Notation(space, role, arrays)
+
     def blocks(self, since: Record | None = None) -> list[Block]:
         """The notes and approximations, or only those that are new since an earlier stage."""
         since = since or Record()
         found: list[Block] = [note for note in self.notes if note not in since.notes]
         new = self.dropped[len(since.dropped) :]
-        return found + [block for each in new for block in each._blocks()]
+        return found + [b for x in new for b in _dropped_blocks(x, self.notation(x._space))]
 
 
 BETWEEN_SITES = "the terms of H that differentiate by several sites, whose diffusion is indefinite"

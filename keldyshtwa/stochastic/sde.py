@@ -22,6 +22,7 @@ from keldyshtwa.sites.parsing import parse
 from . import forms
 from .checks import check_real, checked
 from .core import SDECore, acting
+from .equations import ito_equations
 from .kernel import Kernel, Source, plain_source
 from .modes import NoiseMode
 from .reading import check_local_in_time, on_phase_space, read_matrix, read_symbols
@@ -232,7 +233,7 @@ class SDE(Recorded[SDECore]):
         return to_diffrax(self, params, convention)
 
     def _equations(self) -> list[Block]:
-        return forms.ito_equations(self.core)
+        return ito_equations(self.core)
 
 
 def sde_of(core: SDECore) -> SDE:
