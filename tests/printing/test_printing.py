@@ -17,7 +17,7 @@ ACTIONS = Path(__file__).parents[2] / "actions"
 def test_the_atom_reads_as_in_a_textbook():
     assert str(kt.derive(ATOM).sde).splitlines() == [
         "  dθ = [− Ω sin(φ) + Γ (cot(θ) + csc(θ)/√3)] dt",
-        "  dφ = [− Ω cos(φ) cot(θ) + Δ] dt + √Γ √(2 cot²(θ) + 2 cot(θ) csc(θ)/√3 + 1) dW",
+        "  dφ = [Δ − Ω cos(φ) cot(θ)] dt + √Γ √(2 cot²(θ) + 2 cot(θ) csc(θ)/√3 + 1) dW",
     ]
 
 
