@@ -23,7 +23,7 @@ from .showing import action_blocks, decoupled_blocks, rotation_blocks, short_act
 from .stepweight import StepWeight
 
 
-class Stages(Protocol):
+class DerivedStages(Protocol):
     """What a `Derivation` holds."""
 
     @property
@@ -43,7 +43,7 @@ class Stages(Protocol):
 Chosen = Collection[str]
 
 
-def _model(stages: Stages, chosen: Chosen) -> list[Block]:
+def _model(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     if not (model := stages.model):
         return []
     parts = assign(model, "auto")
@@ -56,7 +56,7 @@ def _model(stages: Stages, chosen: Chosen) -> list[Block]:
     return [*blocks_of(model), TABLES, *tabled] if tabled else blocks_of(model)
 
 
-def _branches(stages: Stages, chosen: Chosen) -> list[Block]:
+def _branches(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     core, ordinary = stages.action.core, stages.action.core.written is not None
     if ordinary and not core.record.origin:
         return equations_of(stages.action)
@@ -67,20 +67,20 @@ def _branches(stages: Stages, chosen: Chosen) -> list[Block]:
     return []
 
 
-def _step_weight(stages: Stages, chosen: Chosen) -> list[Block]:
+def _step_weight(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     return blocks_of(stages.step_weight)
 
 
-def _action(stages: Stages, chosen: Chosen) -> list[Block]:
+def _action(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     core = replace(stages.action.core, written=None)
     return short_action_blocks(core) if "step_weight" in chosen else action_blocks(core)
 
 
-def _keldysh(stages: Stages, chosen: Chosen) -> list[Block]:
+def _keldysh(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     return [*rotation_blocks(stages.keldysh.core), *equations_of(stages.keldysh)]
 
 
-def _truncation(stages: Stages, chosen: Chosen) -> list[Block]:
+def _truncation(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     earlier = stages.step_weight.core.record if "step_weight" in chosen else Record()
     blocks = stages.sde.core.record.blocks(since=earlier)
     if stages.sde.exact:
@@ -90,17 +90,17 @@ def _truncation(stages: Stages, chosen: Chosen) -> list[Block]:
     return blocks
 
 
-def _decoupled(stages: Stages, chosen: Chosen) -> list[Block]:
+def _decoupled(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     core = stages.decoupled.core
     # In imaginary time the truncation may change the first order too.
     return decoupled_blocks(core, whole="keldysh" not in chosen or core.record.imaginary)
 
 
-def _sde(stages: Stages, chosen: Chosen) -> list[Block]:
+def _sde(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     return equations_of(stages.sde)
 
 
-CHAPTERS: dict[str, tuple[str, Callable[[Stages, Chosen], list[Block]]]] = {
+CHAPTERS: dict[str, tuple[str, Callable[[DerivedStages, Chosen], list[Block]]]] = {
     "model": ("Model", _model),
     "branches": ("Action on the two branches", _branches),
     "step_weight": ("Step weight", _step_weight),
@@ -113,7 +113,7 @@ CHAPTERS: dict[str, tuple[str, Callable[[Stages, Chosen], list[Block]]]] = {
 STAGES = tuple(CHAPTERS)
 
 
-def _not_shown(stages: Stages, chosen: Chosen) -> list[Block]:
+def _not_shown(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     """Names the approximations and repeats the notes of the chapters that were not chosen."""
     if "truncation" in chosen:
         return []
@@ -123,7 +123,7 @@ def _not_shown(stages: Stages, chosen: Chosen) -> list[Block]:
     return [Heading("Approximations"), *blocks] if blocks else []
 
 
-def chapters(stages: Stages, chosen: Chosen) -> list[Block]:
+def chapters(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     """The chosen ones, in the order of the derivation. Each refers only to those that are shown."""
     blocks: list[Block] = []
     for name, (title, chapter) in CHAPTERS.items():

@@ -22,7 +22,7 @@ from keldyshtwa.printing.brackets import bracketed, constant_and_rest, reading_o
 from keldyshtwa.printing.document import Remark
 from keldyshtwa.printing.names import stem_of
 from keldyshtwa.printing.neighbours import Rings, link, with_mods
-from keldyshtwa.printing.sums import Summand, summands
+from keldyshtwa.printing.sums import SiteSum, summands
 
 from .pairing import Amplitudes, Shape, bars, degree, joined, unbarred, without_squares
 from .space import Space
@@ -157,7 +157,7 @@ class Notation:
             [*barred.values()],
         )
 
-    def _aligned(self, summand: Summand) -> Polynomial:
+    def _aligned(self, summand: SiteSum) -> Polynomial:
         """The body with its summed indices exchanged, so that terms of one kind come together.
 
         Where several ways rank alike their mean is taken: the real part of a real sum stays.

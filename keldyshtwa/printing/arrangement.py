@@ -12,7 +12,7 @@ from sympy.functions.elementary.trigonometric import TrigonometricFunction
 from keldyshtwa.algebra.coefficients import OffDiagonal
 from keldyshtwa.algebra.symbols import Defined, Field
 
-from .marks import Bracket, MinusConjugate, PlusConjugate, Process
+from .marks import Bracket, MinusConjugate, NoiseName, PlusConjugate
 from .names import stem_of
 from .neighbours import place_of
 
@@ -45,7 +45,7 @@ def position(factor: sp.Expr) -> float:
     base = factor.as_base_exp()[0] if factor.is_Pow else factor
     if factor.is_number:
         return int(factor is sp.I)
-    if not factor.is_commutative or base.has(Process):
+    if not factor.is_commutative or base.has(NoiseName):
         return 8 if isinstance(base, SUMS) else 9
     if not (fields := base.atoms(Field)):
         return 2.5 if isinstance(base, Bracket) else 2

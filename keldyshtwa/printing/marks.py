@@ -14,7 +14,7 @@ class Spelled(Tagged):
     """A label for display; the tag is its LaTeX."""
 
 
-class Process(Tagged):
+class NoiseName(Tagged):
     """The name of a noise, which is printed last in a product."""
 
 

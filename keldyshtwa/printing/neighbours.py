@@ -11,21 +11,21 @@ from keldyshtwa.algebra.monomials import Label, renamed
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index, index
 
-from .sums import Summand
+from .sums import SiteSum
 
 
-class Place(NamedTuple):
+class RingSite(NamedTuple):
     """The site `offset` steps round the ring from that of an index."""
 
     anchor: Index
     offset: int
 
-    def moved(self, steps: int) -> Place:
+    def moved(self, steps: int) -> RingSite:
         """On a ring of known size, by the shorter way."""
         size, offset = self.anchor.size, self.offset + steps
         if size.is_Integer:
             offset = min(offset % int(size), offset % int(size) - int(size), key=abs)
-        return Place(self.anchor, offset)
+        return RingSite(self.anchor, offset)
 
     @property
     def label(self) -> Index:
@@ -34,14 +34,14 @@ class Place(NamedTuple):
         return index(f"{anchor.name}{offset:+d}", anchor.size) if offset else anchor
 
 
-def place_of(site: sp.Basic) -> Place | None:
+def place_of(site: sp.Basic) -> RingSite | None:
     """Of i, or of (i + s) mod N where N is the size of i."""
     if isinstance(site, Index):
-        return Place(site, 0)
+        return RingSite(site, 0)
     if isinstance(site, sp.Mod):
         offset, anchor = site.args[0].as_coeff_Add()
         if isinstance(anchor, Index) and offset.is_Integer and anchor.size == site.args[1]:
-            return Place(anchor, 0).moved(int(offset))
+            return RingSite(anchor, 0).moved(int(offset))
     return None
 
 
@@ -54,7 +54,7 @@ def with_mods(expr: sp.Expr) -> sp.Expr:
     return expr.xreplace(found)
 
 
-def link(factor: sp.Expr) -> tuple[Place, Place] | None:
+def link(factor: sp.Expr) -> tuple[RingSite, RingSite] | None:
     """The two places that a Kronecker delta on a ring makes equal."""
     if not (isinstance(factor, sp.KroneckerDelta) and factor.has(sp.Mod)):
         return None
@@ -72,7 +72,7 @@ class Rings:
         self.forward = forward  # Whether to count from whichever site makes an offset positive.
         self.beyond: dict[sp.Expr, int] = {}
 
-    def _coincide(self, first: Place, second: Place) -> bool:
+    def _coincide(self, first: RingSite, second: RingSite) -> bool:
         """For two places with one anchor."""
         size, distance = first.anchor.size, abs(first.moved(-second.offset).offset)
         self.beyond[size] = max(self.beyond.get(size, 0), 0 if size.is_Integer else distance)
@@ -80,12 +80,14 @@ class Rings:
 
     def _solved(
         self, atom: sp.Expr, summed: tuple[Index, ...]
-    ) -> tuple[dict[Label, Place], sp.Expr] | None:
+    ) -> tuple[dict[Label, RingSite], sp.Expr] | None:
         """Where each summed index stands, and the other factors. None if the term vanishes."""
-        where: dict[Label, Place] = {each: Place(each, 0) for each in summed}
+        where: dict[Label, RingSite] = {each: RingSite(each, 0) for each in summed}
         kept = []
         for factor in sp.Mul.make_args(atom):
-            ends = [where.get(p.anchor, Place(p.anchor, 0)).moved(p[1]) for p in link(factor) or ()]
+            ends = [
+                where.get(p.anchor, RingSite(p.anchor, 0)).moved(p[1]) for p in link(factor) or ()
+            ]
             if ends and ends[0].anchor == ends[1].anchor:
                 if not self._coincide(*ends):
                     return None
@@ -101,12 +103,12 @@ class Rings:
         return where, sp.Mul(*kept)
 
     def _guards(
-        self, summand: Summand, where: dict[Label, Place]
+        self, summand: SiteSum, where: dict[Label, RingSite]
     ) -> frozenset[frozenset[Label]] | None:
         """The pairs that still have to be kept apart. None if one of them coincides."""
         found = set()
         for pair in summand.apart:
-            places = {x: where.get(x, Place(x, 0)) for x in pair if isinstance(x, Index)}
+            places = {x: where.get(x, RingSite(x, 0)) for x in pair if isinstance(x, Index)}
             if len(places) == 2 and len({place.anchor for place in places.values()}) == 1:
                 if self._coincide(*places.values()):
                     return None
@@ -114,7 +116,7 @@ class Rings:
                 found.add(frozenset(places[x].label if x in places else x for x in pair))
         return frozenset(found)
 
-    def resolved(self, summands: list[Summand]) -> list[Summand]:
+    def resolved(self, summands: list[SiteSum]) -> list[SiteSum]:
         """The same sums, with each neighbour under the `label` of its place."""
         groups: dict[tuple[tuple[Index, ...], frozenset], list] = {}
         for summand in summands:
@@ -128,11 +130,13 @@ class Rings:
                 left = [each for each in summand.indices if where[each].anchor == each]
                 names = zip(left, summand.indices, strict=False)
                 new = {old: index(name.name, old.size) for old, name in names}
-                where = {k: Place(new.get(p.anchor, p.anchor), p.offset) for k, p in where.items()}
+                where = {
+                    k: RingSite(new.get(p.anchor, p.anchor), p.offset) for k, p in where.items()
+                }
                 if (guards := self._guards(summand, where)) is not None:
                     labels: dict = {old: place.label for old, place in where.items()}
                     moved = renamed(term._replace(atom=atom), labels, ())
                     terms = groups.setdefault((tuple(new.values()), guards), [])
                     terms += [(number * factor, each) for factor, each in moved]
         ordered = sorted(groups.items(), key=lambda item: len(item[0][0]))
-        return [Summand(*key, body) for key, terms in ordered if (body := Polynomial(terms))]
+        return [SiteSum(*key, body) for key, terms in ordered if (body := Polynomial(terms))]

@@ -59,7 +59,7 @@ def _restricted(polynomial: Polynomial, always: bool) -> Iterator[tuple[Polynomi
     yield polynomial, False
 
 
-class Summand(NamedTuple):
+class SiteSum(NamedTuple):
     """A `body` that holds no sum, to be summed over `indices` with some pairs kept `apart`."""
 
     indices: tuple[Index, ...]
@@ -72,7 +72,7 @@ class Summand(NamedTuple):
         return sp.Sum(guarded, *limits) if limits else guarded if self.apart else term
 
 
-def summands(polynomial: Polynomial, *, apart: bool = False) -> list[Summand]:
+def summands(polynomial: Polynomial, *, apart: bool = False) -> list[SiteSum]:
     """With `apart`, every sum runs over distinct sites, so that the order of factors is free."""
     free = polynomial.free
     taken = {each.name for each in free}
@@ -90,7 +90,7 @@ def summands(polynomial: Polynomial, *, apart: bool = False) -> list[Summand]:
         shown: dict = {old: index(name, old.size) for old, name in zip(bound, names, strict=False)}
         body = Polynomial((a * b, new) for a, t in terms for b, new in renamed(t, shown, ()))
         guards = frozenset(frozenset(shown.get(x, x) for x in pair) for pair in summed)
-        found.append(Summand(tuple(shown.values()), guards, body))
+        found.append(SiteSum(tuple(shown.values()), guards, body))
     return found
 
 

@@ -13,12 +13,12 @@ from keldyshtwa.phasespace.space import Slot
 from keldyshtwa.phasespace.spelling import explicit, in_complex_form
 from keldyshtwa.printing.brackets import opened
 from keldyshtwa.printing.document import Block, Equation, Group, Remark
-from keldyshtwa.printing.marks import Process, labelled, spelled
+from keldyshtwa.printing.marks import NoiseName, labelled, spelled
 from keldyshtwa.sites.kind import Kind
 
 from .core import SDECore
 from .modes import NoiseMode
-from .noises import PRINTED_FIELDS, Coordinate, Noises, coordinates, respelled
+from .noises import PRINTED_FIELDS, Noises, PrintedField, coordinates, respelled
 
 DT = spelled("dt", "dt")
 OTHERS_VANISH = Remark(
@@ -30,7 +30,7 @@ def differential(field: sp.Expr) -> sp.Expr:
     return labelled("d#", "d#", field)
 
 
-class Row(NamedTuple):
+class EquationRow(NamedTuple):
     """A printed field with its drift, and how to take its component: of a flow, of a real noise,
     and of what is added to some fields of the chart."""
 
@@ -42,12 +42,12 @@ class Row(NamedTuple):
     complex: bool = False
 
 
-def rows_of(sde: SDECore, wanted: Callable[[Kind], bool] = lambda kind: True) -> list[Row]:
+def rows_of(sde: SDECore, wanted: Callable[[Kind], bool] = lambda kind: True) -> list[EquationRow]:
     """Those of the chart, with α for a mode. One more than is printed tells that there are more."""
     space, first = sde.space, sde.generator.of_order(1)
 
-    def row(each: Coordinate) -> Row:
-        return Row(
+    def row(each: PrintedField) -> EquationRow:
+        return EquationRow(
             each.symbol(space),
             each.component(first),
             each.component,
@@ -65,7 +65,9 @@ def _times(amplitude: sp.Expr, step: sp.Expr, sign: sp.Expr | None = None) -> li
     return [Group(terms, sign, step)] if amplitude != 0 else []
 
 
-def sde_blocks(sde: SDECore, rows: Sequence[Row], chart: Chart = in_complex_form) -> list[Block]:
+def sde_blocks(
+    sde: SDECore, rows: Sequence[EquationRow], chart: Chart = in_complex_form
+) -> list[Block]:
     space, notation = sde.space, sde.record.notation(sde.space)
     notation.chart = chart
     noises = Noises(sde.kernel, notation, ("W", "Z"), differential)
@@ -78,11 +80,11 @@ def sde_blocks(sde: SDECore, rows: Sequence[Row], chart: Chart = in_complex_form
         equations.append(Equation(differential(row.field), drift, *groups, terms))
     if growth := notation.terms(sde.generator.of_order(0)):
         equations.append(Equation(spelled("d log w", r"d\log w"), Group(growth, after=DT)))
-    used = {x for each in equations for expr in each.expressions() for x in expr.atoms(Process)}
+    used = {x for each in equations for expr in each.expressions() for x in expr.atoms(NoiseName)}
     covariances = [
         Equation(labelled("E[# #]", r"\mathrm{E}[#\,#]", first, second), Group(terms, after=DT))
         for first, second, terms in noises.covariances()
-        if first.atoms(Process) | second.atoms(Process) <= used
+        if first.atoms(NoiseName) | second.atoms(NoiseName) <= used
     ]
     blocks: list[Block] = [*equations, *covariances]
     if len(rows) > PRINTED_FIELDS:
@@ -96,7 +98,7 @@ def factored_equations(
     sde: SDECore, drift: sp.Matrix, modes: Sequence[NoiseMode], mark: str = ""
 ) -> list[Block]:
     """In the real fields, with given factors of the noise. `mark` stands before each dW."""
-    names = [Process("W" if len(modes) == 1 else f"W_{k + 1}") for k in range(len(modes))]
+    names = [NoiseName("W" if len(modes) == 1 else f"W_{k + 1}") for k in range(len(modes))]
     steps = [labelled(f"{mark}d#", r"\circ d#" if mark else "d#", name) for name in names]
     plain = Notation(sde.space, chart=lambda polynomial: polynomial)
     blocks: list[Block] = []

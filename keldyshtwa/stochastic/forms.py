@@ -21,7 +21,7 @@ from keldyshtwa.sites.kind import field_symbol, kind_of
 from keldyshtwa.sites.parsing import NotPolynomial, parse
 
 from .core import SDECore
-from .equations import Row, factored_equations, rows_of, sde_blocks
+from .equations import EquationRow, factored_equations, rows_of, sde_blocks
 from .modes import NoiseMode, modes_of, noise_matrix
 
 
@@ -116,7 +116,7 @@ def cartesian_form(sde: SDECore) -> Form:
     def converted(matrix: sp.Matrix) -> sp.ImmutableMatrix:
         return sp.ImmutableMatrix(matrix.applyfunc(in_xyz))
 
-    def row(k: int) -> Row:
+    def row(k: int) -> EquationRow:
         def component(vector: Polynomial) -> Polynomial:
             return lift(vector).derivative(variables[k])
 
@@ -129,7 +129,7 @@ def cartesian_form(sde: SDECore) -> Form:
             slopes = ((in_xyz(jacobian[k, a]), parts.get(s, 0)) for a, s in enumerate(slots))
             return [slope * part for slope, part in slopes if slope * part != 0]
 
-        return Row(fields[k], drift[k], component, amplitude, from_chart)
+        return EquationRow(fields[k], drift[k], component, amplitude, from_chart)
 
     curved = [k for k, each in enumerate(variables) if not space.kinds[each.family].flat]
     shown = [*map(row, curved), *rows_of(sde, lambda kind: kind.flat)]

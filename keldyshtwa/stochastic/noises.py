@@ -22,9 +22,9 @@ from keldyshtwa.phasespace.readable import Notation
 from keldyshtwa.phasespace.space import Slot, Space
 from keldyshtwa.phasespace.spelling import explicit
 from keldyshtwa.printing.brackets import bracketed, constant_and_rest
-from keldyshtwa.printing.marks import ImaginaryPart, Process, RealPart
+from keldyshtwa.printing.marks import ImaginaryPart, NoiseName, RealPart
 from keldyshtwa.printing.neighbours import with_mods
-from keldyshtwa.printing.sums import Summand, summands
+from keldyshtwa.printing.sums import SiteSum, summands
 from keldyshtwa.sites.kind import field_symbol
 from keldyshtwa.sites.parsing import NotPolynomial, parse
 
@@ -34,7 +34,7 @@ from .modes import NoiseMode, modes_of
 PRINTED_FIELDS = 24
 
 
-class Coordinate(NamedTuple):
+class PrintedField(NamedTuple):
     """A field as it is printed. The two fields of a mode are one, which is `complex`."""
 
     slot: Slot
@@ -54,8 +54,8 @@ class Coordinate(NamedTuple):
         return first + second * (-sp.I if barred else sp.I)
 
 
-def coordinates(space: Space) -> list[Coordinate]:
-    found = (Coordinate(slot, space.kinds[slot.family].has_amplitude) for slot in space.slots)
+def coordinates(space: Space) -> list[PrintedField]:
+    found = (PrintedField(slot, space.kinds[slot.family].has_amplitude) for slot in space.slots)
     return [each for each in found if not (each.complex and each.slot.number)]
 
 
@@ -70,7 +70,7 @@ class Covariance(NamedTuple):
 class Driven(NamedTuple):
     """factor · noise, under the sum of a `summand`."""
 
-    summand: Summand
+    summand: SiteSum
     factor: sp.Expr
     noise: sp.Expr
 
@@ -87,8 +87,8 @@ def _at(name: sp.Symbol, labels: tuple[Index, ...]) -> sp.Expr:
     return sp.IndexedBase(name)[labels] if labels else name
 
 
-def _names(letter: str, count: int, **facts: Any) -> list[Process]:
-    return [Process(f"{letter}_{k + 1}" if count > 1 else letter, **facts) for k in range(count)]
+def _names(letter: str, count: int, **facts: Any) -> list[NoiseName]:
+    return [NoiseName(f"{letter}_{k + 1}" if count > 1 else letter, **facts) for k in range(count)]
 
 
 def respelled(expr: sp.Expr, notation: Notation) -> sp.Expr:
@@ -121,7 +121,7 @@ class Noises:
         names = _names(letters[1], len(kernel.sources) + len(moved), complex=True)
         self.channels = dict(zip(names, kernel.sources, strict=False))
         self.own = {
-            each: name if each.complex else Process(name.name, real=True)
+            each: name if each.complex else NoiseName(name.name, real=True)
             for each, name in zip(moved, names[len(kernel.sources) :], strict=True)
         }
 
@@ -153,7 +153,7 @@ class Noises:
             found.append((self.step(_at(name, mode.indices)), shown))
         return found
 
-    def _driven(self, name: Process, source: Source, flow: Polynomial) -> Iterator[Driven]:
+    def _driven(self, name: NoiseName, source: Source, flow: Polynomial) -> Iterator[Driven]:
         """One component of a channel's flow, times its noise and summed over the channel."""
         channel = source.channel
         own = channel.indices[1:] if channel.matrix else channel.indices
@@ -190,11 +190,11 @@ class Noises:
         """Those that are given by their covariances, by the one field that each is added to."""
         return {each.slot: self.step(self._own(each)) for each in self.own}
 
-    def _own(self, coordinate: Coordinate, label: str = "n") -> sp.Expr:
+    def _own(self, coordinate: PrintedField, label: str = "n") -> sp.Expr:
         site = coordinate.slot.renamed(label).label
         return _at(self.own[coordinate], (site,) if isinstance(site, Index) else ())
 
-    def _of_channel(self, name: Process, source: Source) -> list[Covariance]:
+    def _of_channel(self, name: NoiseName, source: Source) -> list[Covariance]:
         channel = source.channel
         rows: tuple[Index, ...]
         columns: tuple[Index, ...]

@@ -16,7 +16,7 @@ import keldyshtwa as kt
 from keldyshtwa import sminus, splus, sx, sy, sz
 from keldyshtwa.algebra.symbols import Defined, Field, Index
 from keldyshtwa.printing.document import Equation, blocks_of
-from keldyshtwa.printing.marks import Process, Spelled
+from keldyshtwa.printing.marks import NoiseName, Spelled
 
 ACTIONS = Path(__file__).parents[2] / "actions"
 FILES = sorted(path.stem for path in ACTIONS.glob("*.py"))
@@ -138,7 +138,7 @@ class Reader:
     def leaf(self, symbol, sites=(), dotted=False, real=True):
         if isinstance(symbol, Field):
             return self.field(symbol.tag, sites, dotted)
-        if isinstance(symbol, Process):
+        if isinstance(symbol, NoiseName):
             self.met[symbol.name, sites] = symbol.is_real
             return self.noises.get((symbol.name, sites), 0)
         if isinstance(symbol, Spelled):
@@ -235,11 +235,11 @@ def variance(read, linear, covariances):
             m, n = position(first, where), position(second, where)
             if m is not None and n is not None:
                 value = read.right_side(equation, where)
-                if first.has(sp.conjugate) or all(p.is_real for p in first.atoms(Process)):
+                if first.has(sp.conjugate) or all(p.is_real for p in first.atoms(NoiseName)):
                     barred[n, m], barred[m, n] = np.conj(value), value
                 if not first.has(sp.conjugate):
                     plain[m, n] = plain[n, m] = value
-                if all(p.is_real for p in second.atoms(Process)) and first.has(sp.conjugate):
+                if all(p.is_real for p in second.atoms(NoiseName)) and first.has(sp.conjugate):
                     plain[m, n] = plain[n, m] = np.conj(value)
     # The function is Re Σ u Z.
     u = slopes[0] - 1j * slopes[1]

@@ -9,7 +9,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.printing.document import Layout
-from keldyshtwa.printing.marks import Process, Spelled
+from keldyshtwa.printing.marks import NoiseName, Spelled
 from tests.printing.pages import FILES, FUNCTIONS, MODELS, SITES, Reader, derived, equations, places
 
 IGNORED = r"\\int\\! dt|\\delta\(t - t'\)|\bdt\b|\\(left|right|[bB]ig[lr]|qquad|,|\\)|&|\{\}"
@@ -105,12 +105,12 @@ class Parser:
 
 class Noisy(Reader):
     def leaf(self, symbol, sites=(), dotted=False, real=True):
-        if isinstance(symbol, Process):
+        if isinstance(symbol, NoiseName):
             return self.number((symbol.name, sites), bool(symbol.is_real))
         return super().leaf(symbol, sites, dotted, real)
 
 
-QUICK = {"kerr_oscillator", "driven_waveguide", "hopping ring"}
+QUICK = {"kerr_oscillator", "dicke_decay", "hopping ring"}
 
 
 @pytest.mark.parametrize(

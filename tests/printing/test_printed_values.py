@@ -10,7 +10,7 @@ import keldyshtwa as kt
 from keldyshtwa.algebra.symbols import Field
 from keldyshtwa.pathintegral.branches import coherent_lagrangian
 from keldyshtwa.printing.formulas import text
-from keldyshtwa.printing.marks import Process
+from keldyshtwa.printing.marks import NoiseName
 from tests.printing.pages import (
     FILES,
     MODELS,
@@ -23,7 +23,7 @@ from tests.printing.pages import (
 )
 
 QUICK = {"kerr_oscillator", "driven_waveguide", "hermitian exchange", "hermitian modes"}
-QUICK |= {"ring of four", "hopping ring", "spin and mode", "lopsided ising", "listed rates"}
+QUICK |= {"ising ring", "hopping ring", "spin and mode", "lopsided ising", "listed rates"}
 ROUTES = [(name, {}) for name in (*FILES, *MODELS)]
 ROUTES += [
     *((n, {"product": "ordinary"}) for n in ("kerr_oscillator", "driven_decay", "spin and mode")),
@@ -57,7 +57,7 @@ def first_value(read, printed):
 
 
 def is_covariance(equation):
-    return equation.left.has(Process)
+    return equation.left.has(NoiseName)
 
 
 @each_route
