@@ -15,7 +15,7 @@ from keldyshtwa.phasespace.differential import on_single_sites
 from keldyshtwa.phasespace.keldysh import kinetic_matrix, to_quantum, to_responses
 from keldyshtwa.phasespace.representations import WIGNER
 from keldyshtwa.phasespace.spelling import in_complex_form, terms_of
-from keldyshtwa.printing.document import Block, Equation, Equations, Group
+from keldyshtwa.printing.document import Block, Equations
 from keldyshtwa.stochastic.core import SDECore
 from keldyshtwa.stochastic.record import BETWEEN_SITES, ORDERS_ABOVE_TWO, Recorded, blank
 from keldyshtwa.stochastic.sde import SDE
@@ -25,7 +25,7 @@ from .decoupled import DecoupledAction, decouple
 from .lagrangian import is_plain, plain_core
 from .revalued import substituted_action
 from .showing import action_blocks
-from .terms import INTEGRAL, LABELS, kinetic_terms, lagrangian_terms
+from .terms import LABELS, kinetic_terms, lagrangian_terms
 
 _PLAIN = "ito", "keldysh"
 
@@ -107,7 +107,7 @@ class Action(Recorded[ActionCore]):
 
     @cached_property
     def _parts(self) -> dict[str, sp.Expr]:
-        terms = lagrangian_terms(self.core, whole=True)
+        terms = lagrangian_terms(self.core)
         return {name: sp.Add(*terms.get(name, ())) for name in LABELS}
 
     @property
@@ -261,7 +261,7 @@ class Action(Recorded[ActionCore]):
             raise ValueError("The complex form is that of bosonic modes, and this action has none.")
         terms = kinetic_terms(core, complex_modes=True)
         terms += terms_of(in_complex_form(core.total) * -sp.I, core.space, "quantum")
-        return Equations([Equation(sp.Symbol("S"), Group(terms, INTEGRAL))], {"S": sp.Add(*terms)})
+        return Equations(action_blocks(core), {"S": sp.Add(*terms)})
 
     def _equations(self) -> list[Block]:
         return action_blocks(self.core)

@@ -26,6 +26,9 @@ from .reading import is_real_symbol, read_list, read_matrix, read_symbols
 from .record import CONVENTIONS, READ_AS, Recorded, blank
 from .substituted import substituted_sde
 from .typedsde import typed_core
+from .equations import ito_equations
+from .kernel import Kernel, Source, plain_source
+from .modes import NoiseMode
 
 if TYPE_CHECKING:
     from keldyshtwa.numerics.tasks.realtime.export import DiffraxSystem
@@ -237,7 +240,7 @@ class SDE(Recorded[SDECore]):
         return to_diffrax(self, params, convention)
 
     def _equations(self) -> list[Block]:
-        return forms.ito_equations(self.core)
+        return ito_equations(self.core)
 
 
 def sde_of(core: SDECore) -> SDE:
