@@ -16,6 +16,8 @@ import numpy as np
 
 import keldyshtwa as kt
 
+from .pathintegral.chapters import STAGES
+from .phasespace.representations import ORDERS, WIGNER
 from .phasespace.rules import RULES
 from .verification.words import TooLargeToVerify
 
@@ -24,6 +26,7 @@ _FILE_FORMAT = """\
 The file defines `model`. To be simulated it also defines `state`, `times` and `observables`,
 and may define `params`, `options` (keywords of simulate) and `cutoff` (for the exact solution).
 If it defines `ell`, a step weight assembled by hand, that is derived and checked instead.
+In place of `model` it may define `action`, a kt.Action, and for continuum fields a `grid`.
 
 Exit status: 0 if the checks pass, 1 if one fails, 2 on bad input."""
 
@@ -36,8 +39,10 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("file", help="a Python file with a model, or 'demo' for a driven atom")
+    add("file", help="a Python file with a model or an action, or 'demo' for a driven atom")
     add("--rules", choices=RULES, default="auto", help="correspondence rules (default: auto)")
+    add("--representation", choices=ORDERS, default=WIGNER, help="for modes (default: wigner)")
+    add("--stages", nargs="+", choices=STAGES, default=(), help="show only these stages")
     add("--compare-products", action="store_true", help="add the ordinary-product truncation")
     add("--output", type=Path, default=Path("output"), help="folder for files (default: output)")
     add("--trajectories", type=int, help="overrides the file's options")
@@ -64,8 +69,12 @@ def _load(path: Path) -> dict[str, Any]:
         raise ValueError(f"{where}: {type(error).__name__}: {error}") from error
     finally:
         sys.path.remove(str(path.parent))
-    if not isinstance(names.get("model"), kt.Model):
-        raise ValueError(f"{path} must define `model = kt.Model(...)`.")
+    if not isinstance(names.get("model"), kt.Model) and not isinstance(
+        names.get("action"), kt.Action
+    ):
+        raise ValueError(
+            f"{path} must define `model = kt.Model(...)` or `action = kt.Action(...)`."
+        )
     return names
 
 
@@ -102,7 +111,7 @@ def _simulate(names: dict[str, Any], sdes: dict[str, kt.SDE], arguments: argpars
         print(f"{label}: {result}")
     exact = None
     try:
-        if not arguments.no_exact:
+        if not arguments.no_exact and isinstance(names.get("model"), kt.Model):
             exact = kt.exact(names["model"], *request, params=params, cutoff=names.get("cutoff"))
     except TooLargeError:
         print("There is no exact solution to compare with: the system is too large.")
@@ -127,21 +136,46 @@ def _verified(derivation: kt.Derivation, names: dict[str, Any]) -> bool:
     return report.holds
 
 
+def _run_action(names: dict[str, Any], arguments: argparse.Namespace, stem: Path) -> None:
+    """An action has no master equation to be checked against."""
+    if arguments.compare_products or (arguments.rules, arguments.representation) != (
+        "auto",
+        WIGNER,
+    ):
+        raise ValueError(
+            f"{arguments.file} defines an action, which has fixed its products, rules and "
+            "representation. Leave those options out."
+        )
+    derivation = kt.derive(names["action"])
+    print(shown := derivation.show(*arguments.stages))
+    _write(Path(f"{stem}.tex"), shown.latex(document=True))
+    if not arguments.no_simulation:
+        sde = derivation.sde.discretize(names["grid"]) if "grid" in names else derivation.sde
+        _write(Path(f"{stem}.png"), _simulate(names, {"SDE": sde}, arguments))
+
+
 def _run(arguments: argparse.Namespace) -> bool:
     path = (
         _DEMO if arguments.file == "demo" and not Path("demo").is_file() else Path(arguments.file)
     )
     names = _load(path)
-    model, rules, stem = names["model"], arguments.rules, arguments.output / path.stem
-    derivation = kt.derive(names["ell"]) if "ell" in names else kt.derive(model, rules=rules)
-    print(derivation)
-    report = kt.compare(derivation.sde, kt.correspondence_sde(model, rules=rules))
+    model, rules, stem = names.get("model"), arguments.rules, arguments.output / path.stem
+    if not isinstance(model, kt.Model):
+        _run_action(names, arguments, stem)
+        return True
+    if arguments.representation != WIGNER and (arguments.compare_products or "ell" in names):
+        raise ValueError("--representation: ordinary products and `ell` are in Weyl symbols.")
+    chosen = {"rules": rules, "representation": arguments.representation}
+    derivation = kt.derive(names["ell"]) if "ell" in names else kt.derive(model, **chosen)
+    print(shown := derivation.show(*arguments.stages))
+    report = kt.compare(derivation.sde, kt.correspondence_sde(model, **chosen))
     _heading("Check against the correspondence rules")
     print(report)
     _heading("Check against explicit matrices")
     passed = _verified(derivation, names) and report.agree
-    _write(Path(f"{stem}.tex"), derivation.latex())
-    sdes = {"star product" if arguments.compare_products else "TWA": derivation.sde}
+    _write(Path(f"{stem}.tex"), shown.latex(document=True))
+    label = "TWA" if arguments.representation == WIGNER else arguments.representation
+    sdes = {"star product" if arguments.compare_products else label: derivation.sde}
     if arguments.compare_products:
         products = kt.compare_products(model, rules=rules)
         print(f"\n{products}")

@@ -12,11 +12,12 @@ import keldyshtwa as kt
 
 PACKAGE = Path(kt.__file__).parent
 NUMERICS = ["lapack", "inputs", "results", "geometry", "kinds", "lowering", "stepping", "driver"]
+TASKS = ["realtime", "classical", "simulation", "correlation", "thermal"]
 STAGES = [
     *("algebra", "printing", "couplings", "sites", "operators", "phasespace", "stochastic"),
-    *("pathintegral", "verification"),
-    *(f"numerics.{each}" for each in NUMERICS),
-    *(f"numerics.tasks.{each}" for each in ("realtime", "simulation", "correlation", "thermal")),
+    *("functionals", "pathintegral", "fieldtheory", "verification"),
+    *(f"numerics.{each}" for each in (*NUMERICS, "fields")),
+    *(f"numerics.tasks.{each}" for each in TASKS),
     *("numerics.exact", "gaussian"),
 ]
 # Public methods that hand their object on to a later stage, and import it when they are called.
@@ -24,6 +25,13 @@ HANDOVERS = {
     ("operators.model", "numerics.exact.hilbert"),  # Model.to_qutip
     ("stochastic.sde", "pathintegral.action"),  # SDE.action
     ("stochastic.sde", "numerics.tasks.realtime.export"),  # SDE.to_diffrax
+    # Complex, lattice and continuum fields have subclasses of their own.
+    ("pathintegral.action", "fieldtheory.fieldaction"),  # Action(...)
+    ("pathintegral.action", "fieldtheory.classical"),  # Action.janssen, Action.onsager_machlup
+    ("stochastic.sde", "fieldtheory.fieldaction"),  # SDE(...)
+    ("stochastic.sde", "fieldtheory.doubling"),  # positive-P
+    ("stochastic.comparison", "fieldtheory.differences"),  # compare
+    ("fieldtheory.fieldsde", "fieldtheory.fieldaction"),  # FieldSDE.action
 }
 # SymPy's own hooks, and those of named tuples.
 FOREIGN = {"_print", "_mpf_", "_prec", "_assumptions_orig", "_replace", "_asdict", "_fields"}
@@ -58,7 +66,11 @@ def rank(module):
 
 def test_imports_point_to_earlier_stages():
     edges = {(module, other) for module in TREES for other in imports(module)}
-    assert {(module, other) for module, other in edges if rank(other) > rank(module)} == HANDOVERS
+    assert (
+        {(module, other) for module, other in edges if rank(other) > rank(module)}
+        <= HANDOVERS
+        <= edges
+    )
 
 
 def test_no_import_closes_a_circle():

@@ -93,7 +93,9 @@ class _ToModes:
                 "only. Give initial values as a dict, and observables as SymPy expressions."
             )
         family, site = self.fields[jet.letter]
-        real, imaginary = (field_symbol(family, k, (*jet.place, site)[0]) for k in range(2))
+        real, imaginary = (
+            field_symbol(family, k, jet.place[0] if jet.place else site or 0) for k in range(2)
+        )
         return real + (-1 if jet.letter.barred else 1) * sp.I * imaginary
 
     def __call__(self, expr: sp.Expr) -> Polynomial:

@@ -6,14 +6,18 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from keldyshtwa.algebra.coefficients import as_scalar
 from keldyshtwa.algebra.monomials import Site
-from keldyshtwa.functionals.jets import Letter, dual, letter, with_jets
+from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.functionals.jets import Letter, dual, letter, name_of, with_jets
 from keldyshtwa.functionals.langevin import Langevin, NoiseField, noise_letter
 from keldyshtwa.functionals.tidying import tidy
 from keldyshtwa.functionals.variation import partial_by
 from keldyshtwa.operators.operator import Operator
+from keldyshtwa.phasespace.space import Dot
+from keldyshtwa.sites.kind import kind_of
 from keldyshtwa.sites.own import companion
 from keldyshtwa.stochastic.core import SDECore
 from keldyshtwa.stochastic.modes import NoiseMode
@@ -30,6 +34,21 @@ def as_expression(value: object) -> sp.Expr | None:
         expr = sp.sympify(value)
         return None if expr.is_Matrix or isinstance(expr, sp.IndexedBase) else expr
     return as_scalar(value)
+
+
+def field_key(key: object) -> tuple[str, int]:
+    """The name of the field that the key of a dict stands for, and the order of its time
+    derivative. The operator of a mode stands for the field of its name."""
+    if isinstance(key, Dot):
+        name, order = field_key(key.args[0])
+        return name, order + 1
+    if isinstance(key, Operator):
+        for family, label in key.core.polynomial.sites:
+            if (amplitude := kind_of(family).read("alpha", label)) and key == Operator(amplitude):
+                return kind_of(family).name, 0
+    plain = isinstance(key, sp.Symbol | sp.Indexed | sp.IndexedBase | AppliedUndef)
+    whole = not isinstance(key, sp.Indexed) or all(isinstance(k, Index) for k in key.indices)
+    return name_of(key) if plain and whole else str(key), 0
 
 
 def letters_by_site(modes: Modes) -> dict[Site, tuple[Letter, Letter]]:

@@ -31,7 +31,8 @@ def janssen_form(theory: Theory) -> Equations:
     groups = [group for each in rest for group in page.density(sp.expand_mul(each))]
     blocks: list[Block] = [
         Equation(LAGRANGIAN, *linear_groups(theory, tildes), *groups),
-        page.weight("−") + " The responses are integrated along the imaginary axis.",
+        page.weight("−"),
+        "The responses are integrated along the imaginary axis.",
     ]
     whole = sp.expand_mul(real(theory.orders.first) + sp.Add(*rest))
     sides = {"S": in_user_symbols(whole), "responses": tuple(each.typed for each in tildes)}
@@ -42,11 +43,12 @@ def onsager_form(theory: Theory) -> Equations:
     theory = theory.truncated()
     page, lagrangian = Page(theory.fields), onsager_machlup(theory)
     rule = "prepoint (Ito)" if theory.convention == "ito" else "midpoint (Stratonovich)"
-    measure = f" It holds by the {rule} rule"
+    measure = f"It holds by the {rule} rule"
     if theory.as_read.multiplicative:
         measure += ", with a factor 1/√det D in the measure at each time"
     blocks: list[Block] = [
         Equation(LAGRANGIAN, page.typed(lagrangian)),
-        page.weight("−") + measure + ".",
+        page.weight("−"),
+        measure + ".",
     ]
     return Equations([*blocks, *theory.record.blocks()], {"S": in_user_symbols(lagrangian)})

@@ -27,7 +27,7 @@ from keldyshtwa.phasespace.onesided import two_sided
 from keldyshtwa.phasespace.representations import DOUBLED, ordered_symbol, reordered
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.printing.document import Block
-from keldyshtwa.sites.kind import field_symbol, identify, kind_of
+from keldyshtwa.sites.kind import field_symbol, identify
 from keldyshtwa.stochastic.core import SDECore
 from keldyshtwa.stochastic.forms import Form
 from keldyshtwa.stochastic.sde import SDE
@@ -65,7 +65,9 @@ def _root(square: sp.Expr) -> sp.Expr:
         base, power = factor.as_base_exp()
         pairs = power // 2 if isinstance(base, Jet) else 0
         inside, outside = inside * factor / base ** (2 * pairs), outside * base**pairs
-    return outside * (sp.sqrt(inside) if inside.is_nonnegative or inside.is_number else ComplexRoot(inside))
+    return outside * (
+        sp.sqrt(inside) if inside.is_nonnegative or inside.is_number else ComplexRoot(inside)
+    )
 
 
 def _noises(
@@ -116,7 +118,7 @@ def doubled_symbol(polynomial: Polynomial, equations: Langevin, ordered: bool = 
         ]
         if (family, label) not in pairs and (size is None or getattr(label, "size", size) != size):
             raise ValueError(
-                f"observables: {kind_of(family).describe(label)} is not among the modes of this model."  # type: ignore[arg-type]
+                f"observables: site {label} of {family} is not among the modes of this model."
             )
     return in_fields(ordered_symbol(polynomial, DOUBLED) if ordered else polynomial, pairs)
 

@@ -104,7 +104,9 @@ class FieldAction(Action):
         theory = self.theory.truncated()
         _ = theory.defects
         record = with_sign_checked(theory.decoupling[0], theory.record, clip, strict)
-        return blank(FieldDecoupled, theory=theory.with_record(record))
+        theory = theory.with_record(record)
+        plain = {"core": plain_core(theory)} if is_plain(theory.fields) else {}
+        return blank(FieldDecoupled, theory=theory, **plain)
 
     def complex_form(self) -> Equations:
         if all(each.is_real for each in self.theory.fields):
@@ -112,22 +114,15 @@ class FieldAction(Action):
         rotated = self.rotate()
         return Equations(action_blocks(self.theory.rotated()), {"S": rotated.lagrangian})
 
-    def _theory(self) -> Theory:
-        return self.theory
-
     def _equations(self) -> list[Block]:
         return action_blocks(self.theory)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class FieldDecoupled(DecoupledAction):
-    """Its `theory` is truncated."""
+    """Its `theory` is truncated. It has a `core` if its fields are finitely many and real."""
 
     theory: Theory
-
-    @cached_property
-    def core(self) -> ActionCore:  # type: ignore[override]
-        return _core(self.theory)
 
     @property
     def _record(self) -> Record:

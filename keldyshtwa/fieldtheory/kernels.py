@@ -78,6 +78,10 @@ def real_parts(noise: NoiseField) -> tuple[sp.Matrix, sp.Matrix]:
 def _squares(matrix: sp.Matrix) -> Iterator[tuple[sp.Expr, sp.Matrix]]:
     """LDLᵀ: a variance and a direction for each pivot that is not proved to vanish."""
     for k in range(matrix.rows):
+        if is_nil(matrix[k, k]) and (row := [e for e in matrix[k + 1 :, k] if not is_nil(e)]):
+            unit = sp.eye(matrix.rows).col(k)  # An indefinite matrix is lent a pivot.
+            yield -row[0], unit
+            matrix = matrix + row[0] * unit * unit.T
         if not is_nil(pivot := matrix[k, k]):
             column = matrix.col(k).applyfunc(lambda entry, pivot=pivot: tidy(entry / pivot))
             yield pivot, column

@@ -22,18 +22,14 @@ from keldyshtwa.functionals.sitesums import (
 from keldyshtwa.functionals.taylor import as_products
 from keldyshtwa.functionals.theory import Theory
 from keldyshtwa.functionals.tidying import tidy
-from keldyshtwa.printing.document import Block, Equation, Group
-from keldyshtwa.printing.formulas import labelled, spelled, text
+from keldyshtwa.printing.document import Block, Equation, Group, Remark
+from keldyshtwa.printing.formulas import labelled, spelled, text, with_moduli
+from keldyshtwa.printing.marks import PlusConjugate
 
 from .spatial import bare, density_terms, isotropic, spatial_terms
 
 LAGRANGIAN = spelled("L", r"\mathcal{L}")
-_CONJUGATE = spelled("c.c.", r"\text{c.c.}")
 _PRINTED_FIELDS, _PRINTED_OPERATIONS = 24, 200
-
-
-def with_moduli(expr):
-    return expr
 
 
 def _collected(expr: sp.Expr) -> list[sp.Expr]:
@@ -41,6 +37,8 @@ def _collected(expr: sp.Expr) -> list[sp.Expr]:
     parts: dict[sp.Expr, sp.Expr] = {}
     for term in sp.Add.make_args(expr):
         factor, rest = term.as_independent(*jets_in(term), Over, as_Add=False)
+        if isinstance(rest, Over) and rest.args[0].could_extract_minus_sign():
+            factor, rest = -factor, Over(-rest.args[0], rest.args[1])
         parts[rest] = parts.get(rest, 0) + factor
     order = sorted(parts, key=lambda rest: (sp.count_ops(rest), str(rest)))
     return [sp.factor_terms(parts[rest]) * rest for rest in order if parts[rest] != 0]
@@ -84,7 +82,7 @@ class Page:
             if term in single and (mirror := next(mirrors, None)) is not None:
                 single = [each for each in single if each not in (term, mirror)]
                 paired.append(max(term, mirror, key=_bars))
-        groups = [Group([*self._density(paired), _CONJUGATE], spelled("", ""))] if paired else []
+        groups = [Group([PlusConjugate(*self._density(paired))])] if paired else []
         return [Group(self._density(single)), *groups]
 
     def _density(self, terms: list[sp.Expr]) -> list[sp.Expr]:
@@ -100,10 +98,13 @@ class Page:
             head = labelled("Σ_{#} #", r"\sum_{#} #", sites, head)
         return Group(terms, head, None if response.is_real else spelled("+ c.c.", r"+ \text{c.c.}"))
 
-    def weight(self, sign: str = "ⅈ") -> str:
+    def ring(self, *exprs: sp.Expr) -> list[Block]:
+        sentence = "Indices are taken modulo the length of their axis."
+        return [Remark("rings", sentence)] if sp.Tuple(*exprs).has(sp.Mod) else []
+
+    def weight(self, sign: str = "ⅈ") -> Block:
         space = "".join(f" d{text(x)}" for x in self.coordinates)
-        rings = " Indices are taken modulo the length of their axis." * bool(self.sites)
-        return f"The weight is exp({sign}S), with S = ∫dt{space} L.{rings}"
+        return Remark(f"weight {sign}", f"The weight is exp({sign}S), with S = ∫dt{space} L.")
 
 
 def _bars(term: sp.Expr) -> int:
@@ -125,13 +126,15 @@ def linear_groups(theory: Theory, responses: Letters | None = None) -> list[Grou
 def action_blocks(theory: Theory) -> list[Block]:
     page = Page(theory.fields)
     if theory.branches:
-        return [Equation(LAGRANGIAN, page.typed(theory.branches.lagrangian)), page.weight()]
+        typed = theory.branches.lagrangian
+        return [Equation(LAGRANGIAN, page.typed(typed)), page.weight(), *page.ring(typed)]
     higher = page.density(as_products(theory.second))
     if sp.count_ops(theory.remainder) > _PRINTED_OPERATIONS:
         higher.append(Group([spelled("higher orders", r"\text{higher orders}")]))
     else:
         higher += page.density(theory.remainder)
     blocks: list[Block] = [Equation(LAGRANGIAN, *linear_groups(theory), *higher), page.weight()]
+    blocks += page.ring(theory.lagrangian)
     if theory.convention == "stratonovich":
         jacobian = spelled("L_Jacobian", r"\mathcal{L}_{\mathrm{Jacobian}}")
         blocks += ["By the midpoint rule, the Jacobian adds:"]
@@ -186,4 +189,5 @@ def equation_blocks(equations: Langevin) -> list[Block]:
     ]
     if len(rows) > _PRINTED_FIELDS:
         blocks.append(f"{len(rows) - _PRINTED_FIELDS} more equations are in .drift and .noise.")
-    return blocks + noise_blocks(equations.noises, equations.fields)
+    blocks += noise_blocks(equations.noises, equations.fields)
+    return blocks + page.ring(*equations.expressions)

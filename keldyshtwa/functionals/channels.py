@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy as sp
 
@@ -96,7 +96,8 @@ def squares_in(second: sp.Expr, quantum: Sequence[Letter]) -> list[Square]:
         names = site_names([each.size for each in old], taken)
         weight, *forms = put(sp.Tuple(weight, *pair.args), zip(old, names, strict=True))
         (a, first), (b, other) = (_primitive(each, quantum) for each in forms)
-        found.setdefault((names, *ordered([first, other])), []).append(-2 * sp.I * a * b * weight)
+        first, other = ordered([first, other])
+        found.setdefault((names, first, other), []).append(-2 * sp.I * a * b * weight)
     return [Square(*key, sp.Add(*parts)) for key, parts in found.items() if not is_nil(*parts)]
 
 
@@ -175,9 +176,7 @@ def _offsets(term: sp.Expr, row: Letter, other: tuple[Index, ...]) -> tuple[sp.E
     return tied[0].place if tied and [s and s[0] for s in steps] == list(row.sites) else None
 
 
-def _bonds(
-    row: Letter, neighbours: dict[tuple[sp.Expr, ...], sp.Expr]
-) -> tuple[list[FormBlock], sp.Expr] | None:
+def _bonds(row: Letter, neighbours: dict[Any, sp.Expr]) -> tuple[list[FormBlock], sp.Expr] | None:
     """A kernel whose entries between neighbours are negative, as the squares of differences.
     Also gives what that leaves to add on the diagonal."""
     found, diagonal = [], sp.S.Zero

@@ -50,7 +50,9 @@ def read_axes(ranges: Any, coordinates: tuple[sp.Symbol, ...], taken: set[str]) 
     read = []
     for x in coordinates:
         value = given[str(x)]
-        parts = [as_scalar(each) for each in value] if isinstance(value, tuple | list) else []
+        parts: list[Any] = (
+            [as_scalar(each) for each in value] if isinstance(value, tuple | list) else []
+        )
         start, end, points = parts if len(parts) == 3 and None not in parts else (sp.nan,) * 3
         whole = points.is_Symbol or (points.is_Integer and points > 0)
         if not whole or (end - start).is_number and not ((end - start).is_positive and end.is_real):
@@ -132,9 +134,9 @@ class Grid:
         if isinstance(expr, Jet):
             return self._difference(expr, position)
         if isinstance(expr, Slope):
-            flux, axis = expr.args[0], int(expr.args[1])
-            behind, ahead = (self.sampled(flux, _beside(position, axis, s)) for s in (-1, 1))
-            return (ahead - behind) / self.axes[axis].spacing
+            flux, along = expr.args[0], int(expr.args[1])
+            behind, ahead = (self.sampled(flux, _beside(position, along, s)) for s in (-1, 1))
+            return (ahead - behind) / self.axes[along].spacing
         if expr.is_Pow and isinstance(expr.base, Jet) and expr.exp.is_Integer and expr.exp > 1:
             return self._power(expr.base, int(expr.exp), position)
         if expr in self.coordinates:

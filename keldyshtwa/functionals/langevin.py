@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import sympy as sp
 
@@ -60,7 +61,7 @@ def _is_real(form: sp.Expr) -> bool:
 def noise_letter(
     name: str, real: bool, sites: tuple[Index, ...], coordinates: tuple[sp.Symbol, ...] = ()
 ) -> Letter:
-    facts = {"real": True} if real else {"complex": True}
+    facts: dict[str, Any] = {"real": True} if real else {"complex": True}
     typed = Tagged(name, **facts)
     if sites or coordinates:
         typed = sp.IndexedBase(typed)[sites] if sites else sp.Function(name, **facts)(*coordinates)

@@ -9,7 +9,7 @@ adds to iL the terms
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,7 +42,9 @@ class Midpoint:
 
     equations: Langevin
 
-    def _directions(self, noise: NoiseField) -> tuple[list[Vector], sp.Matrix, tuple[sp.Expr, ...]]:
+    def _directions(
+        self, noise: NoiseField
+    ) -> tuple[Sequence[Vector], sp.Matrix, tuple[sp.Expr, ...]]:
         """The g of each letter and their covariance, at one site of the noise, and that site."""
         kicks, first = self.equations.by_variable(self.equations.kicks), noise.letters[0]
         if first.coordinates:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sympy as sp
 
 from .declared import Letters
-from .equations import Dynamics
+from .dynamics import Dynamics
 from .jets import Letter, letters_in, with_conjugates, with_jets
 from .sitesums import is_nil, multiplied_out
 from .taylor import as_products

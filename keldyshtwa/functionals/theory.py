@@ -15,7 +15,7 @@ from keldyshtwa.stochastic.record import ORDERS_ABOVE_TWO, READ_AS, Record
 
 from .channels import form_blocks
 from .declared import Letters, names_in
-from .equations import Dynamics, dynamics_of
+from .dynamics import Dynamics, dynamics_of
 from .jets import Letter, dual, letters_in, with_conjugates
 from .langevin import Langevin, NoiseField, noise_fields, substituted
 from .midpoint import Midpoint

@@ -9,6 +9,7 @@ from keldyshtwa.algebra.coefficients import cached
 from .sitesums import as_symbols
 
 _TIDY_UP_TO, _FACTOR_UP_TO = 3000, 150
+_UNIT = sp.Dummy("i")
 
 
 def _without_squares(expr: sp.Expr, old: sp.Expr, new: sp.Expr) -> sp.Expr:
@@ -41,7 +42,9 @@ def tidy(expr: sp.Expr) -> sp.Expr:
     top, bottom = map(_reduced, sp.fraction(sp.together(plain)))
     forms = [plain, top / bottom]
     if sp.count_ops(top) < _FACTOR_UP_TO:
-        above, below = sp.fraction(sp.factor(top / bottom))
+        # Over the Gaussian integers, SymPy would factor for minutes.
+        real = sp.factor((top / bottom).xreplace({sp.I: _UNIT}))
+        above, below = sp.fraction(real.xreplace({_UNIT: sp.I}))
         forms += [
             above / below,
             sp.Add(*(term / below for term in sp.Add.make_args(sp.expand(above)))),

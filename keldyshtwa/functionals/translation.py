@@ -143,7 +143,7 @@ class Translation:
         return found
 
     def _carried_out(self, node: sp.Expr) -> sp.Expr:
-        """What binds a variable is read if SymPy can do it, and that variable is no time or place."""
+        """What binds a variable is read if that variable is no time or place."""
         transform = isinstance(node, sp.Limit | IntegralTransform)
         variables = [node.args[1]] if transform else node.variables
         counting = isinstance(node, sp.Sum | sp.Product)

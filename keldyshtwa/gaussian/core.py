@@ -27,7 +27,13 @@ class Frequency(Tagged):
     """The argument of a propagator."""
 
 
-def _in_time(what: str, instead: str, work: Callable[[], Value]) -> Value:
+def free_frequency(taken: frozenset[str]) -> Frequency:
+    spellings = (("omega", "ω"), ("nu", "ν"), ("epsilon", "ε"))
+    free = (name for name, letter in spellings if not {name, letter} & taken)
+    return Frequency(next(free, "omega'"), real=True)
+
+
+def in_time(what: str, instead: str, work: Callable[[], Value]) -> Value:
     slow = f"SymPy found no formula for {what} in {FORMULA_SECONDS:g} seconds. Use {instead}."
     return within(FORMULA_SECONDS, work, slow)
 
@@ -45,10 +51,7 @@ class FluctuationsCore:
 
     @cached_property
     def frequency(self) -> sp.Symbol:
-        taken = self.motion.parameters.names | {str(x) for x in self.motion.fields}
-        spellings = (("omega", "ω"), ("nu", "ν"), ("epsilon", "ε"))
-        free = (name for name, letter in spellings if not {name, letter} & taken)
-        return Frequency(next(free, "omega'"), real=True)
+        return free_frequency(self.motion.parameters.names | {str(x) for x in self.motion.fields})
 
     def symbols(self, role: str) -> tuple[sp.Expr, ...]:
         motion = self.motion
@@ -123,7 +126,7 @@ class FluctuationsCore:
             )
             return tuple(map(sp.ImmutableMatrix, found))
 
-        return _in_time("the propagators", "spectra(frequencies, params=...)", work)
+        return in_time("the propagators", "spectra(frequencies, params=...)", work)
 
     @cached_property
     def stability(self) -> sp.Basic:
@@ -131,7 +134,7 @@ class FluctuationsCore:
             return sp.sympify(self.fixed.rates.decay)
         embed, keep = self.tangent
         jacobian = keep * self.linear[1] * embed
-        return _in_time("the stability", "stable(params=...)", lambda: hurwitz(jacobian))
+        return in_time("the stability", "stable(params=...)", lambda: hurwitz(jacobian))
 
     @cached_property
     def covariance_formula(self) -> sp.ImmutableMatrix:
@@ -150,7 +153,7 @@ class FluctuationsCore:
             adjoint = exactly(embed).T * self.basis.H
             return (whole * real * adjoint).applyfunc(lambda x: in_floats(sp.factor(x), source))
 
-        found = _in_time("the covariance", "covariance(params=...)", work)
+        found = in_time("the covariance", "covariance(params=...)", work)
         return sp.ImmutableMatrix(found.applyfunc(lambda entry: sp.Piecewise((entry, condition))))
 
     @cached_property

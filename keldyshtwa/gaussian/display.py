@@ -17,7 +17,7 @@ from .poles import Denominators, factored
 _PRINTED_FIELDS, _INVERTED_FIELDS, _INVERTED_OPERATIONS = 6, 2, 120
 
 
-def _entries(
+def entries(
     name: str,
     matrix: sp.Matrix,
     rows: Sequence[sp.Expr],
@@ -30,6 +30,25 @@ def _entries(
             spell(entry).as_ordered_terms(),
         )
         for (a, b), entry in sorted(matrix.todok().items())
+    ]
+
+
+def green_blocks(
+    inverse: sp.Matrix,
+    propagators: Callable[[], Sequence[sp.Matrix]],
+    frequency: sp.Symbol,
+    fields: Sequence[sp.Expr],
+    sources: Sequence[sp.Expr],
+) -> list[Block]:
+    """G^R and G^K, if the `inverse` of G^R is small."""
+    largest = max(map(len, inverse.connected_components()))
+    if largest > _INVERTED_FIELDS or sp.count_ops(inverse) > _INVERTED_OPERATIONS:
+        return ["They are not written out; see .retarded, .advanced and .keldysh."]
+    below, (retarded, _, keldysh) = Denominators(frequency), propagators()
+    return [
+        *entries("G^R", retarded, fields, sources, below.fraction),
+        *entries("G^K", keldysh, fields, fields, below.fraction),
+        *below.definitions(),
     ]
 
 
@@ -64,20 +83,13 @@ def display(core: FluctuationsCore) -> list[Block]:
             f"At the frequency {text(core.frequency)}. The advanced block is the adjoint of the "
             "retarded one, and entries that are not listed are zero."
         )
-        blocks += _entries("P^R", retarded, responses, fields)
-        blocks += _entries("P^K", noise, responses, responses, factored)
+        blocks += entries("P^R", retarded, responses, fields)
+        blocks += entries("P^K", noise, responses, responses, factored)
         blocks.append(Heading("Green's functions"))
         if core.motion.spins:
             blocks.append("On a Bloch vector, G^R is the inverse of P^R times the commutators.")
         sources = fields if core.motion.spins else responses
-        largest = max(map(len, retarded.connected_components()))
-        if largest <= _INVERTED_FIELDS and sp.count_ops(retarded) <= _INVERTED_OPERATIONS:
-            below = Denominators(core.frequency)
-            blocks += _entries("G^R", core.propagators[0], fields, sources, below.fraction)
-            blocks += _entries("G^K", core.propagators[2], fields, fields, below.fraction)
-            blocks += below.definitions()
-        else:
-            blocks.append("They are not written out; see .retarded, .advanced and .keldysh.")
+        blocks += green_blocks(retarded, lambda: core.propagators, core.frequency, fields, sources)
     blocks += [Heading("Approximations"), *core.record.blocks()]
     if not core.record.dropped:
         blocks.append("Nothing is dropped: the action is quadratic.")

@@ -17,11 +17,12 @@ from keldyshtwa.stochastic.record import Record
 
 from .core import FluctuationsCore
 from .expansion import Expansion, has_kink
+from .fieldfluctuations import field_fluctuations
 from .motion import Motion, Point, curved_slot
 from .points import shown, symbols_in
 from .propagators import Fluctuations
 from .stationary import is_proved, stationary_point
-from .subjects import Subject, motion_of
+from .subjects import Subject, field_equations, motion_of
 
 FieldValues: TypeAlias = Mapping[sp.Expr | Operator | str, Scalar | ArrayLike]
 """Values by field, by operator or by name."""
@@ -106,7 +107,8 @@ def fluctuations(
     """Expand an action to second order about a point where its Itô drift vanishes.
 
     Spins are expanded about their mean-field Bloch vectors, with the noise of the Einstein
-    relation, D_AB = Σ_L Re⟨[A, L]†[B, L]⟩.
+    relation, D_AB = Σ_L Re⟨[A, L]†[B, L]⟩. Lattice and continuum fields are expanded in waves about
+    a uniform point.
 
     Args:
         subject: an `Action`, or a model or any stage of a derivation, whose action is taken.
@@ -124,7 +126,11 @@ def fluctuations(
         >>> atom.eigenvalues().real.round(2)
         array([-0.5 , -0.75, -0.75])
     """
-    motion = motion_of(subject, params, symbols_in(point) + symbols_in(guess))
+    if equations := field_equations(subject):
+        return field_fluctuations(equations, point, params, guess, fluctuations)
+    keys = [key for each in (point, guess) if isinstance(each, Mapping) for key in each]
+    as_modes = any(isinstance(key, Operator) for key in keys)
+    motion = motion_of(subject, params, symbols_in(point) + symbols_in(guess), as_modes)
     found = stationary_point(motion, point, guess)
     proved = not motion.unknown([*motion.drift, *found.values()]) or is_proved(motion, found)
     core = FluctuationsCore(motion, found, _recorded(motion, found), proved)

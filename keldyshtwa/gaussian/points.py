@@ -89,7 +89,7 @@ def _targets(key: object, motion: Motion, argument: str) -> list[tuple[sp.Expr, 
     return targets
 
 
-def _parts(value: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+def real_and_imaginary(value: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     """Real and imaginary part. A root counts as real here; its value is checked later."""
     roots = {p for p in value.atoms(sp.Pow) if not p.exp.is_Integer and not p.has(sp.I)}
     real = {x: sp.Dummy(real=True) for x in roots | {x for x in leaves(value) if not is_complex(x)}}
@@ -127,7 +127,9 @@ def read_point(point: Any, motion: Motion, argument: str) -> Point:
             value = _value(value, motion)
             if value.has(*motion.fields) or set(target) & set(found):
                 raise ValueError(f"{argument}: {key} needs one value that is free of the fields.")
-            found.update(zip(target, _parts(value) if len(target) == 2 else [value], strict=True))
+            found.update(
+                zip(target, real_and_imaginary(value) if len(target) == 2 else [value], strict=True)
+            )
     for k in motion.spins:
         own = motion.fields[k : k + 3]
         if found.keys() & own and found.keys() & angles_of(own[0]):

@@ -37,6 +37,13 @@ class Spectra(NamedTuple):
     keldysh: np.ndarray
 
 
+def read_frequencies(frequencies: ArrayLike) -> np.ndarray:
+    grid = np.array(frequencies)
+    if grid.dtype.kind not in "iuf" or not np.isfinite(grid).all():
+        raise ValueError(f"frequencies: expected finite real numbers, got {frequencies!r}.")
+    return grid * 1.0
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fluctuations(Recorded[FluctuationsCore]):
     """S = ½ ∫dω/2π Φ† [[0, P^A], [P^R, P^K]] Φ, with Φ = (√2 δx, q/√2) and δx(t) ∝ e^{−iωt}.
@@ -67,6 +74,12 @@ class Fluctuations(Recorded[FluctuationsCore]):
     def frequency(self) -> sp.Symbol:
         """The symbol ω in the formulas, shown as ν or ε if a parameter has that name."""
         return self.core.frequency
+
+    @property
+    def momentum(self) -> tuple[sp.Symbol, ...]:
+        """The components of k, for lattice and continuum fields ∝ e^{ik·x}. In the methods they
+        take their values from `params`."""
+        return ()
 
     @property
     def fields(self) -> tuple[sp.Expr, ...]:
@@ -174,9 +187,7 @@ class Fluctuations(Recorded[FluctuationsCore]):
         Returns:
             `Spectra`, with complex arrays of shape (frequencies, fields, fields).
         """
-        grid = np.array(frequencies)
-        if grid.dtype.kind not in "iuf" or not np.isfinite(grid).all():
-            raise ValueError(f"frequencies: expected finite real numbers, got {frequencies!r}.")
+        grid = read_frequencies(frequencies)
         expansion = self.core.expansion(params, *self.core.linear)
         if not expansion.rates.decay:
             warnings.warn(
@@ -191,7 +202,7 @@ class Fluctuations(Recorded[FluctuationsCore]):
             )
         basis = np.array(self.core.basis, dtype=complex)[: len(self.fields)]
         retarded, keldysh = (basis @ each @ basis.conj().T for each in expansion.spectra(grid))
-        return Spectra(grid * 1.0, retarded, retarded.conj().mT, keldysh)
+        return Spectra(grid, retarded, retarded.conj().mT, keldysh)
 
     def _blocks(self) -> list[Block]:
         return display(self.core)

@@ -11,6 +11,9 @@ import sympy as sp
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.tables import expand
+from keldyshtwa.fieldtheory.fieldaction import FieldAction, FieldDecoupled
+from keldyshtwa.fieldtheory.fieldsde import FieldSDE
+from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.numerics.inputs.parameters import by_name
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
@@ -19,17 +22,27 @@ from keldyshtwa.pathintegral.decoupled import DecoupledAction
 from keldyshtwa.pathintegral.derivation import Derivation, Subject, derive
 from keldyshtwa.pathintegral.stepweight import StepWeight
 from keldyshtwa.phasespace.keldysh import kinetic_matrix
+from keldyshtwa.phasespace.representations import WIGNER
 from keldyshtwa.phasespace.rules import assign
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.sites.kind import field_symbol, kind_of
+from keldyshtwa.stochastic.planes import on_planes
 from keldyshtwa.stochastic.record import Record
-from keldyshtwa.stochastic.sde import SDE
+from keldyshtwa.stochastic.sde import SDE, sde_of
 
 from . import meanfield
 from .meanfield import Jump, MeanField, NoMasterEquation, symbol_of, variables_of
 from .motion import Motion, Parameters, Point, names_of, parameters_of, read_values
 
 MAX_FIELDS = 128
+
+
+def field_equations(subject: Subject) -> Langevin | None:
+    """Those of complex, lattice or continuum fields, if the subject has such."""
+    if isinstance(subject, FieldAction | FieldDecoupled):
+        subject = enforced_sde(subject) if isinstance(subject, Action) else subject.sde()
+    sde = subject.sde if isinstance(subject, Derivation) else subject
+    return sde.equations if isinstance(sde, FieldSDE) else None
 
 
 def _stages(subject: Subject) -> tuple[Action, SDE]:
@@ -142,12 +155,20 @@ def _of_spins(space: Space, found: MeanField, parameters: Parameters) -> Motion:
     )
 
 
-def motion_of(subject: Subject, params: Params | None, in_point: Iterable[sp.Expr]) -> Motion:
-    """With the given parameters put in. `in_point` are those that the point may add."""
+def motion_of(
+    subject: Subject, params: Params | None, in_point: Iterable[sp.Expr], as_modes: bool = False
+) -> Motion:
+    """With the given parameters put in. `in_point` are those that the point may add. `as_modes`:
+    it names operators, so fields that were typed in those of modes are read as modes."""
     (action, sde), given = _stages(subject), by_name(params)
     space, generator, record = sde.core.space, sde.core.generator, sde.core.record
     if record.imaginary:
         raise ValueError("subject: fluctuations are those of real time, not of imaginary time.")
+    if record.representation != WIGNER:
+        raise ValueError("subject: fluctuations are in symmetric order. Pass the kt.Model itself.")
+    if (planar := on_planes(sde.core)) is not sde.core and as_modes:
+        action, sde = sde_of(planar).action().rotate(), sde_of(planar)
+        space, generator, record = planar.space, planar.generator, planar.record
     sizes = _sizes(space, generator, given)
     names = names_of(parameters_of([*record.conditions, *in_point, *sizes], ()), given)
     parameters = Parameters(given, names, record)

@@ -84,7 +84,7 @@ class Action(Recorded[ActionCore]):
             core = replace(
                 core, written=partial(Written, {"whole": sp.sympify(lagrangian)}, *sides)
             )
-        return blank(cls, core=core, _typed=theory)
+        return blank(cls, core=core, theory=theory)
 
     @property
     def fields(self) -> tuple[sp.Expr, ...]:
@@ -220,8 +220,8 @@ class Action(Recorded[ActionCore]):
 
     def _theory(self) -> Theory:
         """As if it were typed in plain fields."""
-        if "_typed" in vars(self):
-            return vars(self)["_typed"].with_record(self._record)
+        if "theory" in vars(self):
+            return vars(self)["theory"].with_record(self._record)
         if self._record.imaginary:
             raise ValueError("This action is in imaginary time, and has no such form.")
         action = self.rotate() if self.branches else self

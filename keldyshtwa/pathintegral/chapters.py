@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
 import sympy as sp
 
@@ -13,7 +14,7 @@ from keldyshtwa.operators.notation import operator_terms
 from keldyshtwa.phasespace.readable import TABLES, tables_in
 from keldyshtwa.phasespace.rules import assign
 from keldyshtwa.printing.document import Block, Equation, Heading, blocks_of
-from keldyshtwa.stochastic.record import Record, equations_of
+from keldyshtwa.stochastic.record import Record, Recorded, equations_of, record_of
 from keldyshtwa.stochastic.sde import SDE
 
 from .action import Action
@@ -29,7 +30,7 @@ class DerivedStages(Protocol):
     @property
     def model(self) -> Model | None: ...
     @property
-    def step_weight(self) -> StepWeight: ...
+    def step_weight(self) -> StepWeight | None: ...
     @property
     def action(self) -> Action: ...
     @property
@@ -68,7 +69,12 @@ def _branches(stages: DerivedStages, chosen: Chosen) -> list[Block]:
 
 
 def _step_weight(stages: DerivedStages, chosen: Chosen) -> list[Block]:
-    return blocks_of(stages.step_weight)
+    return blocks_of(stages.step_weight) if stages.step_weight else []
+
+
+def _shown_so_far(stages: DerivedStages, chosen: Chosen) -> Record:
+    ell = stages.step_weight
+    return ell.core.record if ell and "step_weight" in chosen else Record()
 
 
 def _action(stages: DerivedStages, chosen: Chosen) -> list[Block]:
@@ -81,8 +87,8 @@ def _keldysh(stages: DerivedStages, chosen: Chosen) -> list[Block]:
 
 
 def _truncation(stages: DerivedStages, chosen: Chosen) -> list[Block]:
-    earlier = stages.step_weight.core.record if "step_weight" in chosen else Record()
-    blocks = stages.sde.core.record.blocks(since=earlier)
+    earlier = _shown_so_far(stages, chosen)
+    blocks = record_of(stages.sde).blocks(since=earlier)
     if stages.sde.exact:
         blocks.append("Nothing is dropped: the stochastic equations are exact.")
     elif len(stages.sde.dropped) == len(earlier.dropped):
@@ -113,11 +119,25 @@ CHAPTERS: dict[str, tuple[str, Callable[[DerivedStages, Chosen], list[Block]]]] 
 STAGES = tuple(CHAPTERS)
 
 
+def _as_typed(name: str, stages: DerivedStages, chosen: Chosen) -> list[Block]:
+    """A chapter of a derivation that begins with a user's action."""
+    two_branches = stages.action.branches is not None
+    shown: dict[str, Recorded[Any] | None] = {
+        "branches": stages.action if two_branches else None,
+        "action": None if two_branches and "branches" in chosen else stages.action,
+        "keldysh": stages.keldysh if two_branches or "action" not in chosen else None,
+        "decoupled": stages.decoupled,
+    }
+    if name not in shown:
+        return CHAPTERS[name][1](stages, chosen)
+    return equations_of(stage) if (stage := shown[name]) else []
+
+
 def _not_shown(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     """Names the approximations and repeats the notes of the chapters that were not chosen."""
     if "truncation" in chosen:
         return []
-    shown = stages.step_weight.core.record if "step_weight" in chosen else Record()
+    shown = _shown_so_far(stages, chosen)
     blocks: list[Block] = [note for note in stages.sde.notes if note not in shown.notes]
     blocks += [f"Dropped: {each.reason}." for each in stages.sde.dropped[len(shown.dropped) :]]
     return [Heading("Approximations"), *blocks] if blocks else []
@@ -127,6 +147,7 @@ def chapters(stages: DerivedStages, chosen: Chosen) -> list[Block]:
     """The chosen ones, in the order of the derivation. Each refers only to those that are shown."""
     blocks: list[Block] = []
     for name, (title, chapter) in CHAPTERS.items():
-        if name in chosen and (content := chapter(stages, set(chosen))):
+        write = chapter if stages.step_weight else partial(_as_typed, name)
+        if name in chosen and (content := write(stages, set(chosen))):
             blocks += [Heading(title), *content]
     return blocks + _not_shown(stages, chosen)

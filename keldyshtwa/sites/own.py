@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import sympy as sp
 
 from keldyshtwa.algebra.monomials import Label
@@ -21,7 +23,7 @@ def own_tag(field: object, role: object) -> tuple[str, object, object, None]:
 def companion(field: sp.Symbol, suffix: str, real: bool = True) -> Field:
     """A new field named after one of the user's, such as its response or its velocity."""
     stem, bar, tail = field.name.partition("_")
-    facts = {"real" if real else "complex": True}
+    facts: dict[str, Any] = {"real" if real else "complex": True}
     return Field(stem + suffix + bar + tail, own_tag(field.name, suffix), **facts)
 
 

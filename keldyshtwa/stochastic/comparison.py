@@ -10,8 +10,8 @@ import sympy as sp
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import expand
 from keldyshtwa.phasespace.differential import is_gauge
-from keldyshtwa.phasespace.representations import DOUBLED
 from keldyshtwa.phasespace.readable import Notation
+from keldyshtwa.phasespace.representations import DOUBLED
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.phasespace.spelling import explicit
 from keldyshtwa.printing.document import Block, Equation, Printable
@@ -19,8 +19,8 @@ from keldyshtwa.printing.formulas import labelled
 
 from .core import drift_column
 from .kernel import Kernel
-from .record import record_of
 from .noises import coordinates
+from .record import record_of
 from .sde import SDE
 
 _PRINTED_DIFFERENCES = 16

@@ -11,7 +11,7 @@ from keldyshtwa.algebra.coefficients import as_scalar
 from keldyshtwa.algebra.determinants import is_singular
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
-from keldyshtwa.algebra.zero import seen_nonzero
+from keldyshtwa.algebra.zero import seen_nonzero, vanishes
 from keldyshtwa.phasespace.space import Slot, Space
 from keldyshtwa.phasespace.spelling import expression
 
@@ -48,21 +48,28 @@ def _eliminate(block: KernelBlock, space: Space) -> Iterator[NoiseMode]:
     matrix = sp.Matrix(size, size, lambda a, b: expression(block.entries[a][b], space))
     first, label = matrix.copy(), block.slots[0].label
     kept: list[int] = []
+    indices, lifted = (label,) if isinstance(label, Index) else (), False
     for k in range(size):
         pivot = matrix[k, k]
         minor = [[block.entries[a][b] for b in (*kept, k)] for a in (*kept, k)]
         plain = seen_nonzero([first[k, k], pivot - first[k, k]])
-        if pivot == 0 or (not plain and is_singular(minor)):
-            continue
+        if pivot == 0 or (not plain and (vanishes(pivot) if lifted else is_singular(minor))):
+            below = (
+                a
+                for a in range(k + 1, size)
+                if seen_nonzero([first[a, k], matrix[a, k] - first[a, k]])
+            )
+            if (row := next(below, None)) is None:
+                continue
+            # An indefinite kernel: a pivot is added here, and taken away again as a mode.
+            lifted, pivot = True, matrix[row, k]
+            yield NoiseMode(-pivot, {block.slots[k]: sp.S.One}, indices, bool(indices))
         kept.append(k)
         column = sp.Matrix(
             [0] * k + [1] + [_short(matrix[a, k] / pivot, space) for a in range(k + 1, size)]
         )
         direction = {slot: c for slot, c in zip(block.slots, column, strict=True) if c != 0}
-        if isinstance(label, Index):
-            yield NoiseMode(_short(pivot, space), direction, (label,), per_site=True)
-        else:
-            yield NoiseMode(_short(pivot, space), direction)
+        yield NoiseMode(_short(pivot, space), direction, indices, bool(indices))
         matrix -= pivot * column * column.T
 
 

@@ -17,7 +17,7 @@ from keldyshtwa.phasespace.readable import Notation
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.phasespace.spelling import expression
 from keldyshtwa.printing.document import Block, Equation, Printable
-from keldyshtwa.printing.formulas import spelled
+from keldyshtwa.printing.formulas import spelled, with_moduli
 
 # Of an approximation: in its normal form, and as they are printed.
 _SPELLED_TERMS, _SHOWN_TERMS = 240, 24
@@ -55,7 +55,12 @@ def _dropped_blocks(dropped: Dropped, notation: Notation) -> list[Block]:
         return [f"{named}."]
     if isinstance(terms, Polynomial) and len(terms) > _SPELLED_TERMS:
         return [f"{named} ({len(terms)} terms; see .dropped)."]
-    shown = notation.terms(terms) if isinstance(terms, Polynomial) else [terms]
+    if isinstance(terms, Polynomial):
+        shown = notation.terms(terms)
+    elif sp.count_ops(terms) > _SPELLED_TERMS:
+        return [f"{named} (see .dropped)."]
+    else:
+        shown = [with_moduli(each) for each in sp.expand_mul(terms, deep=False).as_ordered_terms()]
     if len(shown) > _SHOWN_TERMS:
         return [f"{named} ({len(shown)} terms; see .dropped)."]
     return [f"{named}.", Equation(spelled("δℓ", r"\delta\ell"), shown), *notation.remarks()]

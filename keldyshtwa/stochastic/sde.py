@@ -21,14 +21,12 @@ from keldyshtwa.sites.kind import identify
 from . import forms
 from .checks import checked
 from .core import SDECore, acting
+from .equations import ito_equations
 from .planes import on_planes
 from .reading import is_real_symbol, read_list, read_matrix, read_symbols
 from .record import CONVENTIONS, READ_AS, Recorded, blank
 from .substituted import substituted_sde
 from .typedsde import typed_core
-from .equations import ito_equations
-from .kernel import Kernel, Source, plain_source
-from .modes import NoiseMode
 
 if TYPE_CHECKING:
     from keldyshtwa.numerics.tasks.realtime.export import DiffraxSystem

@@ -141,7 +141,7 @@ def _is_separate(equations: Langevin) -> bool:
 
 @dataclass(frozen=True)
 class FieldSystem:
-    """All that compiled code depends on. With `separate` noises, a stencil can be solved exactly."""
+    """All that compiled code depends on. With `separate` noises, stencils can be solved."""
 
     fields: tuple[Moved, ...]
     noises: tuple[Shaking, ...]
@@ -155,13 +155,12 @@ class FieldSystem:
         fields, spectra = [], {}
         for x, drift, kick in zip(equations.fields, equations.drift, equations.kicks, strict=True):
             (weights, rest), name, real = _stencil(drift, x), name_of_array(x), bool(x.is_real)
-            tables = (
-                planner.table(each, x.sites, real) for each in (_by_weight(weights) + rest, rest)
+            whole, left = (
+                planner.table(e, x.sites, real) for e in (_by_weight(weights) + rest, rest)
             )
             shaken = planner.table(kick, x.sites, real) if kick != 0 else None
-            fields.append(
-                Moved(name, planner.shape(x.sites), real, *tables, shaken, not jets_in(rest))
-            )  # type: ignore[call-arg]
+            shape = planner.shape(x.sites)
+            fields.append(Moved(name, shape, real, whole, left, shaken, not jets_in(rest)))
             spectra[name] = _spectrum(weights, x, planner)
         noises = tuple(_shaking(each, planner) for each in equations.noises)
         flags = equations.multiplicative, _is_separate(equations)
@@ -172,7 +171,10 @@ class FieldSystem:
     @cached_property
     def sites(self) -> int:
         """How many numbers a trajectory works on."""
-        return sum(prod(each.shape) for each in (*self.fields, *self.noises[:1]))
+        rank = max(len(each.shape) for each in self.fields)
+        return sum(prod(each.shape) for each in self.fields) + sum(
+            prod(each.shape) for each in self.noises if len(each.shape) > rank
+        )
 
     def shaped(self, state: Fields) -> Fields:
         return {x.name: state[x.name].reshape(*x.shape, -1) for x in self.fields}
@@ -218,7 +220,7 @@ class FieldSystem:
             found: Fields = {}
             if noise.factor:
                 (name, _), (number, rank) = noise.parts[0], noise.factor
-                normals = sum(unit * draw(f"{name} {unit}", rank) for _, unit in noise.parts)
+                normals: Array = sum(unit * draw(f"{name} {unit}", rank) for _, unit in noise.parts)
                 mixed = times_coupling(data[number], normals * len(noise.parts) ** -0.5, xp)
                 found[name] = xp.broadcast_to(mixed, (noise.shape[0], normals.shape[-1]))
             for number, value, below in self._components(noise, frame, draw):

@@ -210,7 +210,9 @@ class Pilot:
                 marks = self.times if edges is None else edges
                 density = self._on_intervals(densities[:, int(exponential)], marks)
                 cost = np.ceil(np.diff(marks) * density).sum() * _FOURIER_COST**exponential
-                found.append((cost * (1 if edges is None else _UNEVEN_COST), exponential, edges, density))
+                found.append(
+                    (cost * (1 if edges is None else _UNEVEN_COST), exponential, edges, density)
+                )
         return min(found, key=lambda each: each[0])[1:]
 
     def steps(self, dt: float | None) -> tuple[FieldStep, Setting]:
@@ -229,6 +231,8 @@ class Pilot:
             exponential = self._may_be_exponential and longest * self._stiff > 2
             self._check_coarse(exponential, longest)
         lengths = np.diff(self.times if edges is None else edges)
-        clock = make_clock(self.times, edges, count_steps(lengths, Pace(density, density), dt), _NO_PASSES)
+        clock = make_clock(
+            self.times, edges, count_steps(lengths, Pace(density, density), dt), _NO_PASSES
+        )
         setting = Setting(self.data, clock, tables)  # type: ignore[arg-type]
         return replace(stepper, exponential=bool(exponential)), setting

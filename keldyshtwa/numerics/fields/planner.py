@@ -11,6 +11,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import conjugate
 from keldyshtwa.algebra.envelopes import gate_of
+from keldyshtwa.algebra.evaluation import Sampled
 from keldyshtwa.algebra.symbols import Field, Index, t
 from keldyshtwa.functionals.jets import Jet, Letter, jets_in, letters_in, ordered
 from keldyshtwa.functionals.sitesums import Over, free_indices, multiplied_out, neighbour
@@ -84,12 +85,14 @@ class ArrayPlanner:
 
         def leaf(node: sp.Expr, make: Any) -> sp.Symbol:
             if node not in leaves:
-                facts = {"real" if conjugate(node) == node else "complex": True}
+                facts: dict[str, Any] = {"real" if conjugate(node) == node else "complex": True}
                 symbol = Field(f"_{len(leaves)}", own_tag("leaf", None), **facts)
                 leaves[node] = symbol, make(node, scope)
             return leaves[node][0]
 
         def walk(node: sp.Basic, gated: bool) -> sp.Basic:
+            if isinstance(node, Sampled):
+                return Sampled(node.args[0], walk(node.args[1], gated))
             if isinstance(node, Jet | Over):
                 return leaf(node, self._jet if isinstance(node, Jet) else self._placed_sum)
             if (
@@ -99,9 +102,9 @@ class ArrayPlanner:
                 or getattr(node, "is_number", False)
             ):
                 return node
-            if node.is_Symbol or node.is_Indexed or (isinstance(node, sp.Expr) and not gated):
-                if _is_fixed(node):
-                    return leaf(node, self._given)
+            whole = node.is_Symbol or node.is_Indexed or (isinstance(node, sp.Expr) and not gated)
+            if whole and _is_fixed(node):
+                return leaf(node, self._given)
             if node.is_Mul or node.is_Add:
                 gated = gated or any(not _is_fixed(f) and gate_of(f) is not None for f in node.args)
                 fixed = [] if gated else [each for each in node.args if _is_fixed(each)]
@@ -112,12 +115,10 @@ class ArrayPlanner:
 
         def argument(node: sp.Basic, gated: bool) -> sp.Basic:
             """What is real although its fields are complex, as |ψ|² is, gets a real array."""
-            if isinstance(node, sp.Expr) and any(not each.is_real for each in letters_in(node)):
-                if conjugate(node) == node:
-                    return leaf(node, lambda own, within: self._tabulated(own, within, True))
-            return (
-                node if hasattr(node, "tag") and hasattr(node.tag, "times") else walk(node, gated)
-            )
+            mixed = isinstance(node, sp.Expr) and any(not x.is_real for x in letters_in(node))
+            if mixed and conjugate(node) == node:
+                return leaf(node, lambda own, within: self._tabulated(own, within, True))
+            return walk(node, gated)
 
         found = walk(sp.sympify(expr), False)
         return Tabulated(found, tuple(leaves.values()), scope.shape, real)
@@ -177,7 +178,8 @@ class ArrayPlanner:
         parts = [list(_by_sites(term, row, column)) for term in terms]
         if not all(_is_fixed(both) for *_, both in parts):
             return None
-        leaves, total = [], sp.S.Zero
+        leaves: list[tuple[sp.Symbol, Operation]] = []
+        total = sp.S.Zero
         for number, (left, right, both) in enumerate(parts):
             vector, found = self.table(right, (column,)), Total(self.table(right, (column,)))
             product: Operation = Arranged(found, (), 1)

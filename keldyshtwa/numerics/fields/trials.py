@@ -117,7 +117,9 @@ class Trial:
 
     def _error(self, state: Fields, whole: Fields, length: float) -> Fields:
         """Of a step without noise from `state` to `whole`, against two of half the length."""
-        return _moved(self._step(self._step(state, length / 2, False), length / 2, False), whole, -1)
+        return _moved(
+            self._step(self._step(state, length / 2, False), length / 2, False), whole, -1
+        )
 
     def _inaccuracy(self, quiet: Fields, noisy: Fields, length: float) -> float:
         """A step's error must be small beside its noise, or beside the field. What is left of it
@@ -131,10 +133,16 @@ class Trial:
         found = [0.0]
         for name, value in noisy.items():
             spread = _rms(value - value.mean(axis=1, keepdims=True)) * 2**0.5
-            shaken, size = _rms(value - quiet[name]), max(np.abs(x[name]).max() for x in (noisy, calm))
+            shaken, size = (
+                _rms(value - quiet[name]),
+                max(np.abs(x[name]).max() for x in (noisy, calm)),
+            )
             steps = min(self.span / length, 1 + (spread / shaken) ** 2 if shaken else np.inf)
             error, left = np.abs(once[name]).max(), np.abs(lasting[name]).max()
-            found.append(min(_ratio(_rms(once[name]), _OF_NOISE * shaken), _ratio(error, _OF_FIELD * size)) ** 0.5)
+            found.append(
+                min(_ratio(_rms(once[name]), _OF_NOISE * shaken), _ratio(error, _OF_FIELD * size))
+                ** 0.5
+            )
             if left > _ROUNDING * size:
                 found.append(_ratio(left * steps, _ACCUMULATED * size) ** 0.25)
         return max(found) if np.isfinite(found).all() else np.inf

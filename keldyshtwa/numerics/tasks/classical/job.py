@@ -1,4 +1,4 @@
-"""The task of `simulate` for lattice and complex fields, and what its job shares with `correlate`'s."""
+"""The task of `simulate` for lattice and complex fields."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ from .starting import not_traceable
 
 
 class Measure(NamedTuple):
-    """The function (`kind`) that an observable is of the means of the real parts of `quantities`."""
+    """An observable, as a function (`kind`) of the mean real parts of some `quantities`."""
 
     kind: str
     quantities: tuple[sp.Expr, ...]

@@ -11,15 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 
-from keldyshtwa.fieldtheory.bridges import as_expression
-from keldyshtwa.functionals.jets import Letter, jets_in, name_of
+from keldyshtwa.fieldtheory.bridges import as_expression, field_key
+from keldyshtwa.functionals.jets import Letter, jets_in
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.functionals.sitesums import free_indices, put
 from keldyshtwa.numerics.fields.fieldsystem import Fields
 from keldyshtwa.numerics.fields.planner import name_of_array
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.inputs.values import Values, is_traced
-from keldyshtwa.phasespace.space import Dot
 
 Starts = dict[str, np.ndarray]
 """For each field, of shape (1 + normals, sites): its mean, and the weights of some normals."""
@@ -43,21 +42,15 @@ class FieldSampler:
         return found
 
 
-def _key(key: object) -> tuple[str, int]:
-    """The name of a field, and the order of its time derivative."""
-    if isinstance(key, Dot):
-        return _key(key.args[0])[0], _key(key.args[0])[1] + 1
-    plain = isinstance(key, sp.Symbol | sp.Indexed | sp.IndexedBase | sp.core.function.AppliedUndef)
-    return name_of(key) if plain else str(key), 0
-
-
 def read_start(state: Any, equations: Langevin) -> dict[Letter, Any]:
     """For each field a number, an array, or a formula in its indices."""
     shown = [each.jet.shown for each in equations.fields]
     if not isinstance(state, Mapping):
         raise TypeError(f"state: expected a dict with the initial values of {shown}.")
     aliases = {(x.stem + "dot", 0): (x.stem, 1) for x in equations.fields if x.order}
-    given = {aliases.get(_key(key), _key(key)): (key, value) for key, value in state.items()}
+    given = {
+        aliases.get(field_key(key), field_key(key)): (key, value) for key, value in state.items()
+    }
     if set(given) != {(x.stem, x.order) for x in equations.fields} or len(given) < len(state):
         raise ValueError(
             f"state: expected the initial values of {shown}, got those of {list(state)}."

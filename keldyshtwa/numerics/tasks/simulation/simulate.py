@@ -121,9 +121,19 @@ def simulate(
     )
     if equations := own_equations(sde):
         check_own_steps(solver)
-        read = read_times(times), read_measures(observables, equations), read_positive(dt, "dt")
-        rest = clip, keep, precision, estimate_bias
-        return drive(FieldSimulation(sde, equations, state, *read, *rest), options)
+        own = FieldSimulation(
+            sde,
+            equations,
+            state,
+            read_times(times),
+            read_measures(observables, equations),
+            read_positive(dt, "dt"),
+            clip,
+            keep,
+            precision,
+            estimate_bias,
+        )
+        return drive(own, options)
     task = Simulation(
         sde=sde,
         state=state,
