@@ -22,7 +22,8 @@ from .pathintegral.action import Action
 from .pathintegral.decoupled import DecoupledAction
 from .pathintegral.derivation import Derivation, derive
 from .pathintegral.lindblad import step_weight
-from .pathintegral.stepweight import StepWeight, left, right, sandwich
+from .pathintegral.sides import left, right, sandwich
+from .pathintegral.stepweight import StepWeight
 from .phasespace.space import dot
 from .phasespace.weyl import star, symbol
 from .product_comparison import ProductComparison, compare_products

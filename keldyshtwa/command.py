@@ -138,10 +138,8 @@ def _verified(derivation: kt.Derivation, names: dict[str, Any]) -> bool:
 
 def _run_action(names: dict[str, Any], arguments: argparse.Namespace, stem: Path) -> None:
     """An action has no master equation to be checked against."""
-    if arguments.compare_products or (arguments.rules, arguments.representation) != (
-        "auto",
-        WIGNER,
-    ):
+    chosen = arguments.rules != "auto" or arguments.representation != WIGNER
+    if chosen or arguments.compare_products:
         raise ValueError(
             f"{arguments.file} defines an action, which has fixed its products, rules and "
             "representation. Leave those options out."

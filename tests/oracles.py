@@ -1,6 +1,7 @@
 """What the tests compare with. Nothing here uses the package's algebra."""
 
 from functools import reduce
+from pathlib import Path
 
 import numpy as np
 import sympy as sp
@@ -8,6 +9,9 @@ import sympy as sp
 import keldyshtwa as kt
 from keldyshtwa import sminus, sx, sy, sz
 
+EXAMPLES = sorted((Path(__file__).parents[1] / "actions").glob("*.py"))
+ACTION_FILES = [path for path in EXAMPLES if "\naction = " in path.read_text("utf-8")]
+MODEL_FILES = [path for path in EXAMPLES if path not in ACTION_FILES]
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 RULES = ("phi", "theta", "covariant")
 XYZ = {"x": sx(), "y": sy(), "z": sz()}

@@ -1,13 +1,12 @@
 import re
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
 from keldyshtwa.command import main
+from tests.oracles import ACTION_FILES, MODEL_FILES
 
-ACTIONS = sorted((Path(__file__).parents[1] / "actions").glob("*.py"))
-SOURCE = (ACTIONS[0].parent / "driven_decay.py").read_text("utf-8")
+SOURCE = (MODEL_FILES[0].parent / "driven_decay.py").read_text("utf-8")
 SLOW = {
     "bose_hubbard_chain",
     "driven_waveguide",
@@ -30,14 +29,17 @@ def command(tmp_path, capsys):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(SLOW))
 def test_the_larger_examples_are_derived_and_checked(command, name):
-    status, output, _ = command(ACTIONS[0].with_stem(name), "--no-simulation")
+    status, output, _ = command(MODEL_FILES[0].with_stem(name), "--no-simulation")
     assert status == 0 and "The two SDEs agree" in output and "holds on numbers" in output
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
-    [pytest.param(path, marks=pytest.mark.slow if path.stem in SLOW else ()) for path in ACTIONS],
+    [
+        pytest.param(path, marks=pytest.mark.slow if path.stem in SLOW else ())
+        for path in MODEL_FILES
+    ],
     ids=lambda path: path.stem,
 )
 def test_every_example_model_is_derived_checked_and_drawn(command, tmp_path, path):
@@ -47,6 +49,22 @@ def test_every_example_model_is_derived_checked_and_drawn(command, tmp_path, pat
         f"{path.stem}.png",
         f"{path.stem}.tex",
     }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", ACTION_FILES, ids=lambda path: path.stem)
+def test_every_example_action_is_derived_and_drawn(command, tmp_path, path):
+    status, output, _ = command(path, "--trajectories", 4)
+    assert status == 0 and "ξ" in output
+    assert {each.suffix for each in (tmp_path / "out").iterdir()} == {".png", ".tex"}
+
+
+def test_stages_and_representation_are_chosen_by_flags(command):
+    path = MODEL_FILES[0].with_stem("thermal_cavity")
+    status, output, _ = command(path, "--stages", "sde", "--representation", "Q", "--no-simulation")
+    assert status == 0 and "Q function" in output and "dα" in output and "ℓ" not in output
+    status, _, error = command(ACTION_FILES[0], "--rules", "theta")
+    assert status == 2 and "defines an action" in error
 
 
 def test_the_demo_compares_both_products_with_the_exact_curve(command, tmp_path):
@@ -65,7 +83,7 @@ def test_a_file_from_windows_in_a_folder_with_spaces(command, tmp_path, encoding
     (folder / "driven_decay.py").write_bytes(
         (SOURCE + "# Ω\n").replace("\n", "\r\n").encode(encoding)
     )
-    assert command(folder / "driven_decay.py") == command(ACTIONS[0].parent / "driven_decay.py")
+    assert command(folder / "driven_decay.py") == command(MODEL_FILES[0].parent / "driven_decay.py")
 
 
 def test_a_failed_check_gives_status_one(command, tmp_path):

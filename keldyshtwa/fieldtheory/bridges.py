@@ -11,11 +11,12 @@ from sympy.core.function import AppliedUndef
 from keldyshtwa.algebra.coefficients import as_scalar
 from keldyshtwa.algebra.monomials import Site
 from keldyshtwa.algebra.symbols import Index
-from keldyshtwa.functionals.jets import Letter, dual, letter, name_of, with_jets
+from keldyshtwa.functionals.jets import Letter, dual, letter, name_of
 from keldyshtwa.functionals.langevin import Langevin, NoiseField, noise_letter
 from keldyshtwa.functionals.tidying import tidy
 from keldyshtwa.functionals.variation import partial_by
 from keldyshtwa.operators.operator import Operator
+from keldyshtwa.pathintegral.lagrangian import in_symbols, plain_symbol
 from keldyshtwa.phasespace.space import Dot
 from keldyshtwa.sites.kind import kind_of
 from keldyshtwa.sites.own import companion
@@ -69,28 +70,20 @@ def as_function(value: object, equations: Langevin, argument: str) -> sp.Expr:
     return in_fields(polynomial, letters_by_site(modes))
 
 
-def _symbol(each: Letter) -> sp.Symbol:
-    return companion(each.typed, "dot") if each.order else each.typed
-
-
-def _in_symbols(expr: sp.Expr) -> sp.Expr:
-    return with_jets(expr, lambda jet: _symbol(jet.letter))
-
-
 def _modes(equations: Langevin, sde: SDECore) -> Iterator[NoiseMode]:
     """Each noise as it was typed, if they are independent."""
     for noise in equations.noises:
         for k, each in enumerate(noise.letters):
-            along = (_in_symbols(tidy(partial_by(kick, each.jet))) for kick in equations.kicks)
+            along = (in_symbols(tidy(partial_by(kick, each.jet))) for kick in equations.kicks)
             direction = {s: b for s, b in zip(sde.space.slots, along, strict=True) if b != 0}
-            yield NoiseMode(_in_symbols(noise.covariance[k, k]), direction)
+            yield NoiseMode(in_symbols(noise.covariance[k, k]), direction)
 
 
 def plain_sde(equations: Langevin) -> SDE:
     """Of finitely many real fields."""
-    fields, drift = tuple(map(_symbol, equations.fields)), sp.ImmutableMatrix(equations.drift)
+    fields, drift = tuple(map(plain_symbol, equations.fields)), sp.ImmutableMatrix(equations.drift)
     diffusion = diffusion_matrix(equations.quadratic, equations)
-    core = typed_core(fields, _in_symbols(drift), None, _in_symbols(diffusion))
+    core = typed_core(fields, in_symbols(drift), None, in_symbols(diffusion))
     if all(noise.covariance.is_diagonal() for noise in equations.noises):
         core = replace(core, typed=tuple(_modes(equations, core)))
     responses = (
@@ -102,7 +95,7 @@ def plain_sde(equations: Langevin) -> SDE:
         replace(
             core,
             record=replace(equations.record, conditions=conditions),
-            responses=tuple((q, _in_symbols(column)) for q, column in responses),
+            responses=tuple((q, in_symbols(column)) for q, column in responses),
         )
     )
 

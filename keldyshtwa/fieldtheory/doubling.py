@@ -113,9 +113,7 @@ def doubled_symbol(polynomial: Polynomial, equations: Langevin, ordered: bool = 
     """A Weyl symbol as the normal-ordered one in α and β; or if not `ordered`, as it stands."""
     pairs = pairs_of(equations.fields)
     for family, label in polynomial.sites:
-        [size] = [site.size for x in pairs.get((family, None), ())[:1] for site in x.sites] or [
-            None
-        ]
+        size = pairs[family, None][0].sites[0].size if (family, None) in pairs else None
         if (family, label) not in pairs and (size is None or getattr(label, "size", size) != size):
             raise ValueError(
                 f"observables: site {label} of {family} is not among the modes of this model."

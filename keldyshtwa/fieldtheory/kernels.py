@@ -100,8 +100,8 @@ def with_unit_noises(equations: Langevin) -> Langevin:
             )
         first, (mixing, covariance) = noise.letters[0], real_parts(noise)
         for variance, column in _squares(covariance):
-            name = f"{first.stem.partition('_')[0]}_{len(noises) + 1}'"
-            unit = noise_letter(name.rstrip("'"), True, first.sites, first.coordinates)
+            name = f"{first.stem.partition('_')[0]}_{len(noises) + 1}"
+            unit = noise_letter(name, True, first.sites, first.coordinates)
             noises.append(NoiseField((unit,), sp.ImmutableMatrix([1])))
             for each, weight in zip(noise.letters, mixing * column, strict=True):
                 values[each] += sp.sqrt(tidy(variance)) * weight * unit.jet

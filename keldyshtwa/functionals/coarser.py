@@ -15,7 +15,7 @@ from keldyshtwa.phasespace.space import NO_FIELDS
 from keldyshtwa.printing.formulas import text
 
 from .fluxes import Slope, with_divergences
-from .grid import Grid, read_axes
+from .grid import PeriodicGrid, read_axes
 from .jets import Jet, Letter, dual, jets_in, letter
 from .langevin import Langevin, NoiseField
 from .sitesums import Over, is_nil, put, sum_over
@@ -40,7 +40,7 @@ def discretized(equations: Langevin, ranges: Any) -> Langevin:
     """The noise of a cell has the variance of the white noise, over the cell's volume."""
     axes = read_axes(ranges, equations.coordinates, equations.names)
     named = tuple(q for q, _ in equations.responses)
-    grid = Grid(axes, (*equations.fields, *named))
+    grid = PeriodicGrid(axes, (*equations.fields, *named))
     duals = {grid.letter(dual(x)): dual(grid.letter(x)) for x in equations.variables}
 
     def sampled(expr: sp.Expr, position: tuple[sp.Rational, ...] = grid.origin) -> sp.Expr:

@@ -83,7 +83,7 @@ def _weights(order: int, position: sp.Rational) -> list[tuple[int, sp.Rational]]
 
 
 @dataclass(frozen=True)
-class Grid:
+class PeriodicGrid:
     """`fields` are those in the continuum, in which states and observables may be written."""
 
     axes: tuple[Axis, ...]

@@ -21,7 +21,7 @@ from keldyshtwa.algebra.symbols import Field, Index, digest, t
 from keldyshtwa.phasespace.space import Dot
 from keldyshtwa.sites.own import companion, own_tag
 
-Place = tuple[sp.Expr, ...]
+JetPlace = tuple[sp.Expr, ...]
 
 
 class Letter(Field):
@@ -54,7 +54,7 @@ class Letter(Field):
         return tuple(x for x in typed.args if x != t) if isinstance(typed, AppliedUndef) else ()
 
     @property
-    def place(self) -> Place:
+    def place(self) -> JetPlace:
         """Any site, or the field without a derivative in space."""
         return self.sites or (sp.S.Zero,) * len(self.coordinates)
 
@@ -126,7 +126,7 @@ class Jet(sp.Expr):
         return self.args[0]
 
     @property
-    def place(self) -> Place:
+    def place(self) -> JetPlace:
         return self.args[1:]
 
     def of(self, other: Letter) -> Jet:

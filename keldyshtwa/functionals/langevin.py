@@ -15,7 +15,7 @@ from keldyshtwa.stochastic.record import Record
 
 from .channels import FormBlock, second_order
 from .declared import Letters, names_in
-from .grid import Grid
+from .grid import PeriodicGrid
 from .jets import Jet, Letter, dual, holds, jets_in, letter, letters_in, with_conjugates
 from .sitesums import replaced, sum_over
 from .translation import Translation
@@ -87,7 +87,7 @@ class Langevin:
     rest: sp.Expr = sp.S.Zero
     defects: tuple[sp.Expr, ...] = ()
     least: int = 1
-    grid: Grid | None = None
+    grid: PeriodicGrid | None = None
 
     @cached_property
     def variables(self) -> Letters:

@@ -20,10 +20,10 @@ from .langevin import Langevin, NoiseField
 from .sitesums import fresh, put, sum_over, without_self_contact
 from .variation import at, derived, partial_by, slope_by, total_over
 
-Vector = Mapping[Letter, sp.Expr]
+Direction = Mapping[Letter, sp.Expr]
 
 
-def _along(expr: sp.Expr, direction: Vector) -> sp.Expr:
+def _along(expr: sp.Expr, direction: Direction) -> sp.Expr:
     def change(jet: Jet) -> sp.Expr:
         own = direction.get(jet.letter, sp.S.Zero)
         return at(own, jet.letter, jet.place)
@@ -31,7 +31,7 @@ def _along(expr: sp.Expr, direction: Vector) -> sp.Expr:
     return derived(expr, change)
 
 
-def divergence(vector: Vector) -> sp.Expr:
+def divergence(vector: Direction) -> sp.Expr:
     terms = (total_over(slope_by(value, x, x.place), x) for x, value in vector.items())
     return sp.Add(*terms)
 
@@ -44,7 +44,7 @@ class Midpoint:
 
     def _directions(
         self, noise: NoiseField
-    ) -> tuple[Sequence[Vector], sp.Matrix, tuple[sp.Expr, ...]]:
+    ) -> tuple[Sequence[Direction], sp.Matrix, tuple[sp.Expr, ...]]:
         """The g of each letter and their covariance, at one site of the noise, and that site."""
         kicks, first = self.equations.by_variable(self.equations.kicks), noise.letters[0]
         if first.coordinates:
@@ -77,7 +77,7 @@ class Midpoint:
             yield noise
 
     @cached_property
-    def _vectors(self) -> tuple[Vector, Vector]:
+    def _vectors(self) -> tuple[Direction, Direction]:
         """C and S."""
         variables, space = self.equations.variables, self.equations.coordinates
         drift, shift = (dict.fromkeys(variables, sp.S.Zero) for _ in range(2))
@@ -93,7 +93,7 @@ class Midpoint:
                     shift[x] += cell * sum_over((strength * spread + slope) * first[x], *site)
         return drift, shift
 
-    def _of_fields(self, vector: Vector) -> tuple[sp.Expr, ...]:
+    def _of_fields(self, vector: Direction) -> tuple[sp.Expr, ...]:
         return tuple(without_self_contact(vector[x])[0] for x in self.equations.fields)
 
     @property

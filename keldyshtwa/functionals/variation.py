@@ -9,7 +9,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.symbols import Index, t
 
-from .jets import Jet, Letter, Place, holds, jets_in, ordered
+from .jets import Jet, JetPlace, Letter, holds, jets_in, ordered
 from .sitesums import Over, as_symbols, fresh, put, sum_over
 
 Change = Callable[[Jet], sp.Expr]
@@ -57,7 +57,7 @@ def gradient(expr: sp.Expr, coordinates: tuple[sp.Symbol, ...], orders: Iterable
     return expr
 
 
-def at(expr: sp.Expr, field: Letter, place: Place) -> sp.Expr:
+def at(expr: sp.Expr, field: Letter, place: JetPlace) -> sp.Expr:
     """What holds for a field at its own place, carried to the place of one of its jets."""
     if field.coordinates:
         return gradient(expr, field.coordinates, place)
@@ -68,7 +68,7 @@ def partial_by(expr: sp.Expr, wanted: Jet) -> sp.Expr:
     return derived(expr, lambda jet: sp.Integer(jet == wanted))
 
 
-def contact(field: Letter, first: Place, second: Place) -> sp.Expr:
+def contact(field: Letter, first: JetPlace, second: JetPlace) -> sp.Expr:
     """The derivative of one jet of a field by another. In the continuum that is δ(0), or one of
     its derivatives."""
     pairs = list(zip(first, second, strict=True))
@@ -81,7 +81,7 @@ def contact(field: Letter, first: Place, second: Place) -> sp.Expr:
     )
 
 
-def slope_by(expr: sp.Expr, field: Letter, place: Place) -> sp.Expr:
+def slope_by(expr: sp.Expr, field: Letter, place: JetPlace) -> sp.Expr:
     """The derivative by a field at one place."""
 
     def change(jet: Jet) -> sp.Expr:
@@ -90,7 +90,7 @@ def slope_by(expr: sp.Expr, field: Letter, place: Place) -> sp.Expr:
     return derived(expr, change) if holds(expr, [field]) else sp.S.Zero
 
 
-def vary(action: sp.Expr, field: Letter, place: Place | None = None) -> sp.Expr:
+def vary(action: sp.Expr, field: Letter, place: JetPlace | None = None) -> sp.Expr:
     """δS/δ(field), for S = ∫dt ∫dx `action`, with every derivative moved off the variation."""
     total = sp.S.Zero
     for jet in ordered(jets_in(action)) if field.coordinates else ():
@@ -119,7 +119,7 @@ def second_variation(expr: sp.Expr, first: Letter, second: Letter) -> sp.Expr:
     return sum_over(slope_by(slope_by(expr, second, place), first, place), *place)
 
 
-Monomial = tuple[tuple[Index, ...], sp.Expr, tuple[sp.Expr, ...]]
+MarkedTerm = tuple[tuple[Index, ...], sp.Expr, tuple[sp.Expr, ...]]
 """The summed indices, a coefficient, and the marked factors."""
 
 
@@ -129,7 +129,7 @@ class NoPolynomial(ValueError):
 
 def monomials(
     expr: sp.Expr, marked: Callable[[sp.Expr], bool], within: Callable[[sp.Expr], bool]
-) -> Iterator[Monomial]:
+) -> Iterator[MarkedTerm]:
     """An expression multiplied out in the factors that are `marked`, with the sums around them
     opened. `within` says whether there is such a factor in a part of it."""
     if expr == 0:
@@ -143,7 +143,7 @@ def monomials(
         for term in expr.args:
             yield from monomials(term, marked, within)
     elif expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer and expr.exp > 0):
-        found: list[Monomial] = [((), sp.S.One, ())]
+        found: list[MarkedTerm] = [((), sp.S.One, ())]
         for factor in expr.args if expr.is_Mul else [expr.base] * int(expr.exp):
             parts = list(monomials(factor, marked, within))
             found = [(a + d, b * e, c + f) for a, b, c in found for d, e, f in parts]
@@ -152,7 +152,7 @@ def monomials(
         raise NoPolynomial
 
 
-def monomials_in(expr: sp.Expr, letters: Iterable[Letter]) -> Iterator[Monomial]:
+def monomials_in(expr: sp.Expr, letters: Iterable[Letter]) -> Iterator[MarkedTerm]:
     """As `monomials`, in the jets of some letters."""
     own = set(letters)
     return monomials(

@@ -232,9 +232,7 @@ class FieldFluctuations(Fluctuations):
             wave = f" and the wave vector ({', '.join(map(text, self.momentum))})" * bool(
                 self.momentum
             )
-            blocks.append(
-                f"At the frequency {text(self.frequency)}{wave}. Other entries are zero."
-            )
+            blocks.append(f"At the frequency {text(self.frequency)}{wave}. Other entries are zero.")
             blocks += [
                 *entries("P^R", retarded, responses, fields),
                 *entries("P^K", noise, responses, responses),

@@ -24,7 +24,7 @@ from keldyshtwa.printing.formulas import labelled
 from .arguments import Rate, Replaced, Scalar
 from .dissipator import Dissipator, dissipator_of
 from .operator import Operator, OperatorLike, as_operator
-from .rates import rate_array
+from .rates import by_time, rate_array
 from .recipe import Recipe
 from .retyping import rate_with_values
 from .summation import Sum, plain
@@ -204,5 +204,8 @@ def _indexed(rate: Rate, free: tuple[Index, ...]) -> sp.Expr:
             f"rate: an array of shape {shape} needs a jump with one free index over that many "
             f"sites, or a list of that many jumps; the jump's free indices are {free}."
         )
-    other = index(free[0].name + "'", size)
-    return base[free[0]] if len(shape) == 1 else base[free[0], other]
+    place = (free[0], index(free[0].name + "'", size))[: len(shape)]
+    parts = by_time(rate)
+    if not parts or (len(parts) > 1 and len(shape) > 1):
+        return base[place]
+    return sp.Add(*(f * rate_array(array, "rate")[0][place] for f, array in parts.items()))

@@ -14,7 +14,7 @@ import sympy as sp
 from keldyshtwa.algebra.coefficients import as_scalar, conjugate, look_up, split
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.substitution import Substitution
-from keldyshtwa.algebra.symbols import Defined, Index, digest, index
+from keldyshtwa.algebra.symbols import Defined, Index, digest, index, t
 from keldyshtwa.algebra.tables import Table, with_sizes
 from keldyshtwa.couplings.coupling import Coupling, as_coupling
 from keldyshtwa.couplings.spectrum import RateSpectrum, rate_spectrum
@@ -169,3 +169,17 @@ def rate_array(rate: Any, argument: str) -> tuple[sp.IndexedBase, tuple[int, ...
             parts = entries.setdefault(where, {})
             parts[atom] = parts.get(atom, 0) + number
     return Table(array.shape, entries, hollow=False).base("Gamma"), array.shape
+
+
+def by_time(rate: Any) -> dict[sp.Expr, np.ndarray]:
+    """A list of rates as Σ f(t) · constant array. Empty if no entry depends on time."""
+    array = np.array(rate.tolist() if isinstance(rate, sp.MatrixBase) else rate)
+    entries = dict(np.ndenumerate(array)) if array.dtype == object else {}
+    if not any(isinstance(each, sp.Expr) and each.has(t) for each in entries.values()):
+        return {}
+    found: dict[sp.Expr, np.ndarray] = {}
+    for where, entry in entries.items():
+        constant, signal = sp.sympify(as_scalar(entry)).as_independent(t, as_Add=False)
+        if constant != 0 and signal != 0:
+            found.setdefault(signal, np.full(array.shape, sp.S.Zero))[where] = constant
+    return found

@@ -25,12 +25,12 @@ def is_plain(letters: tuple[Letter, ...]) -> bool:
     return all(each.is_real and each.typed.is_Symbol for each in letters)
 
 
-def _symbol(each: Letter) -> sp.Symbol:
+def plain_symbol(each: Letter) -> sp.Symbol:
     return companion(each.typed, "dot") if each.order else each.typed
 
 
-def _in_symbols(expr: sp.Expr) -> sp.Expr:
-    return with_jets(expr, lambda jet: _symbol(jet.letter))
+def in_symbols(expr: sp.Expr) -> sp.Expr:
+    return with_jets(expr, lambda jet: plain_symbol(jet.letter))
 
 
 def _weight(lagrangian: sp.Expr, space: Space, responses: tuple[Letter, ...]) -> Polynomial:
@@ -39,7 +39,7 @@ def _weight(lagrangian: sp.Expr, space: Space, responses: tuple[Letter, ...]) ->
     return Polynomial.sum(
         prod(
             (Polynomial.variable(*slots[jet.letter].variable) * sp.I for jet in jets),
-            start=Polynomial.constant(sp.I * _in_symbols(coefficient)),
+            start=Polynomial.constant(sp.I * in_symbols(coefficient)),
         )
         for _, coefficient, jets in monomials_in(lagrangian, responses)
     )
@@ -51,7 +51,7 @@ def _kinetic(theory: Theory) -> sp.ImmutableMatrix:
     fields, typed = dynamics.fields, len(theory.fields)
     matrix = sp.zeros(len(fields))
     for (row, column), entry in dynamics.kinetic.todok().items():
-        matrix[row, fields.index(dynamics.moving[column])] = _in_symbols(entry)
+        matrix[row, fields.index(dynamics.moving[column])] = in_symbols(entry)
     for row, velocity in enumerate(fields[typed:], start=typed):
         matrix[row, fields.index(velocity.with_order(0))] = 1
     return matrix.as_immutable()
@@ -74,8 +74,11 @@ def _record(theory: Theory, weight: Polynomial, space: Space) -> Record:
 def plain_core(theory: Theory) -> ActionCore:
     """By the prepoint rule, whatever the convention of the theory."""
     dynamics, typed = theory.dynamics, len(theory.fields)
-    fields = tuple(map(_symbol, dynamics.fields))
-    responses = (*map(_symbol, theory.responses), *(companion(v, "_q") for v in fields[typed:]))
+    fields = tuple(map(plain_symbol, dynamics.fields))
+    responses = (
+        *map(plain_symbol, theory.responses),
+        *(companion(v, "_q") for v in fields[typed:]),
+    )
     space = Space(own_fields=fields, own_responses=responses)
     forces = (q.jet * force for q, force in zip(theory.responses, dynamics.force, strict=True))
     lagrangian = sp.Add(*forces, as_products(theory.second), theory.ordering)

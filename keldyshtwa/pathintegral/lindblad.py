@@ -19,7 +19,8 @@ from keldyshtwa.stochastic.sde import SDE
 from . import ordinary
 from .core import ActionCore
 from .decoupled import decouple
-from .stepweight import StepWeight, chain, source_of, weight_of
+from .sides import chain, source_of
+from .stepweight import StepWeight, weight_of
 
 
 def _coherent(hamiltonian: Polynomial, rules: str) -> Polynomial:

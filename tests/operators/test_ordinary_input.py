@@ -103,3 +103,14 @@ def test_a_small_loss_beside_a_large_frequency_is_refused():
 def test_a_diagonal_rate_matrix_of_floats_has_no_collective_part():
     channel = kt.Channel([sminus(0), sminus(1)], rate=np.eye(2) / 3)
     assert kt.derive(kt.Model(jumps=[channel])).sde.exact
+
+
+def test_a_list_of_rates_may_depend_on_time():
+    i = kt.indices("i", 2)
+    model = kt.Model(jumps=[kt.Channel(sminus(i), rate=[3 * kt.t, 1])])
+    found = kt.exact(model, UP, [0, 1], {"z": sz(i)}).mean["z"][-1]
+    assert found == pytest.approx(2 * np.exp([-1.5, -1]) - 1)
+    common = kt.Model(jumps=[kt.Channel(sminus(i), rate=[[3 * kt.t, 0], [0, kt.t]])])
+    assert z_at_one(common) == pytest.approx(found[0])
+    with pytest.raises(ValueError, match="only as a common factor"):
+        z_at_one(kt.Model(jumps=[kt.Channel(sminus(i), rate=[[kt.t, 0], [0, 1]])]))

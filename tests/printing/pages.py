@@ -17,9 +17,10 @@ from keldyshtwa import sminus, splus, sx, sy, sz
 from keldyshtwa.algebra.symbols import Defined, Field, Index
 from keldyshtwa.printing.document import Equation, blocks_of
 from keldyshtwa.printing.marks import NoiseName, Spelled
+from tests.oracles import MODEL_FILES
 
 ACTIONS = Path(__file__).parents[2] / "actions"
-FILES = sorted(path.stem for path in ACTIONS.glob("*.py"))
+FILES = [path.stem for path in MODEL_FILES]
 SITES = 3
 
 N, g, kappa = sp.symbols("N g kappa", positive=True)

@@ -1,7 +1,6 @@
 import pickle
 import runpy
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,8 +12,8 @@ from keldyshtwa import sminus, splus, sx, sy, sz, t
 from keldyshtwa.verification.instance import read_params
 from keldyshtwa.verification.report import claims_of
 from keldyshtwa.verification.residuals import examine
+from tests.oracles import MODEL_FILES
 
-ACTIONS = sorted((Path(__file__).parents[2] / "actions").glob("*.py"))
 ROUTES = [
     *({"rules": rules} for rules in ("auto", "phi", "theta", "covariant", "collective")),
     {"product": "ordinary"},
@@ -36,7 +35,7 @@ def named(options):
 
 
 @pytest.mark.parametrize("options", ROUTES, ids=named)
-@pytest.mark.parametrize("path", ACTIONS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", MODEL_FILES, ids=lambda path: path.stem)
 def test_every_example_holds_on_every_route(path, options):
     names = runpy.run_path(str(path))
     params = names["params"] if options == ROUTES[0] else None

@@ -41,7 +41,7 @@ class Tables(NamedTuple):
     bound: Array
 
 
-class Weights(NamedTuple):
+class WaveWeights(NamedTuple):
     """Of one field, for each wave: the maps of half a step and a whole one, the weights of the
     stages, and that of the noise in half a step."""
 
@@ -66,12 +66,12 @@ def _phi(order: int, z: Array, xp: ModuleType) -> Array:
     return xp.where(small, series, direct)
 
 
-def _weights(rate: Array, length: Array, xp: ModuleType) -> Weights:
+def _weights(rate: Array, length: Array, xp: ModuleType) -> WaveWeights:
     z = rate * length
     one, two, three = (_phi(order, z, xp) * length for order in (1, 2, 3))
     stages = _phi(1, z / 2, xp) * length / 2, one - 3 * two + 4 * three, 2 * two - 4 * three
     noise = xp.sqrt(_phi(1, z.real, xp) * length / 2)
-    return Weights(xp.exp(z / 2), xp.exp(z), *stages, 4 * three - two, noise)
+    return WaveWeights(xp.exp(z / 2), xp.exp(z), *stages, 4 * three - two, noise)
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,12 @@ class FieldStep:
     def name(self) -> str:
         return "exponential Runge-Kutta" if self.exponential else "Runge-Kutta"
 
-    def weights(self, tables: Tables, length: Array, xp: ModuleType) -> dict[str, Weights]:
+    def weights(self, tables: Tables, length: Array, xp: ModuleType) -> dict[str, WaveWeights]:
         if self.exponential:
             return {name: _weights(rate, length, xp) for name, rate in tables.spectra.items()}
-        plain = Weights(1, 1, length / 2, length / 6, length / 3, length / 6, xp.sqrt(length / 2))
+        plain = WaveWeights(
+            1, 1, length / 2, length / 6, length / 3, length / 6, xp.sqrt(length / 2)
+        )
         return dict.fromkeys(tables.spectra, plain)
 
     def _waves(self, field: Moved, value: Array, xp: ModuleType) -> Array:
@@ -106,7 +108,7 @@ class FieldStep:
             value = (xp.fft.irfftn if field.real else xp.fft.ifftn)(value, field.shape, axes)
         return (value.real if field.real else value).reshape(-1, value.shape[-1])
 
-    def _path(self, weights: Weights, first: Array, second: Array) -> tuple[Array, ...]:
+    def _path(self, weights: WaveWeights, first: Array, second: Array) -> tuple[Array, ...]:
         """What the noise has added at the start, the middle and the end, and after the step."""
         early, late = weights.noise * first, weights.noise * second
         if self.exponential:
@@ -118,7 +120,7 @@ class FieldStep:
     def step(
         self,
         data: Sequence[Any],
-        weights: dict[str, Weights],
+        weights: dict[str, WaveWeights],
         xp: ModuleType,
         span: tuple[Array, Array],
         state: Fields,
@@ -134,7 +136,7 @@ class FieldStep:
         def waves(values: Fields) -> Fields:
             return {name: self._waves(fields[name], each, xp) for name, each in values.items()}
 
-        def sites(value: Callable[[str, Weights], Array]) -> Fields:
+        def sites(value: Callable[[str, WaveWeights], Array]) -> Fields:
             return {k: self._sites(x, value(k, weights[k]), xp) for k, x in fields.items()}
 
         def drift(elapsed: Array, at: Fields) -> Fields:
@@ -164,7 +166,7 @@ class FieldStep:
             sites(lambda k, w: w.half * a[k] + w.stage * (2 * at_b[k] - slope[k]) + path[k][2]),
         )
 
-        def end(k: str, w: Weights) -> Array:
+        def end(k: str, w: WaveWeights) -> Array:
             mean = w.first * slope[k] + w.middle * (at_a[k] + at_b[k]) + w.last * at_c[k]
             return w.whole * x[k] + mean + path[k][3]
 

@@ -136,6 +136,11 @@ class Values:
         """The places, of shape (rank, count), and the values of a table's entries."""
         if (label, "entries") not in self._derived:
             table: Table = label.tag
+            if any(atom.has(t) for atom in table.atoms):
+                raise ValueError(
+                    "rate: time may enter a rate matrix only as a common factor. Give each "
+                    "function of time a channel of its own."
+                )
             atoms = {atom: self.at(atom) for atom in table.atoms}
             sums = [
                 sum(float(n) * atoms[a] for a, n in parts.items())

@@ -24,9 +24,8 @@ def doubled_starts(state: Any, equations: Langevin, values: Values) -> tuple[Sta
     prepared, starts, streams = prepare(state, space, sites), {}, []
     for (family, site), pair in pairs_of(equations.fields).items():
         start = numerical(family).start(prepared.values[family])
-        x, y = np.concatenate([start["mean"][:, None], root_in(start["root"], DOUBLED)], axis=1)[
-            ..., 0
-        ]
+        root = root_in(start["root"], DOUBLED)
+        x, y = np.concatenate([start["mean"][:, None], root], axis=1)[..., 0]
         chosen = slice(values.size(pair[0].sites[0])) if site is None else slice(site, site + 1)
         for field, sign in zip(pair, (1, -1), strict=True):
             whole = np.broadcast_to(x + sign * 1j * y, (len(x), sites.counts[family]))

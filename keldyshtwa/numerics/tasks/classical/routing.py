@@ -55,9 +55,9 @@ def for_state(sde: SDE, state: Any, measured: Any) -> tuple[SDE, Any]:
             in_modes(equations.read(expr, f"observables: {name}"), modes), expr
         )
 
-    return found, {k: read(k, v) for k, v in measured.items()} if isinstance(
-        measured, Mapping
-    ) else measured
+    if isinstance(measured, Mapping):
+        measured = {name: read(name, value) for name, value in measured.items()}
+    return found, measured
 
 
 def own_equations(sde: SDE, correlations: Any = None) -> Langevin | None:

@@ -19,8 +19,9 @@ from keldyshtwa.numerics.inputs.request import (
     read_positive,
 )
 from keldyshtwa.numerics.results.correlation import Correlation
-from keldyshtwa.numerics.tasks.classical.response import FieldTwoTimes, read_two_points
+from keldyshtwa.numerics.tasks.classical.response import FieldTwoTimes
 from keldyshtwa.numerics.tasks.classical.routing import check_own_steps, for_state, own_equations
+from keldyshtwa.numerics.tasks.classical.twopoints import read_two_points
 from keldyshtwa.numerics.tasks.realtime.problem import (
     as_sde,
     check_integrator,
