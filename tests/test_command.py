@@ -56,6 +56,7 @@ def test_every_example_model_is_derived_checked_and_drawn(command, tmp_path, pat
 def test_every_example_action_is_derived_and_drawn(command, tmp_path, path):
     status, output, _ = command(path, "--trajectories", 4)
     assert status == 0 and "ξ" in output
+    assert "?" not in (tmp_path / "out" / f"{path.stem}.tex").read_text("utf-8")
     assert {each.suffix for each in (tmp_path / "out").iterdir()} == {".png", ".tex"}
 
 

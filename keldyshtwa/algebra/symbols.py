@@ -101,3 +101,14 @@ def digest(*items: object) -> str:
             text = repr(item).encode()
         state.update(len(text).to_bytes(8, "little") + text)
     return state.hexdigest()[:32]
+
+
+def ring_step(site: sp.Basic) -> tuple[Index, int] | None:
+    """(i, s) for (i + s) % N. If N is declared whole, SymPy may write that as (i + s + N) % N."""
+    if not isinstance(site, sp.Mod):
+        return None
+    for total in (site.args[0], site.args[0] - site.args[1]):
+        shift, each = total.as_coeff_Add()
+        if isinstance(each, Index) and each.size == site.args[1] and shift.is_Integer:
+            return each, int(shift)
+    return None

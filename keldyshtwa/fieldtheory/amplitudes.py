@@ -9,6 +9,7 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import reduce
+from itertools import permutations
 from operator import mul
 
 import sympy as sp
@@ -159,5 +160,9 @@ def in_fields(polynomial: Polynomial, letters: Mapping[Site, tuple[Letter, Lette
     total = sp.S.Zero
     for bound, parts in bodies.items():
         names = [fresh(each.size) for each in bound]
-        total += sum_over(put(sp.Add(*parts), zip(bound, names, strict=True)), *names)
+        # Terms that cancel may have their indices in another order.
+        sizes = [each.size for each in names]
+        orders = [p for p in permutations(names) if [each.size for each in p] == sizes]
+        summands = (put(sp.Add(*parts), zip(bound, order, strict=True)) for order in orders)
+        total += sum_over(sp.Add(*summands) / len(orders), *names)
     return total

@@ -13,6 +13,7 @@ from keldyshtwa.algebra.symbols import Tagged
 from keldyshtwa.functionals.jets import Jet, Letter, dual, ordered, with_jets
 from keldyshtwa.functionals.langevin import Langevin, NoiseField, noise_letter, substituted
 from keldyshtwa.functionals.sitesums import (
+    Over,
     as_symbols,
     in_user_symbols,
     is_nil,
@@ -88,6 +89,12 @@ def _squares(matrix: sp.Matrix) -> Iterator[tuple[sp.Expr, sp.Matrix]]:
             matrix = (matrix - pivot * column * column.T).applyfunc(tidy)
 
 
+def _amplitude(variance: sp.Expr) -> sp.Expr:
+    """A root. Its sign does not matter, so it holds f in place of |f|."""
+    powers = (each.as_base_exp() for each in sp.Mul.make_args(sp.sqrt(tidy(variance))))
+    return sp.Mul(*((x.args[0] if isinstance(x, sp.Abs) else x) ** n for x, n in powers))
+
+
 def with_unit_noises(equations: Langevin) -> Langevin:
     """The same equations, with independent real noises of variance one."""
     values: dict[Letter, sp.Expr] = dict.fromkeys(equations.noise_letters, sp.S.Zero)
@@ -104,7 +111,7 @@ def with_unit_noises(equations: Langevin) -> Langevin:
             unit = noise_letter(name, True, first.sites, first.coordinates)
             noises.append(NoiseField((unit,), sp.ImmutableMatrix([1])))
             for each, weight in zip(noise.letters, mixing * column, strict=True):
-                values[each] += sp.sqrt(tidy(variance)) * weight * unit.jet
+                values[each] += _amplitude(variance) * weight * unit.jet
     kicks = tuple(substituted(kick, values) for kick in equations.kicks)
     return replace(equations, kicks=kicks, noises=tuple(noises))
 
@@ -125,7 +132,8 @@ def with_sign_checked(
 ) -> Record:
     """The record with any negative direction of a covariance noted, or if `strict`, refused."""
     record = replace(record, clip=clip)
-    for noise in (each for each in noises if not each.partner):
+    # A sum over sites has no random value of its own. A run checks such noise where it goes.
+    for noise in (each for each in noises if not each.partner and not each.covariance.has(Over)):
         plain, back = as_symbols(sp.Tuple(*real_parts(noise)[1]))
         names = {
             d: Tagged(text(in_user_symbols(x)), k, real=True)
@@ -141,8 +149,10 @@ def with_sign_checked(
                 if x in (barred, barred.of(barred.letter.bar)):
                     names[dummy] = real + (-1 if x == barred else 1) * sp.I * imaginary
         entries = [sp.expand(each) for each in plain.xreplace(names)]
+        parts = ("" if x.is_real else "Im " if x.barred else "Re " for x in noise.letters)
         directions = [
-            Tagged(text(x.plain.jet.shown), k, real=True) for k, x in enumerate(noise.letters)
+            Tagged(part + text(x.plain.jet.shown), k, real=True)
+            for k, (part, x) in enumerate(zip(parts, noise.letters, strict=True))
         ]
         moving = ordered(set().union(*(each.free_symbols for each in names.values())))
         space, size = Space(own_fields=(*directions, *moving)), len(directions)

@@ -98,9 +98,10 @@ class Page:
             head = labelled("Σ_{#} #", r"\sum_{#} #", sites, head)
         return Group(terms, head, None if response.is_real else spelled("+ c.c.", r"+ \text{c.c.}"))
 
-    def ring(self, *exprs: sp.Expr) -> list[Block]:
-        sentence = "Indices are taken modulo the length of their axis."
-        return [Remark("rings", sentence)] if sp.Tuple(*exprs).has(sp.Mod) else []
+    def ring(self, *exprs: sp.Expr, least: int = 1) -> list[Block]:
+        sentence = "Indices are taken modulo the length of their axis"
+        sentence += f", which must be {least} or more." if least > 1 else "."
+        return [Remark(f"rings {least}", sentence)] if sp.Tuple(*exprs).has(sp.Mod) else []
 
     def weight(self, sign: str = "ⅈ") -> Block:
         space = "".join(f" d{text(x)}" for x in self.coordinates)
@@ -134,7 +135,7 @@ def action_blocks(theory: Theory) -> list[Block]:
     else:
         higher += page.density(theory.remainder)
     blocks: list[Block] = [Equation(LAGRANGIAN, *linear_groups(theory), *higher), page.weight()]
-    blocks += page.ring(theory.lagrangian)
+    blocks += page.ring(theory.lagrangian, least=theory.least)
     if theory.convention == "stratonovich":
         jacobian = spelled("L_Jacobian", r"\mathcal{L}_{\mathrm{Jacobian}}")
         blocks += ["By the midpoint rule, the Jacobian adds:"]
@@ -151,7 +152,7 @@ def _white(noise: NoiseField, a: int, b: int, page: Page) -> Equation:
     plain, tex = [f"δ[{each}]" for each in deltas], [rf"\delta_{{{each}}}" for each in deltas]
     here, there, bold = "t", "t'", r"\mathbf{x}"
     if page.coordinates:
-        x = text(page.coordinates[0]) if len(page.coordinates) == 1 else "r"
+        x = text(page.coordinates[0]) if len(page.coordinates) == 1 else "𝐫"
         bold = sp.latex(page.coordinates[0]) if len(page.coordinates) == 1 else r"\mathbf{r}"
         plain, tex = [f"δ({x} − {x}′)"], [rf"\delta({bold} - {bold}')"]
         left = f"⟨#({x}, t) #({x}′, t′)⟩", rf"\langle #({bold}, t)\, #({bold}', t') \rangle"
@@ -186,8 +187,9 @@ def equation_blocks(equations: Langevin) -> list[Block]:
     blocks: list[Block] = [
         Equation(page.name(x.dot), page.row(drift), page.row(kick, noise=True))
         for x, drift, kick in rows[:_PRINTED_FIELDS]
+        if x.dot not in equations.fields
     ]
     if len(rows) > _PRINTED_FIELDS:
         blocks.append(f"{len(rows) - _PRINTED_FIELDS} more equations are in .drift and .noise.")
     blocks += noise_blocks(equations.noises, equations.fields)
-    return blocks + page.ring(*equations.expressions)
+    return blocks + page.ring(*equations.expressions, least=equations.least)

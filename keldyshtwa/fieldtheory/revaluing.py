@@ -11,6 +11,7 @@ import sympy as sp
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.replacements import read_substitution
 from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.functionals.coarser import check_ring
 from keldyshtwa.functionals.declared import Letters
 from keldyshtwa.functionals.grid import Axis
 from keldyshtwa.functionals.jets import Jet, Letter, jets_in, letter
@@ -62,6 +63,11 @@ class _Revalued:
         return record_with(record, self.values, NO_FIELDS, Polynomial())
 
 
+def _check_rings(found: Theory | Langevin) -> None:
+    for site in (site for each in found.fields for site in each.sites):
+        check_ring(found.least, site.size)
+
+
 def theory_with(theory: Theory, old: Any, new: Any) -> Theory:
     held = theory.lagrangian, theory.dropped
     put_in = _Revalued(old, new, held, (*theory.fields, *theory.responses))
@@ -81,6 +87,7 @@ def theory_with(theory: Theory, old: Any, new: Any) -> Theory:
         put_in(theory.dropped),
         theory.least,
     )
+    _check_rings(found)
     _ = found.dynamics
     return found
 
@@ -98,9 +105,10 @@ def equations_with(equations: Langevin, old: Any, new: Any) -> Langevin:
         for each in found.noises
     )
     record, strict = equations.record, not is_noted_negative(equations.record)
+    found = replace(found, fields=put_in.letters(found.fields))
+    _check_rings(found)
     return replace(
         found,
-        fields=put_in.letters(found.fields),
         noises=noises,
         record=with_sign_checked(noises, put_in.record(record), record.clip, strict),
         responses=tuple((put_in.letter(q), value) for q, value in found.responses),

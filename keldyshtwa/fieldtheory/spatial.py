@@ -7,6 +7,7 @@ import sympy as sp
 from keldyshtwa.functionals.fluxes import Coordinates, Slope, with_divergences
 from keldyshtwa.functionals.jets import Jet, Letter, jets_in
 from keldyshtwa.functionals.sitesums import multiplied_out
+from keldyshtwa.functionals.undefined import as_derivatives
 from keldyshtwa.printing.formulas import labelled, latex, text
 
 _ISOTROPIC = -1
@@ -53,9 +54,10 @@ def _shown(expr: sp.Expr, axes: list[sp.Symbol | None], alone: bool = True) -> s
         if axes[axis] is None and order == 1:
             operator = "∇·", r"\nabla\cdot"
         return _applied([operator], _shown(inner, axes), False)
-    several = expr.is_Pow or (expr.is_Mul and sum(bool(jets_in(f)) for f in expr.args) > 1)
+    varying = [each for each in expr.args if jets_in(each) or each.has(*filter(None, axes))]
+    several = expr.is_Pow or (expr.is_Mul and len(varying) > 1)
     parts = [_shown(each, axes, alone and not several or expr.is_Add) for each in expr.args]
-    return expr.func(*parts) if jets_in(expr) else expr
+    return as_derivatives(expr.func(*parts)) if jets_in(expr) else expr
 
 
 def _swapped(expr: sp.Expr, axis: int) -> sp.Expr:

@@ -232,6 +232,35 @@ def _on_sites(second: sp.Expr, quantum: Sequence[Letter]) -> Iterator[FormBlock]
     yield from (*_blocks(entries), *found)
 
 
+def _in_windows(second: sp.Expr, quantum: Sequence[Letter]) -> list[FormBlock]:
+    """A kernel for each window of neighbours, as wide as the widest term. A narrower term is
+    shared among the windows that hold it."""
+    sites, terms = quantum[0].sites, []
+    for bound, weight, pair in monomials_in(multiplied_out(second), quantum):
+        steps = [
+            [neighbour(each) for each in jet.place] for jet in jets_in(sp.Tuple(weight, *pair))
+        ]
+        own = [step[0] for step in map(neighbour, pair[0].place) if step]
+        local = all([step and step[0] for step in each] == own for each in steps)
+        sizes = [each.size for each in own]
+        if not (sites and local and set(own) == set(bound) and sizes == [n.size for n in sites]):
+            raise NotFactored
+        shifts = [[step[1] for step in axis if step] for axis in zip(*steps, strict=True)]
+        terms.append((sp.Tuple(-sp.I * weight, *pair), own, [(min(s), max(s)) for s in shifts]))
+    widths = [max(b - a for a, b in axis) for axis in zip(*(t[2] for t in terms), strict=True)]
+    entries: dict[tuple[Jet, Jet], list[sp.Expr]] = {}
+    for term, own, ends in terms:
+        moves = list(
+            product(*(range(-a, w - b + 1) for (a, b), w in zip(ends, widths, strict=True)))
+        )
+        for move in moves:
+            places = (moved_by(n, s, n.size) for n, s in zip(sites, move, strict=True))
+            weight, first, other = put(term, zip(own, places, strict=True))
+            for key in ((first, other), (other, first)):
+                entries.setdefault(key, []).append(weight / len(moves))
+    return list(_blocks(entries))
+
+
 def _from_kernel(squares: Sequence[Square], quantum: Sequence[Letter]) -> list[FormBlock]:
     second = sp.Add(*(each.term for each in squares))
     used = [each for each in quantum if each in letters_in(second)]
@@ -250,7 +279,10 @@ def form_blocks(second: sp.Expr, quantum: Sequence[Letter], as_typed: bool) -> l
             pass
     own = [None if _is_simple(s) else block for s, block in zip(squares, blocks, strict=True)]
     rest = [square for square, block in zip(squares, own, strict=True) if block is None]
-    return _from_kernel(rest, quantum) + [block for block in own if block]
+    try:
+        return _from_kernel(rest, quantum) + [block for block in own if block]
+    except NotFactored:
+        return _in_windows(sp.Add(*(each.term for each in squares)), quantum)
 
 
 def second_order(blocks: Sequence[FormBlock]) -> sp.Expr:

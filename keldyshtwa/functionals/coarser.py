@@ -77,12 +77,12 @@ def _numbered(each: Letter, place: tuple[sp.Expr, ...]) -> Letter:
     return letter(sp.Symbol(name, **facts), bool(each.is_real), each.barred, each.order)
 
 
-def check_ring(equations: Langevin, length: int) -> None:
-    if length < equations.least:
+def check_ring(least: int, length: int | sp.Expr) -> None:
+    if sp.sympify(length).is_number and length < least:
         raise ValueError(
-            f"params: these equations hold on a ring of {equations.least} sites or more, where no "
-            f"site is its own neighbour; got {length}. For so short a ring, give kt.indices its "
-            "size as a number."
+            f"params: these equations hold on a ring of {least} sites or more, where no "
+            f"site is its own neighbour; got {length}. For so short a ring, write the action with "
+            "that number in kt.indices."
         )
 
 
@@ -93,7 +93,7 @@ def written_out(equations: Langevin, sizes: Mapping[sp.Symbol, sp.Expr]) -> Lang
         lengths = [size_of(site, sizes) for site in each.sites]
         check_size(100 * sp.prod(lengths))
         for length in lengths:
-            check_ring(equations, length)
+            check_ring(equations.least, length)
         return list(product(*(map(sp.Integer, range(n)) for n in lengths)))
 
     duals = {dual(x): x for x in equations.variables}

@@ -21,15 +21,15 @@ _MOST_DIMENSIONS = 3
 def _same_field(node: sp.Basic, typed: sp.Expr) -> bool:
     if typed.is_Indexed:
         return isinstance(node, sp.Indexed) and node.base == typed.base
-    return node.func == typed.func
+    return node == typed if typed.is_Symbol else node.func == typed.func
 
 
 def _is_real(typed: sp.Expr, written: sp.Basic) -> bool:
-    """An array or a function that declares neither is complex if it is written with a conjugate."""
+    """A field that declares neither is complex if it is written with a conjugate."""
     if typed.is_real or typed.is_complex:
         return bool(typed.is_real)
     inside = (each for bar in written.atoms(sp.conjugate) for each in sp.preorder_traversal(bar))
-    return typed.is_Symbol or not any(_same_field(node, typed) for node in inside)
+    return not any(_same_field(node, typed) for node in inside)
 
 
 def _check_form(typed: Any, argument: str) -> None:
@@ -46,6 +46,11 @@ def _check_form(typed: Any, argument: str) -> None:
         space = [each for each in typed.args if each != t]
         if not all(each.is_Symbol for each in space) or len(set(space)) < len(space):
             raise TypeError(f"{argument}: the arguments of {typed} must be different symbols.")
+        if any(each.name == t.name for each in space):
+            raise ValueError(
+                f"{argument}: the t in {typed} is a symbol of your own, and would be a coordinate "
+                "of space. The time is kt.t, and need not be listed."
+            )
         if len(space) > _MOST_DIMENSIONS:
             raise ValueError(
                 f"{argument}: {typed} has {len(space)} coordinates, and the limit is "
@@ -76,7 +81,7 @@ def read_fields(values: Any, argument: str, written: sp.Basic = sp.S.Zero) -> Le
 
 
 def _declared(field: Letter) -> bool:
-    return bool(field.typed.is_Symbol or field.typed.is_real or field.typed.is_complex)
+    return bool(field.typed.is_real or field.typed.is_complex)
 
 
 def matched(first: Letters, second: Letters, arguments: str) -> tuple[Letters, Letters]:

@@ -58,7 +58,7 @@ def onsager_machlup(theory: Theory) -> sp.Expr:
         total_over(entry * equations[a] * equations[b] / 2, quantum[a])
         for (a, b), entry in _inverse(kernel, quantum, refusal).todok().items()
     )
-    return sp.Add(*terms) - sp.I * potential
+    return sp.Add(*terms) + multiplied_out(-sp.I * potential)
 
 
 def response_form(lagrangian: sp.Expr, fields: Letters, responses: Letters) -> sp.Expr:

@@ -14,10 +14,11 @@ from typing import Any
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import OffDiagonal, cached, indices_in
-from keldyshtwa.algebra.symbols import Index, index
+from keldyshtwa.algebra.symbols import Index, index, ring_step
 from keldyshtwa.algebra.zero import vanishes
 
 from .jets import ComplexRoot, Jet, jets_in, with_jets
+from .undefined import as_derivatives
 
 _SUMMED, _NUMBERS = "_s", count()
 _NAMES = "ijklmnpqrs"
@@ -65,11 +66,9 @@ def neighbour(place: sp.Expr) -> tuple[Index, int] | None:
     """(i, s) for the site (i + s) % N, with the shorter way round a ring of known length."""
     if isinstance(place, Index):
         return place, 0
-    if not isinstance(place, sp.Mod):
+    if (step := ring_step(place)) is None:
         return None
-    (shift, each), size = place.args[0].as_coeff_Add(), place.args[1]
-    if not (isinstance(each, Index) and each.size == size and shift.is_Integer):
-        return None
+    (each, shift), size = step, step[0].size
     return each, int(shift - size if size.is_Integer and 2 * shift > size else shift)
 
 
@@ -232,7 +231,7 @@ def in_user_symbols(expr: sp.Expr, taken: Iterable[object] = ()) -> sp.Expr:
     expr = sp.sympify(expr)
     names = {*map(str, taken), *map(str, expr.free_symbols)}
     names |= {jet.letter.stem for jet in jets_in(expr)}
-    return _with_named_sums(expr, frozenset(names)).replace(ComplexRoot, sp.sqrt)
+    return as_derivatives(_with_named_sums(expr, frozenset(names)).replace(ComplexRoot, sp.sqrt))
 
 
 def off_diagonal(expr: sp.Expr) -> sp.Expr:

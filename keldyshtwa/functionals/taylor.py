@@ -14,6 +14,7 @@ import sympy as sp
 
 from .jets import Jet, Letter, holds
 from .sitesums import Over, as_symbols, sum_over
+from .undefined import at_points
 
 
 class Bilinear(sp.Expr):
@@ -52,7 +53,7 @@ def _composed(function: sp.Expr, inner: dict[sp.Expr, Orders]) -> Orders:
     moving = [name for name, series in inner.items() if series[1:] != (0, 0)]
 
     def slope(*names: sp.Expr) -> sp.Expr:
-        return function.diff(*names).xreplace(values)
+        return at_points(function.diff(*names)).xreplace(values)
 
     curvature = (
         slope(a, b) / 2 * _pair(inner[a].first, inner[b].first) for a, b in product(moving, moving)

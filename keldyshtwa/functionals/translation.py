@@ -15,6 +15,7 @@ from keldyshtwa.phasespace.space import Dot
 
 from .jets import Jet, Letter, jets_in, letters_in, ordered
 from .sitesums import Over, free_indices, fresh, in_user_symbols, off_diagonal, put, sum_over
+from .undefined import at_points
 from .variation import gradient, rate
 
 _MEMORY = (
@@ -24,12 +25,19 @@ _MEMORY = (
 _NONLOCAL = (
     "{argument}: {node} holds a field at other times or places, but there is no memory, delay or "
     "nonlocal kernel here. Give an exponential memory a field of its own, and write a coupling "
-    "over a distance on a lattice, as kt.Sum(J[i, j]*f[j], j)."
+    "over a distance on a lattice, as kt.Sum(J[i, j]*f[j], j). The integral of a Lagrangian over "
+    "space is understood: leave it out."
 )
 
 
 def _head(node: sp.Basic) -> object:
     return node.base if node.is_Indexed else node.func if isinstance(node, AppliedUndef) else node
+
+
+def _is_chain_rule(node: sp.Basic) -> bool:
+    """Whether it is V′(2x), as SymPy writes that."""
+    inner = node.expr if isinstance(node, sp.Subs) else None
+    return isinstance(inner, sp.Derivative) and all(each.is_Dummy for each in node.variables)
 
 
 class Translation:
@@ -66,6 +74,8 @@ class Translation:
             return as_read(node) if isinstance(node, sp.Expr) else node
         if isinstance(node, sp.Derivative):
             return self._derivative(node)
+        if _is_chain_rule(node):
+            return self._undefined(node)
         if isinstance(
             node, sp.Integral | sp.Subs | sp.Limit | IntegralTransform | sp.Sum | sp.Product
         ):
@@ -123,11 +133,7 @@ class Translation:
         inside = self._within(node.expr)
         if not inside or any(_head(by) in self.fields for by in node.variables):
             done = node.doit(deep=False)
-            return (
-                node.func(self._read(node.expr), *node.args[1:])
-                if done == node
-                else self._read(done)
-            )
+            return self._read(done) if done != node else self._undefined(node)
         found = self._read(node.expr)
         for by in node.variables:
             if by in self.coordinates:
@@ -141,6 +147,15 @@ class Translation:
                     "kt.dot(x, 2)."
                 )
         return found
+
+    def _undefined(self, node: sp.Derivative | sp.Subs) -> sp.Expr:
+        """The derivative of an undefined function."""
+        if not self._within(node):
+            return node
+        inner, names, point = at_points(node).args
+        return sp.Subs(
+            inner.func(self._read(inner.expr), *inner.args[1:]), names, self._read(point)
+        )
 
     def _carried_out(self, node: sp.Expr) -> sp.Expr:
         """What binds a variable is read if that variable is no time or place."""

@@ -13,15 +13,20 @@ from keldyshtwa.printing.formulas import text
 from keldyshtwa.stochastic.record import CONVENTIONS, Record
 
 from .declared import Letters, branch_names, matched, named_after, names_in, read_fields
-from .jets import Jet, Letter, dual, letter, letters_in, with_conjugates, with_jets
+from .jacobians import JACOBIANS, without_jacobian
+from .jets import Jet, Letter, dual, letter, letters_in, with_jets
 from .normalorder import COMPLETED, in_weyl_order
 from .onsager import response_form
-from .sitesums import in_user_symbols, is_nil, multiplied_out
+from .sitesums import is_nil
 from .theory import Branches, Theory
 from .translation import Translation, summed_up
-from .variation import total_over, vary
+from .variation import total_over
 
 FORMS = ("keldysh", "janssen", "onsager-machlup")
+_HALVES = (
+    "The branches are taken to be ψ ± ψ_q/2. For an action in (ψ₊ ± ψ₋)/√2, first put √2 ψ for its "
+    "classical field and ψ_q/√2 for its quantum field."
+)
 
 
 def _on_common_sites(*lists: Letters) -> list[Letters]:
@@ -127,6 +132,11 @@ def _in_normal_order(theory: Theory) -> Theory:
             "convention itself."
         )
     lagrangian, completed, least = in_weyl_order(theory.lagrangian, theory.fields, theory.responses)
+    if completed and not theory.branches:
+        raise ValueError(
+            f"lagrangian: in normal order it does not conserve the trace. {_HALVES} If each L†L is "
+            "a product of two symbols, write the action on two branches."
+        )
     found = replace(theory, lagrangian=lagrangian, least=least)
     dynamics, size = found.dynamics, len(found.dynamics.moving)
     for k, each in enumerate(dynamics.moving):
@@ -139,50 +149,10 @@ def _in_normal_order(theory: Theory) -> Theory:
                 f"sp.I*sp.conjugate(p)*kt.dot(p) less the same on the backward branch; that of "
                 f"{each.typed} is another."
             )
-    note = "The normal-ordered symbols are turned into Weyl symbols"
-    note += "." if theory.branches else ", taking the branches to be ψ ± ψ_q/2, with no √2."
+    note = "The normal-ordered symbols are turned into Weyl symbols."
+    note += "" if theory.branches else f" {_HALVES}"
     notes = [note, *[COMPLETED] * completed]
     return found.with_record(found.record.noting(*notes))
-
-
-def _without_jacobian(theory: Theory) -> Theory:
-    """A term without responses is accepted if it is the Jacobian of the midpoint rule."""
-    typed = theory.orders.zeroth
-    if is_nil(typed):
-        return theory
-    shown = text(in_user_symbols(multiplied_out(typed)))[:200]
-    if theory.convention == "ito":
-        raise ValueError(
-            "lagrangian: it must vanish when the quantum fields do, or probability is not "
-            f"conserved; here it is {shown}. Check the lists of fields. If that term is a "
-            "Jacobian, pass convention='stratonovich'."
-        )
-    plain = replace(theory, lagrangian=theory.lagrangian - typed)
-    vars(plain)["orders"] = theory.orders._replace(zeroth=sp.S.Zero)
-    shift = plain.projected(plain.midpoint.shift) / 2
-    whole = replace(plain, lagrangian=plain.lagrangian - shift)
-    vars(whole)["orders"] = plain.orders._replace(first=plain.orders.first - shift)
-    readings = {whole: whole.midpoint.potential, plain: plain.midpoint.of_drift}
-    if is_nil(shift):
-        readings = {whole: whole.midpoint.potential}
-    exact = [each for each, term in readings.items() if is_nil(typed, -term)]
-    variables = with_conjugates(theory.fields)
-    close = [
-        each
-        for each, term in readings.items()
-        if all(is_nil(vary(typed, x), -vary(term, x)) for x in variables)
-    ]
-    if not exact and len(close) != 1:
-        expected = text(in_user_symbols(multiplied_out(readings[whole])))[:200]
-        raise ValueError(
-            f"lagrangian: without quantum fields it is {shown}, and the Jacobian of the midpoint "
-            f"rule has {expected} there. Correct that term, or leave it out."
-        )
-    found = (exact or close)[0]
-    note = "The term without quantum fields is recognised as the Jacobian"
-    if not is_nil(shift):
-        note += " of the drift alone" if found is plain else ", with its share of the linear terms"
-    return found.with_record(found.record.noting(note + "."))
 
 
 def read_action(
@@ -194,7 +164,9 @@ def read_action(
     symbols: str = "weyl",
     convention: str = "ito",
     form: str = "keldysh",
+    jacobian: str = "auto",
 ) -> Theory:
+    check_choice(jacobian, "jacobian", JACOBIANS)
     check_choice(symbols, "symbols", ("weyl", "normal"))
     check_choice(convention, "convention", CONVENTIONS)
     check_choice(form, "form", FORMS)
@@ -220,7 +192,7 @@ def read_action(
             own, quantum = _paired(*lists)
             theory = Theory(own, quantum, _read(expr, own, quantum))
     theory = replace(theory, convention=convention)
-    theory = _without_jacobian(_in_normal_order(theory) if symbols == "normal" else theory)
+    theory = without_jacobian(_in_normal_order(theory) if symbols == "normal" else theory, jacobian)
     _ = theory.second, theory.dynamics
     return theory
 
@@ -229,7 +201,7 @@ def read_equations(
     fields: Any, drift: sp.Matrix, noise: sp.Matrix, diffusion: sp.Matrix | None, convention: str
 ) -> Theory:
     """The action of an SDE. Each column of `noise` has a real white noise at every place."""
-    [own] = _on_common_sites(read_fields(fields, "fields", sp.Tuple(drift, noise)))
+    [own] = _on_common_sites(read_fields(fields, "fields", sp.Tuple(drift, noise, diffusion)))
     typed = read_fields(fields, "fields")
     quantum = tuple(dual(each).bar for each in own)
 

@@ -11,6 +11,7 @@ from keldyshtwa.algebra.symbols import Index, t
 
 from .jets import Jet, JetPlace, Letter, holds, jets_in, ordered
 from .sitesums import Over, as_symbols, fresh, put, sum_over
+from .undefined import at_points
 
 Change = Callable[[Jet], sp.Expr]
 
@@ -33,7 +34,9 @@ def derived(expr: sp.Expr, change: Change, by: sp.Symbol | None = None) -> sp.Ex
         return expr.exp * expr.base ** (expr.exp - 1) * derived(expr.base, change, by)
     plain, back = as_symbols(expr)
     changes = ((name, derived(inner, change, by)) for name, inner in back.items())
-    total = sp.Add(*(plain.diff(name).xreplace(back) * c for name, c in changes if c != 0))
+    total = sp.Add(
+        *(at_points(plain.diff(name)).xreplace(back) * c for name, c in changes if c != 0)
+    )
     return total if by is None else total + plain.diff(by).xreplace(back)
 
 

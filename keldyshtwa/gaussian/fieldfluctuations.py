@@ -3,36 +3,31 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.coefficients import conjugate
-from keldyshtwa.algebra.symbols import t
 from keldyshtwa.fieldtheory.pages import Page
-from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.numerics.inputs.parameters import by_name
 from keldyshtwa.operators.arguments import Params
-from keldyshtwa.phasespace.space import NO_FIELDS
 from keldyshtwa.printing.document import Block, Equation, Heading
 from keldyshtwa.printing.formulas import text
 from keldyshtwa.stochastic.positivity import NegativeDiffusionError
-from keldyshtwa.stochastic.record import Record, blank
+from keldyshtwa.stochastic.record import Record
 
 from .core import free_frequency, in_time
 from .covariance import is_negative, stationary_covariance
 from .display import entries, green_blocks
 from .eigenvalues import Eigenvalues, rates_of
 from .matrices import exactly, hurwitz, in_floats, inverse, lyapunov, tidy
-from .motion import Parameters, Point, names_of, parameters_of, read_values
+from .motion import Parameters, Point, parameters_of, read_values
 from .propagators import Fluctuations, Spectra, read_frequencies
 from .uncertainty import Evaluation
-from .waves import Level, Waves, is_uniform, site_by_site
+from .waves import Waves
 
 _PRINTED_FIELDS = 4
 
@@ -247,49 +242,3 @@ class FieldFluctuations(Fluctuations):
 
 def _adjoint(matrix: sp.Matrix) -> sp.Matrix:
     return matrix.T.applyfunc(conjugate)
-
-
-def field_fluctuations(
-    equations: Langevin,
-    point: Any,
-    params: Params | None,
-    guess: Any,
-    expand: Callable[..., Fluctuations],
-) -> Fluctuations:
-    """`expand` finds and checks the point of finitely many real fields."""
-    given, spare = by_name(params), set[str]()
-    if sp.Tuple(*equations.expressions).has(t):
-        raise ValueError(
-            "subject: it depends on time, so it has no stationary point. Write it in a "
-            "rotating frame."
-        )
-    if not is_uniform(equations):
-        equations, (point, guess), spare = site_by_site(equations, given, [point, guess])
-    level = Level(equations)
-    read = level.read(point, "point"), level.read(guess, "guess")
-    values = [value for each in read if each for value in each.values()]
-    own = names_of(parameters_of([*level.sde.drift, *values], level.sde.fields), given)
-    found = expand(
-        level.sde, read[0], params={k: given[k] for k in own & set(given)}, guess=read[1]
-    )
-    held = [
-        *equations.expressions,
-        *(x.jet for x in equations.fields),
-        *equations.record.conditions,
-    ]
-    names = (
-        names_of(parameters_of([*held, *(v for _, v in equations.responses)], ()), given)
-        | own
-        | spare
-    )
-    waves = Waves(equations, level.joined(found.point), frozenset(names | equations.names))
-    record = equations.record
-    if not waves.is_linear:
-        record = record.dropping(
-            "the action is cut at second order about the point", NO_FIELDS, None
-        )
-    parameters = Parameters(given, names | set(map(str, waves.momentum)), record)
-    parameters.known([x for x in parameters_of(held, ()) if x.is_Symbol], ())
-    if sp.Tuple(*waves.jacobian, *waves.diffusion).has(sp.nan, sp.zoo, sp.Derivative, sp.Subs):
-        raise ValueError("point: the action has no Taylor series about it.")
-    return blank(FieldFluctuations, waves=waves, level=found, parameters=parameters)

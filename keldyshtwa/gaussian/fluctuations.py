@@ -17,7 +17,7 @@ from keldyshtwa.stochastic.record import Record
 
 from .core import FluctuationsCore
 from .expansion import Expansion, has_kink
-from .fieldfluctuations import field_fluctuations
+from .fieldsubjects import field_fluctuations
 from .motion import Motion, Point, curved_slot
 from .points import shown, symbols_in
 from .propagators import Fluctuations

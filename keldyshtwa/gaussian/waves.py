@@ -7,14 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import conjugate, indices_in
 from keldyshtwa.algebra.symbols import Tagged
-from keldyshtwa.algebra.tables import read_sizes
 from keldyshtwa.fieldtheory.bridges import as_expression, field_key
-from keldyshtwa.functionals.coarser import written_out
 from keldyshtwa.functionals.jets import (
     Jet,
     Letter,
@@ -25,7 +22,7 @@ from keldyshtwa.functionals.jets import (
     with_jets,
 )
 from keldyshtwa.functionals.langevin import Langevin
-from keldyshtwa.functionals.sitesums import Over, neighbour
+from keldyshtwa.functionals.sitesums import neighbour
 from keldyshtwa.functionals.variation import partial_by, vary
 from keldyshtwa.stochastic.sde import SDE
 
@@ -37,53 +34,6 @@ Uniform = dict[Letter, sp.Expr]
 
 class Momentum(Tagged):
     """A component of the wave vector."""
-
-
-def is_uniform(equations: Langevin) -> bool:
-    """Whether the equations are the same at every place."""
-
-    def varies(expr: sp.Basic) -> bool:
-        if isinstance(expr, Jet):
-            steps = [each and each[0] for each in map(neighbour, expr.place)]
-            return bool(expr.letter.sites) and steps != list(expr.letter.sites)
-        return any(map(varies, expr.args)) if jets_in(expr) else bool(indices_in(expr))
-
-    parts = sp.Tuple(*equations.expressions)
-    one_lattice = len({each.sites for each in (*equations.fields, *equations.noise_letters)}) == 1
-    apart = parts.has(Over, *equations.coordinates) or any(n.partner for n in equations.noises)
-    return one_lattice and not apart and not varies(parts)
-
-
-def site_by_site(
-    equations: Langevin, given: Mapping[str, Any], points: list[Any]
-) -> tuple[Langevin, list[Any], set[str]]:
-    """For a lattice that is not uniform: its single fields, the points in those, and the names of
-    the sizes."""
-    sites = frozenset(site for each in equations.fields for site in each.sites)
-    names = {str(symbol) for site in sites for symbol in site.size.free_symbols}
-    if equations.coordinates or names - set(given):
-        raise ValueError(
-            "subject: it is not the same at every place, so its fluctuations are no waves. Put it "
-            "on a lattice of a few sites, and give their number in params."
-        )
-    found = written_out(equations, read_sizes(sites, {name: given[name] for name in names}, {}))
-
-    def spread(point: Any) -> Any:
-        if not isinstance(point, Mapping):
-            return point
-        values = {}
-        for key, value in point.items():
-            (stem, order), lattices = field_key(key), {x.stem for x in equations.fields if x.sites}
-            own = [x for x in found.fields if x.stem.startswith(f"{stem}_") and x.order == order]
-            own = [x for x in own if x.stem[len(stem) :].replace("_", "").isdigit()]
-            if stem not in lattices or np.size(value) not in (1, len(own)):
-                values[key] = value
-                continue
-            each = np.broadcast_to(np.array(value, object).ravel(), len(own))
-            values |= {x.jet.shown: entry for x, entry in zip(own, each, strict=True)}
-        return values
-
-    return found, list(map(spread, points)), names
 
 
 @dataclass(frozen=True)
@@ -184,12 +134,17 @@ class Waves:
         )
         return sp.cos(angle := sp.Add(*steps)) + sp.I * sp.sin(angle)
 
+    def _at_point(self, slope: sp.Expr) -> sp.Expr:
+        """Undefined if it has a jump there, as that of |∂h| has."""
+        jumps = (x for x in slope.atoms(sp.sign, sp.Heaviside, sp.DiracDelta) if jets_in(x))
+        sides = {x: sp.Dummy() for x in jumps if at_level(x.args[0], self.point) == 0}
+        found = at_level(slope.xreplace(sides), self.point)
+        return sp.nan if found.has(*sides.values()) else found
+
     def _matrix(self, rows: list[sp.Expr], columns: list[Letter]) -> sp.ImmutableMatrix:
         def entry(a: int, b: int) -> sp.Expr:
             jets = (jet for jet in ordered(jets_in(rows[a])) if jet.letter == columns[b])
-            slopes = (
-                at_level(partial_by(rows[a], jet), self.point) * self._wave(jet) for jet in jets
-            )
+            slopes = (self._at_point(partial_by(rows[a], jet)) * self._wave(jet) for jet in jets)
             return sp.expand(sp.Add(*slopes), power_exp=False, power_base=False, log=False)
 
         return sp.ImmutableMatrix(len(rows), len(columns), entry)

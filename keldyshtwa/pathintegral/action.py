@@ -51,6 +51,8 @@ class Action(Recorded[ActionCore]):
         convention: "ito", or "stratonovich" for the midpoint rule. Its Jacobian may be left out.
         form: "keldysh" for the weight e^{iS}. "janssen" and "onsager-machlup" have the weight
             e^{−S}, and the latter no responses.
+        jacobian: how much of the midpoint rule's Jacobian the Lagrangian holds: "omitted", that of
+            the "drift" alone, or the "whole". "auto" tells by the term without responses.
 
     Example:
         >>> x, xq = sp.symbols("x x_q", real=True)
@@ -71,9 +73,10 @@ class Action(Recorded[ActionCore]):
         symbols: str = "weyl",
         convention: str = "ito",
         form: str = "keldysh",
+        jacobian: str = "auto",
     ) -> Action:
         lists = fields, responses, forward, backward
-        theory = read_action(lagrangian, *lists, symbols, convention, form)
+        theory = read_action(lagrangian, *lists, symbols, convention, form, jacobian)
         if not is_plain((*theory.fields, *theory.responses)) or (convention, form) != _PLAIN:
             from keldyshtwa.fieldtheory.fieldaction import field_action
 

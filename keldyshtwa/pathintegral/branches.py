@@ -14,6 +14,7 @@ from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.notation import normally_ordered
 from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.readable import Notation
+from keldyshtwa.phasespace.representations import WIGNER
 from keldyshtwa.phasespace.space import Dot, Space, over_sites
 from keldyshtwa.phasespace.spelling import in_complex_form
 from keldyshtwa.phasespace.weyl import weyl
@@ -117,6 +118,7 @@ def branch_blocks(model: Model, space: Space, record: Record, coherent: bool) ->
     blocks += [Equation(EITHER, [_on_either(term) for term in energy])] if energy else []
     blocks += [Equation(JUMPS, jumps)] if jumps else []
     if coherent:
-        sentence = "These symbols are normally ordered; all other stages use Weyl symbols."
+        later = "; all other stages use Weyl symbols" * (record.representation == WIGNER)
+        sentence = f"These symbols are normally ordered{later}."
         blocks.append(Remark("normal order", sentence))
     return [*blocks, *notation.remarks()]

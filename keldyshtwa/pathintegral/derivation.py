@@ -68,9 +68,7 @@ class Derivation(Recorded[SDECore]):
             The derivation with those values, by the same options.
         """
         start = self.model if self.model and self.options else self.step_weight
-        return derive(
-            (start or self.action).subs(old, new), **self.options, clip=self.core.record.clip
-        )
+        return derive((start or self.action).subs(old, new), **self.options, clip=self._record.clip)
 
     def show(self, *stages: str) -> Equations:
         """Some of the stages, to print or to turn into LaTeX.

@@ -11,6 +11,7 @@ from keldyshtwa.functionals.jets import Letter, holds, letters_in, with_jets
 from keldyshtwa.functionals.sitesums import in_user_symbols
 from keldyshtwa.functionals.taylor import as_products
 from keldyshtwa.functionals.theory import Theory
+from keldyshtwa.functionals.undefined import as_derivatives
 from keldyshtwa.functionals.variation import NoPolynomial, monomials_in, partial_by
 from keldyshtwa.operators.model import conditions_of
 from keldyshtwa.phasespace.space import Space
@@ -30,7 +31,7 @@ def plain_symbol(each: Letter) -> sp.Symbol:
 
 
 def in_symbols(expr: sp.Expr) -> sp.Expr:
-    return with_jets(expr, lambda jet: plain_symbol(jet.letter))
+    return as_derivatives(with_jets(expr, lambda jet: plain_symbol(jet.letter)))
 
 
 def _weight(lagrangian: sp.Expr, space: Space, responses: tuple[Letter, ...]) -> Polynomial:

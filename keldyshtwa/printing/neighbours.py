@@ -9,7 +9,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.monomials import Label, renamed
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.symbols import Index, index
+from keldyshtwa.algebra.symbols import Index, index, ring_step
 
 from .sums import SiteSum
 
@@ -38,11 +38,8 @@ def place_of(site: sp.Basic) -> RingSite | None:
     """Of i, or of (i + s) mod N where N is the size of i."""
     if isinstance(site, Index):
         return RingSite(site, 0)
-    if isinstance(site, sp.Mod):
-        offset, anchor = site.args[0].as_coeff_Add()
-        if isinstance(anchor, Index) and offset.is_Integer and anchor.size == site.args[1]:
-            return RingSite(anchor, 0).moved(int(offset))
-    return None
+    step = ring_step(site)
+    return step and RingSite(step[0], 0).moved(step[1])
 
 
 def with_mods(expr: sp.Expr) -> sp.Expr:

@@ -99,6 +99,10 @@ class _Text(StrPrinter):
         )
         return f"{' '.join(by)} {self.parenthesize(expr.expr, PRECEDENCE['Mul'])}"
 
+    def _print_DiracDelta(self, expr: sp.DiracDelta) -> str:
+        order = f"⁽{str(expr.args[1]).translate(_HIGH)}⁾" if len(expr.args) > 1 else ""
+        return f"δ{order}({self._print(expr.args[0])})"
+
     def _print_ImaginaryUnit(self, expr: sp.Expr) -> str:
         return "ⅈ"
 

@@ -76,7 +76,9 @@ class SDE(Recorded[SDECore]):
         column = read_matrix(drift, "drift", size, 1)
         factor = None if noise is None else read_matrix(noise, "noise", size, None)
         square = None if diffusion is None else read_matrix(diffusion, "diffusion", size, size)
-        if convention != "ito" or not all(map(is_real_symbol, own)):
+        bars = set().union(*(m.atoms(sp.conjugate) for m in (column, factor, square) if m))
+        real = all(map(is_real_symbol, own)) and not sp.Tuple(*bars).has(*own)
+        if convention != "ito" or not real:
             from keldyshtwa.fieldtheory.fieldaction import typed_sde
 
             return typed_sde(own, column, factor, square, clip, convention)

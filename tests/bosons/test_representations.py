@@ -75,3 +75,12 @@ def test_a_squeezed_state_has_no_p_function_but_a_positive_p_function():
     result = kt.simulate(kt.derive(model, representation="positive-P"), *run)
     assert_close(result, "n", np.sinh(0.5) ** 2 * np.exp(-TIMES))
     assert_close(result, "aa", -np.sinh(1) / 2 * np.exp(-TIMES))
+
+
+def test_positive_p_gives_no_noise_to_terms_that_cancel():
+    i, j = kt.indices("i j", sp.Symbol("N"))
+    first, second = (kt.boson("a", k).dag() * kt.boson("a", k) for k in (i, j))
+    H = kt.Sum(sp.IndexedBase("J", real=True)[i, j] * first * second, i, j)
+    sde = kt.derive(kt.Model(H=H), representation="positive-P").sde
+    assert not any(sde.noise[0, k] != 0 and sde.noise[1, k] != 0 for k in range(sde.noise.cols))
+    assert sde.diffusion[0, 0] != 0

@@ -124,3 +124,33 @@ def test_a_hermitian_matrix_moves_a_complex_lattice_and_another_is_refused():
     assert found == pytest.approx(vectors @ (np.exp(-2j * values) * vectors[0].conj()), abs=0.005)
     with pytest.raises(ValueError, match="must be Hermitian"):
         kt.simulate(*run, params={N: 3, K: np.triu(matrix)})
+
+
+def test_a_symbol_that_is_written_with_its_conjugate_is_complex():
+    z, zq = sp.symbols("z z_q")
+    linear = c(zq) * (dot(z) + U * z**2 * c(z))
+    sde = sde_of(kt.Action(linear + c(linear) + I * zq * c(zq), fields=[z], responses=[zq]))
+    assert sde.drift[0] == -U * z**2 * c(z) and sde.diffusion[0] == 1
+    assert kt.SDE(fields=[z], drift=[-c(z)]).drift[0] == -c(z)
+
+
+def test_a_rotation_with_root_two_is_refused_and_its_way_out_works():
+    rotated = lindblad(kerr, LOSSES, (psi + q) / sp.sqrt(2), (psi - q) / sp.sqrt(2))
+    names = {"fields": [psi], "responses": [q], "symbols": "normal"}
+    with pytest.raises(ValueError, match="first put √2 ψ"):
+        kt.Action(rotated, **names)
+    scaled = rotated.subs({psi: sp.sqrt(2) * psi, q: q / sp.sqrt(2)})
+    expected = kt.derive(model(kerr, LOSSES)).sde
+    assert kt.compare(sde_of(kt.Action(scaled, **names)), expected).agree
+
+
+@pytest.mark.slow
+def test_the_loss_of_pairs_of_neighbours_agrees_with_its_model():
+    size = sp.Symbol("N", positive=True, integer=True)
+    n = kt.indices("n", size)
+    plus, minus = (z[n] * z[(n - 1) % size] for z in (P, M))
+    lagrangian = lindblad(lambda *_: 0, [], P[n], M[n])
+    lagrangian -= I * kappa * (plus * c(minus) - (c(plus) * plus + c(minus) * minus) / 2)
+    action = kt.Action(lagrangian, forward=[P[n]], backward=[M[n]], symbols="normal")
+    jumps = [sp.sqrt(kappa) * kt.boson("a", k) * kt.boson("a", (k + 1) % 3) for k in range(3)]
+    assert kt.compare(kt.derive(action).sde.expand(N=3), kt.derive(kt.Model(jumps=jumps)).sde).agree

@@ -53,7 +53,7 @@ def test_derivatives_of_the_response_are_integrated_by_parts():
 
 def test_conserved_noise_is_printed_as_a_divergence():
     equation = str(cahn_hilliard()).splitlines()[0]
-    assert equation.endswith("∂ₓξ") and "∂ₓ²(h³)" in equation, equation
+    assert equation.endswith(" = r ∂_x² h − ∂_x⁴ h + u ∂_x²(h³) − ∂_x ξ")
 
 
 def test_the_noise_of_a_cell_falls_with_its_volume_and_the_grid_is_recorded():

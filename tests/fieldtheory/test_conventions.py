@@ -9,6 +9,7 @@ from tests.fieldtheory.theories import (
     B,
     D,
     I,
+    N,
     S,
     T,
     alpha,
@@ -115,3 +116,37 @@ def test_the_gilbert_spin_has_its_ito_drift_and_relaxes_to_the_langevin_function
     result = kt.simulate(sde, {theta: 2.0, phi: 0.0}, [0, 15], {"z": sp.cos(theta)}, params=params)
     print("GILBERT", result.mean, result.stderr, result.dt)
     assert_close(result, "z", [np.cos(2), 1 / np.tanh(4 / 3) - 3 / 4], errors=4)
+
+
+def test_a_jacobian_that_cannot_be_recognised_must_be_declared():
+    midpoint = {"convention": "stratonovich"}
+    free = action(GROWTH.subs(r, 0), **midpoint)
+    whole = free.lagrangian + free.jacobian
+    assert "pass jacobian='whole'" in " ".join(action(whole, **midpoint).notes)
+    assert sde_of(action(whole, **midpoint, jacobian="whole")).drift[0] == D * x / 2
+    births = xq * (dot(x) + u * x**2) + I * D * x * xq**2 - I * u * x
+    with pytest.raises(ValueError, match="jacobian='drift' or jacobian='whole'"):
+        action(births, **midpoint)
+    sde = kt.derive(action(births, **midpoint, jacobian="drift")).sde
+    assert is_zero(sde.drift[0] + u * x**2 - D / 2)
+
+
+def test_undefined_functions_have_their_derivatives():
+    V, g = sp.Function("V", real=True)(x), sp.Function("g", real=True)(x)
+    gradient = action(xq * (dot(x) + V.diff(x)) + I * xq**2, convention="stratonovich")
+    assert gradient.jacobian == -I / 2 * V.diff(x, 2)
+    sde = kt.SDE(fields=[x], drift=[0], noise=[[g]], convention="stratonovich")
+    assert is_zero(sde.drift[0] - g * g.diff(x) / 2)
+
+
+def test_a_ring_too_short_for_its_equations_is_refused_everywhere():
+    typed = on_ring(-f[i], I * T * (f[(i + 2) % N] * fq[i]) ** 2, convention="stratonovich")
+    assert is_zero(kt.derive(typed).subs({N: 2}).sde.drift[0].subs(T, 1))
+    assert "3 or more" in str(sde := sde_of(typed))
+    for use in (
+        lambda: sde.subs({N: 2}),
+        lambda: kt.fluctuations(sde, {f[i]: 0}, params={N: 2}),
+        lambda: kt.simulate(sde, {f[i]: 0}, [0, 1], {"f": f[i]}, params={N: 2, T: 1}),
+    ):
+        with pytest.raises(ValueError, match="3 sites or more"):
+            use()

@@ -40,7 +40,7 @@ def ring_laplacian(n):
 def test_model_a_has_its_drift_and_white_noise():
     sde = model_a()
     assert sde.fields == (f[i],) and is_zero(sde.drift[0] + potential(i))
-    assert sde.diffusion[0] == 2 * T * sp.KroneckerDelta(i, j) and sde.exact
+    assert sde.diffusion[0] == 2 * T * sp.KroneckerDelta(i, kt.indices("m", N)) and sde.exact
 
 
 @pytest.mark.parametrize("n", [1, 2, 5])
@@ -158,3 +158,7 @@ def test_a_lattice_run_is_swept_resumed_and_saved(tmp_path):
     result.save(tmp_path / "saved.npz")
     again = kt.simulate(*run, **options, checkpoint=tmp_path / "run")
     assert np.array_equal(again.mean["f"], kt.load(tmp_path / "saved.npz").mean["f"])
+
+
+def test_noise_that_holds_a_sum_of_squares_is_not_taken_to_be_negative():
+    assert sde_of(on_ring(0, I * (1 + kt.Sum(f[j] ** 2, j)) * fq[i] ** 2)).exact

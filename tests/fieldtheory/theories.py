@@ -70,10 +70,11 @@ S, B, alpha = sp.symbols("S B alpha", positive=True)
 def gilbert_spin():
     """The Berry phase, the energy −SB cos θ, and an Ohmic bath at the temperature T."""
     plus, minus = sp.symbols("theta_p phi_p", real=True), sp.symbols("theta_m phi_m", real=True)
-    (a, b), (d, e) = plus, minus
-    sin = sp.sin((a + d) / 2)
-    free = S * (sp.cos(a) * (dot(b) + B) - sp.cos(d) * (dot(e) + B))
-    drag = -alpha * S / 2 * ((a - d) * dot(a + d) + sin**2 * (b - e) * dot(b + e))
-    noise = I * alpha * S * T * ((a - d) ** 2 + sin**2 * (b - e) ** 2)
+    n_plus, n_minus = (
+        sp.Matrix([sp.sin(a) * sp.cos(b), sp.sin(a) * sp.sin(b), sp.cos(a)]) for a, b in (plus, minus)
+    )
+    free = S * (n_plus[2] * (dot(plus[1]) + B) - n_minus[2] * (dot(minus[1]) + B))
+    drag = -alpha * S / 2 * (n_plus - n_minus).dot((n_plus + n_minus).applyfunc(dot))
+    noise = I * alpha * S * T * sum(each**2 for each in n_plus - n_minus)
     action = kt.Action(free + drag + noise, forward=plus, backward=minus, convention="stratonovich")
     return sde_of(action)

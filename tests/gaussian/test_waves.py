@@ -13,7 +13,9 @@ from tests.fieldtheory.theories import (
     T,
     edwards_wilkinson,
     f,
+    fq,
     h,
+    hq,
     i,
     is_zero,
     model_a,
@@ -59,3 +61,23 @@ def test_the_driven_condensate_has_a_diffusive_goldstone_mode():
     for wave in (0.01, 0.001):
         slow, fast = G.eigenvalues(params=names["params"] | {k: wave})
         assert slow == pytest.approx(-5 * wave**2, rel=1e-3) and fast == pytest.approx(-2, rel=1e-3)
+
+
+def test_waves_do_not_depend_on_how_the_ring_is_declared():
+    size = sp.Symbol("L", positive=True, integer=True)
+    n = kt.indices("n", size)
+    lagrangian = fq[n] * (kt.dot(f[n]) + 2 * f[n] - f[(n - 1) % size])
+    lagrangian += I * (fq[(n - 1) % size] - fq[n]) ** 2
+    G = kt.fluctuations(kt.Action(lagrangian, fields=[f[n]], responses=[fq[n]]), {f[n]: 0})
+    found = G.spectra(OMEGAS, params={G.momentum[0]: 0.4})
+    retarded = 1 / (-1j * OMEGAS + 2 - np.exp(-0.4j))
+    assert found.retarded[:, 0, 0] == pytest.approx(retarded)
+    assert found.keldysh[:, 0, 0] == pytest.approx(-8j * (1 - np.cos(0.4)) * abs(retarded) ** 2)
+
+
+def test_a_cutoff_becomes_a_parameter_and_a_kink_is_refused():
+    heat = on_line(h.diff(x, 2), I * D * h**2 * hq**2, convention="stratonovich")
+    G = kt.fluctuations(heat, {h: 0})
+    assert G.eigenvalues(params={"delta_0": 0.5, D: 3, G.momentum[0]: 2}) == pytest.approx([-2.5])
+    with pytest.raises(ValueError, match="no Taylor series"):
+        kt.fluctuations(on_line(h.diff(x, 2) + sp.Abs(h.diff(x))), {h: 0})

@@ -108,6 +108,14 @@ class FieldStep:
             value = (xp.fft.irfftn if field.real else xp.fft.ifftn)(value, field.shape, axes)
         return (value.real if field.real else value).reshape(-1, value.shape[-1])
 
+    def displacement(self, tables: Tables, force: Fields, length: float) -> Fields:
+        """How far a constant force moves the fields in one step."""
+        weights, found = self.weights(tables, length, np), {}
+        for field in self.system.fields:
+            w, waves = weights[field.name], self._waves(field, force[field.name], np)
+            found[field.name] = self._sites(field, (w.first + 2 * w.middle + w.last) * waves, np)
+        return found
+
     def _path(self, weights: WaveWeights, first: Array, second: Array) -> tuple[Array, ...]:
         """What the noise has added at the start, the middle and the end, and after the step."""
         early, late = weights.noise * first, weights.noise * second

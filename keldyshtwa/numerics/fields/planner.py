@@ -95,12 +95,8 @@ class ArrayPlanner:
                 return Sampled(node.args[0], walk(node.args[1], gated))
             if isinstance(node, Jet | Over):
                 return leaf(node, self._jet if isinstance(node, Jet) else self._placed_sum)
-            if (
-                node.is_Atom
-                and not node.is_Symbol
-                or node == t
-                or getattr(node, "is_number", False)
-            ):
+            constant = not (node.args or node.is_Symbol) or getattr(node, "is_number", False)
+            if constant or node == t:
                 return node
             whole = node.is_Symbol or node.is_Indexed or (isinstance(node, sp.Expr) and not gated)
             if whole and _is_fixed(node):

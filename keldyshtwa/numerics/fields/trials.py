@@ -21,6 +21,8 @@ TURNING, _TURNING_IF_MULTIPLICATIVE, _SPREADING = 0.75, 0.25, 0.005
 _ACCUMULATED, _CURVED = 0.005, 0.3
 # The error of a single step, as a share of its noise or of the field.
 _OF_NOISE, _OF_FIELD = 0.008, 2e-4
+# What the curvature of a weak drift adds to a step, as a share of that step.
+_WEAK = 0.03
 _CALMING = 3
 _MOST_REFINED, _ROUNDS, _POWERS, _ROUNDING = 16, 60, 12, 1e-12
 
@@ -104,15 +106,19 @@ class Trial:
         return max(float(np.mean(each**2)) for each in changes)
 
     def _curvature(self, change: Fields, length: float) -> float:
-        """How far the drift is from linear over the distance that a step covers."""
+        """How far the drift is from linear over the distance that a step covers. The exponential
+        step has the exact spread of its stages, so there a weak drift may be as curved as it is."""
         middle, up, down = (self._drift(_moved(self.state, change, side)) for side in (0, 1, -1))
-        found = 0.0
+        bends = {name: up[name] + down[name] - 2 * value for name, value in middle.items()}
+        pushed, found = self.stepper.displacement(self.tables, bends, length), 0.0
         for name, value in middle.items():
-            bend = _rms(up[name] + down[name] - 2 * value)
-            felt = bend * self.span > _ACCUMULATED * _rms(change[name])
-            if felt and bend > _ROUNDING * _rms(up[name]):
+            bend, distance = _rms(bends[name]), _rms(change[name])
+            if bend * self.span > _ACCUMULATED * distance and bend > _ROUNDING * _rms(up[name]):
                 linear = max(_rms(up[name] - down[name]), 2 * _rms(value - value.mean()))
-                found = max(found, min(_ratio(bend, _CURVED * linear), 4))
+                excess = min(_ratio(bend, _CURVED * linear), 4)
+                if self.stepper.exponential:
+                    excess = min(excess, _ratio(_rms(pushed[name]), _WEAK * distance))
+                found = max(found, excess)
         return found
 
     def _error(self, state: Fields, whole: Fields, length: float) -> Fields:

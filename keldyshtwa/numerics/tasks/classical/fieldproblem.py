@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.fieldtheory.doubling import is_doubled
@@ -78,6 +79,11 @@ class FieldProblem:
         given = {} if is_doubled(equations) else read_start(state, equations)
         formulas = [value for value in given.values() if isinstance(value, sp.Expr)]
         used = *equations.expressions, *(x.jet for x in equations.fields), *measured, *formulas
+        if undefined := sp.Tuple(*used).atoms(AppliedUndef):
+            raise ValueError(
+                f"system: {min(each.name for each in undefined)} is an undefined function, so it "
+                "has no value. Write it out."
+            )
         needed = set().union(*map(parameters_in, (*used, *equations.defects)))
         spare = set().union(*map(parameters_in, (*equations.record.conditions, equations.rest)))
         values = read_params(params, needed, spare)
@@ -85,7 +91,7 @@ class FieldProblem:
             raise not_traceable()
         check_conditions(values, equations.record.conditions, times)
         for site in (site for each in equations.fields for site in each.sites):
-            check_ring(equations, values.size(site))
+            check_ring(equations.least, values.size(site))
         if is_doubled(equations):
             starts, sampler = doubled_starts(state, equations, values)
         else:
