@@ -16,7 +16,7 @@ from .pages import LAGRANGIAN, Page, linear_groups
 
 def janssen_form(theory: Theory) -> Equations:
     """With x̃ = −i q, iL becomes −x̃·(ẋ − A) + ½ x̃·Dx̃."""
-    page, typed = Page(theory.fields), [alias for alias, _ in theory.aliases]
+    page, typed = Page(theory.fields), [x for x, _ in theory.aliases if not x.barred]
     tildes = tuple(typed) or tuple(dual(each).bar for each in theory.fields)
     names = dict(zip(with_conjugates(theory.responses), with_conjugates(tildes), strict=True))
 

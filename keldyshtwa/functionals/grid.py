@@ -167,7 +167,17 @@ class PeriodicGrid:
         used = {
             d: self._integral(each, argument, more) for each, d in integrals.items() if plain.has(d)
         }
-        return self.sampled(plain, self.origin).xreplace(used)
+        return self._measured(plain).xreplace(used)
+
+    def _measured(self, expr: sp.Expr) -> sp.Expr:
+        """A term with gradients is the mean of its values between the sites. Then ∫(∂h)² equals
+        −∫h ∂²h, and is the energy that the equations have."""
+        varying = [each for each in expr.args if jets_in(each)]
+        if expr.is_Add or (expr.is_Mul and len(varying) == 1 and not expr.has(*self.coordinates)):
+            return expr.func(*map(self._measured, expr.args))
+        odd = [any(jet.place[k] % 2 for jet in jets_in(expr)) for k in range(len(self.axes))]
+        corners = list(product(*((-sp.S.Half, sp.S.Half) if n else (sp.S.Zero,) for n in odd)))
+        return sp.Add(*(self.sampled(expr, corner) for corner in corners)) / len(corners)
 
     def _integral(self, integral: sp.Integral, argument: str, more: Letters) -> sp.Expr:
         total = self.read(integral.function, argument, more)

@@ -18,7 +18,7 @@ from .declared import Letters, names_in
 from .grid import PeriodicGrid
 from .jets import Jet, Letter, dual, holds, jets_in, letter, letters_in, with_conjugates
 from .sitesums import replaced, sum_over
-from .translation import Translation
+from .translation import Translation, is_same_everywhere
 from .variation import at, monomials_in, slope_by, total_over, vary
 
 
@@ -146,6 +146,10 @@ class Langevin:
         parts = sp.Tuple(*self.kicks, *(noise.covariance for noise in self.noises))
         return holds(parts, self.variables)
 
+    @cached_property
+    def has_uniform_noise(self) -> bool:
+        return is_same_everywhere(sp.Tuple(*(vary(self.quadratic, dual(x)) for x in self.fields)))
+
     @property
     def expressions(self) -> Iterator[sp.Expr]:
         yield from (*self.drift, *self.kicks)
@@ -178,7 +182,7 @@ class Langevin:
             found = self.grid.read(expr, argument)
         else:
             found = Translation((*self.fields, *named), argument)(expr)
-        values = named | {q.bar: conjugate(value) for q, value in named.items()}
+        values = {q.bar: conjugate(value) for q, value in named.items()} | named
         if rates := letters_in(found) - {*self.variables, *values}:
             raise ValueError(
                 f"{argument}: {rates.pop().jet.shown} is no field of these equations, and has no "

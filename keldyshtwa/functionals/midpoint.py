@@ -54,7 +54,8 @@ class Midpoint:
         found = [{x: slope_by(k, xi, site) for x, k in kicks.items()} for xi in noise.letters]
         return found, put(noise.covariance, zip(first.sites, site, strict=True)), site
 
-    def _multiplicative(self) -> Iterator[NoiseField]:
+    @property
+    def multiplicative(self) -> Iterator[NoiseField]:
         equations, variables = self.equations, self.equations.variables
         for noise in equations.noises:
             own = [j for j in jets_in(sp.Tuple(*equations.kicks)) if j.letter in noise.letters]
@@ -82,7 +83,7 @@ class Midpoint:
         variables, space = self.equations.variables, self.equations.coordinates
         drift, shift = (dict.fromkeys(variables, sp.S.Zero) for _ in range(2))
         cell = sp.DiracDelta(0) ** len(space)
-        for noise in self._multiplicative():
+        for noise in self.multiplicative:
             directions, covariance, site = self._directions(noise)
             for (c, d), strength in covariance.todok().items():
                 first, second = directions[c], directions[d]

@@ -73,7 +73,7 @@ def neighbour(place: sp.Expr) -> tuple[Index, int] | None:
 
 
 def moved_by(place: sp.Expr, shift: int, size: sp.Expr) -> sp.Expr:
-    return _unwrapped(sp.Mod(place + shift, size))
+    return place if size == 1 else _unwrapped(sp.Mod(place + shift, size))
 
 
 def _unwrapped(expr: Any) -> Any:

@@ -14,7 +14,16 @@ from keldyshtwa.algebra.symbols import Index, t
 from keldyshtwa.phasespace.space import Dot
 
 from .jets import Jet, Letter, jets_in, letters_in, ordered
-from .sitesums import Over, free_indices, fresh, in_user_symbols, off_diagonal, put, sum_over
+from .sitesums import (
+    Over,
+    free_indices,
+    fresh,
+    in_user_symbols,
+    neighbour,
+    off_diagonal,
+    put,
+    sum_over,
+)
 from .undefined import at_points
 from .variation import gradient, rate
 
@@ -44,7 +53,7 @@ class Translation:
     """Reads expressions in some fields. `argument` is the name under which errors are raised."""
 
     def __init__(self, fields: Iterable[Letter], argument: str) -> None:
-        self.fields = {_head(each.typed): each.with_order(0) for each in fields}
+        self.fields = {_head(each.typed): each.plain.with_order(0) for each in fields}
         self.argument = argument
         self.coordinates = next(iter(self.fields.values())).coordinates
 
@@ -220,3 +229,13 @@ def _in_order(term: sp.Expr, kept: frozenset[Index]) -> list[Index]:
 def is_local(expr: sp.Expr) -> bool:
     """Whether it holds the fields at their own place alone."""
     return not expr.has(Over) and all(jet == jet.letter.jet for jet in jets_in(expr))
+
+
+def is_same_everywhere(expr: sp.Basic) -> bool:
+    """Whether it holds the fields at neighbours of their own place, and no other trace of that."""
+    if isinstance(expr, Jet):
+        steps = [each and each[0] for each in map(neighbour, expr.place)]
+        return not expr.letter.sites or steps == list(expr.letter.sites)
+    if isinstance(expr, Over):
+        return False
+    return all(map(is_same_everywhere, expr.args)) if jets_in(expr) else not indices_in(expr)

@@ -104,13 +104,14 @@ def _from_janssen(expr: sp.Expr, fields: Letters, tildes: Letters) -> Theory:
     if {each.stem for each in quantum} & names_in(expr):
         quantum = named_after(fields, [f"{each.stem}_Q" for each in fields])
     images = {tilde: [(-sp.I, q)] for tilde, q in zip(tildes, quantum, strict=True)}
+    pairs = zip(with_conjugates(tildes), with_conjugates(quantum), strict=True)
     said = ", ".join(f"{text(a.typed)} = −ⅈ {text(q.typed)}" for a, [(_, q)] in images.items())
     return Theory(
         fields,
         quantum,
         sp.I * _linear(_read(expr, fields, tildes), images),
         record=Record(notes=(f"The weight exp(−S) is written as exp(ⅈS), with {said}.",)),
-        aliases=tuple((tilde, -sp.I * q.jet) for tilde, [(_, q)] in images.items()),
+        aliases=tuple((tilde, -sp.I * q.jet) for tilde, q in pairs),
     )
 
 

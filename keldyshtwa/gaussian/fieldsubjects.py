@@ -9,20 +9,15 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import indices_in
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.tables import read_sizes
 from keldyshtwa.fieldtheory.bridges import field_key
 from keldyshtwa.functionals.coarser import check_ring, written_out
 from keldyshtwa.functionals.jets import (
-    Jet,
-    dual,
-    jets_in,
     ordered,
 )
 from keldyshtwa.functionals.langevin import Langevin
-from keldyshtwa.functionals.sitesums import Over, neighbour
-from keldyshtwa.functionals.variation import vary
+from keldyshtwa.functionals.translation import is_same_everywhere
 from keldyshtwa.numerics.inputs.parameters import by_name
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.phasespace.space import NO_FIELDS
@@ -37,17 +32,10 @@ from .waves import Level, Waves
 
 def is_uniform(equations: Langevin) -> bool:
     """Whether the equations are the same at every place."""
-
-    def varies(expr: sp.Basic) -> bool:
-        if isinstance(expr, Jet):
-            steps = [each and each[0] for each in map(neighbour, expr.place)]
-            return bool(expr.letter.sites) and steps != list(expr.letter.sites)
-        return any(map(varies, expr.args)) if jets_in(expr) else bool(indices_in(expr))
-
-    noise = (vary(equations.quadratic, dual(x)) for x in equations.fields)
-    parts = sp.Tuple(*equations.drift, *noise)
     one_lattice = len({each.sites for each in equations.fields}) == 1
-    return one_lattice and not parts.has(Over, *equations.coordinates) and not varies(parts)
+    placed = sp.Tuple(*equations.expressions).has(*equations.coordinates)
+    drift = sp.Tuple(*equations.drift)
+    return one_lattice and not placed and is_same_everywhere(drift) and equations.has_uniform_noise
 
 
 def with_cutoff_named(equations: Langevin) -> Langevin:

@@ -80,7 +80,6 @@ def test_kpz_grows_with_the_exponent_one_third():
     params = {nu: 1.0, D: 1.0, lam: 3.0}
     result = kt.simulate(grid, {h: 0.0}, times, squared_width(2048), params=params, trajectories=48)
     exponent = np.polyfit(np.log(times[1:]), np.log(result.mean["w2"][1:]), 1)[0] / 2
-    print("EXPONENT", exponent, result.mean["w2"], result.stderr["w2"], result.dt)
     assert 0.29 < exponent < 0.35
 
 

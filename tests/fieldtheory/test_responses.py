@@ -63,7 +63,6 @@ def test_model_a_obeys_the_fluctuation_dissipation_relation():
     )
     correlation, response = found.mean["C"].mean(axis=1), found.mean["R"].mean(axis=1) / 1j
     absorbed = 0.7 * scipy.integrate.cumulative_simpson(response, x=taus, initial=0)
-    print("FDT", absorbed[-1], np.abs(absorbed - correlation[0] + correlation).max())
     assert absorbed[-1].real > 0.3
     assert absorbed == pytest.approx(correlation[0] - correlation, abs=0.006)
 

@@ -71,7 +71,8 @@ def gilbert_spin():
     """The Berry phase, the energy −SB cos θ, and an Ohmic bath at the temperature T."""
     plus, minus = sp.symbols("theta_p phi_p", real=True), sp.symbols("theta_m phi_m", real=True)
     n_plus, n_minus = (
-        sp.Matrix([sp.sin(a) * sp.cos(b), sp.sin(a) * sp.sin(b), sp.cos(a)]) for a, b in (plus, minus)
+        sp.Matrix([sp.sin(a) * sp.cos(b), sp.sin(a) * sp.sin(b), sp.cos(a)])
+        for a, b in (plus, minus)
     )
     free = S * (n_plus[2] * (dot(plus[1]) + B) - n_minus[2] * (dot(minus[1]) + B))
     drag = -alpha * S / 2 * (n_plus - n_minus).dot((n_plus + n_minus).applyfunc(dot))

@@ -1,7 +1,9 @@
 """The classical Runge–Kutta step along a path of the noise, plain or exponential.
 
 The noise enters through its values at the start, the middle and the end of a step. The drift is of
-fourth order, additive noise of weak second order, and any other of weak first order.
+fourth order, additive noise of weak second order, and any other of weak first order. In the plain
+step, noise with a smooth amplitude is a constant force (Wong and Zakai), so it keeps what it should
+conserve. Any other amplitude is frozen in the middle of a step.
 
 The exponential step (Cox and Matthews) solves each field's linear stencil in Fourier space, with
 the exact Ornstein–Uhlenbeck noise of every wave. So a stiff stencil does not limit it.
@@ -33,17 +35,20 @@ _ENDS = 3 - 2 * _MIDDLE
 _SERIES = 12
 
 
+# How far beyond its usual square a positive-P field may go before its trajectory has run away.
+RUNAWAY = 100.0
+
+
 class Tables(NamedTuple):
-    """What a step needs beside the system's data: the `spectra` of the stencils, and the size of
-    a field beyond which a trajectory has run away."""
+    """What a step needs beside the system's data: the `spectra` of the stencils."""
 
     spectra: Fields
-    bound: Array
 
 
 class WaveWeights(NamedTuple):
     """Of one field, for each wave: the maps of half a step and a whole one, the weights of the
-    stages, and that of the noise in half a step."""
+    stages, and that of the noise in half a step. That half remembers its noise from the share
+    `lag` of it after its middle."""
 
     half: Array
     whole: Array
@@ -52,6 +57,8 @@ class WaveWeights(NamedTuple):
     middle: Array
     last: Array
     noise: Array
+    lag: Array
+    length: Array
 
 
 def _phi(order: int, z: Array, xp: ModuleType) -> Array:
@@ -71,7 +78,8 @@ def _weights(rate: Array, length: Array, xp: ModuleType) -> WaveWeights:
     one, two, three = (_phi(order, z, xp) * length for order in (1, 2, 3))
     stages = _phi(1, z / 2, xp) * length / 2, one - 3 * two + 4 * three, 2 * two - 4 * three
     noise = xp.sqrt(_phi(1, z.real, xp) * length / 2)
-    return WaveWeights(xp.exp(z / 2), xp.exp(z), *stages, 4 * three - two, noise)
+    lag = _phi(2, z.real, xp) / _phi(1, z.real, xp) - 0.5
+    return WaveWeights(xp.exp(z / 2), xp.exp(z), *stages, 4 * three - two, noise, lag, length)
 
 
 @dataclass(frozen=True)
@@ -90,9 +98,8 @@ class FieldStep:
     def weights(self, tables: Tables, length: Array, xp: ModuleType) -> dict[str, WaveWeights]:
         if self.exponential:
             return {name: _weights(rate, length, xp) for name, rate in tables.spectra.items()}
-        plain = WaveWeights(
-            1, 1, length / 2, length / 6, length / 3, length / 6, xp.sqrt(length / 2)
-        )
+        stages = length / 2, length / 6, length / 3, length / 6
+        plain = WaveWeights(1, 1, *stages, xp.sqrt(length / 2), 0, length)
         return dict.fromkeys(tables.spectra, plain)
 
     def _waves(self, field: Moved, value: Array, xp: ModuleType) -> Array:
@@ -108,12 +115,16 @@ class FieldStep:
             value = (xp.fft.irfftn if field.real else xp.fft.ifftn)(value, field.shape, axes)
         return (value.real if field.real else value).reshape(-1, value.shape[-1])
 
-    def displacement(self, tables: Tables, force: Fields, length: float) -> Fields:
-        """How far a constant force moves the fields in one step."""
+    def displacement(self, tables: Tables, force: Fields, length: float, steps: float) -> Fields:
+        """How far a constant force moves the fields in one step. For more `steps`, it takes a
+        random sign in each."""
         weights, found = self.weights(tables, length, np), {}
-        for field in self.system.fields:
+        for field in (each for each in self.system.fields if each.name in force):
             w, waves = weights[field.name], self._waves(field, force[field.name], np)
-            found[field.name] = self._sites(field, (w.first + 2 * w.middle + w.last) * waves, np)
+            z = 2 * length * np.minimum(tables.spectra[field.name].real, 0) * self.exponential
+            kept = steps * _phi(1, steps * z, np) / _phi(1, z, np) if self.exponential else steps
+            pushed = (w.first + 2 * w.middle + w.last) * np.sqrt(kept) * waves
+            found[field.name] = self._sites(field, pushed, np)
         return found
 
     def _path(self, weights: WaveWeights, first: Array, second: Array) -> tuple[Array, ...]:
@@ -148,21 +159,40 @@ class FieldStep:
             return {k: self._sites(x, value(k, weights[k]), xp) for k, x in fields.items()}
 
         def drift(elapsed: Array, at: Fields) -> Fields:
-            return stored(waves(system.drift(data, xp, start + elapsed, at, not self.exponential)))
+            whole = not self.exponential
+            return stored(waves(system.drift(data, xp, start + elapsed, at, whole, forces)))
 
-        x, path = waves(state), dict.fromkeys(fields, (0, 0, 0, 0))
-        slope = drift(margin, state) if self.exponential or system.multiplicative else {}
+        def kick(elapsed: Array, at: Fields, draw: Normals) -> tuple[Fields, Array]:
+            found, below = system.kick(data, xp, start + elapsed, at, draw, self.exponential)
+            return waves(found), below
+
+        def half_kick(half: int, at: Fields, draw: Normals) -> tuple[Fields, Array]:
+            """Noise that depends on time is taken when each wave remembers it best."""
+            middle = (2 * half + 1) * length / 4 if system.timed else length / 2
+            found, below = kick(middle, at, draw)
+            if system.timed and self.exponential:
+                reach = length / 4 - margin
+                early, late = (kick(middle + side * reach, at, draw)[0] for side in (-1, 1))
+                found = {k: v + weights[k].lag * (late[k] - early[k]) for k, v in found.items()}
+            return found, below
+
+        x, path, forces = waves(state), dict.fromkeys(fields, (0, 0, 0, 0)), None
+        following = system.smooth_noise and not self.exponential
+        frozen = system.multiplicative and not following
+        slope = drift(margin, state) if self.exponential or frozen else {}
+        if normals and following:
+            noises, negative = system.noise(data, xp, start + length / 2, state, normals(" force"))
+            root = xp.sqrt(next(iter(weights.values())).length)
+            forces = stored({name: value / root for name, value in noises.items()})
         if normals and system.noises:
-            ahead, middle = state, start + length / 2
-            if system.multiplicative:  # The amplitude is that in the middle, on another path.
-                other = waves(system.kick(data, xp, start + margin, state, normals(" scout"))[0])
+            ahead = state
+            if frozen:  # The amplitude is that in the middle, on another path.
+                other = kick(margin, state, normals(" scout"))[0]
                 ahead = sites(
                     lambda k, w: w.half * x[k] + w.stage * slope[k] + w.noise * other.get(k, 0)
                 )
-            (first, negative), (second, _) = (
-                system.kick(data, xp, middle, ahead, normals(f" {half}")) for half in range(2)
-            )
-            first, second = stored((waves(first), waves(second)))
+            (first, below), (second, _) = (half_kick(k, ahead, normals(f" {k}")) for k in range(2))
+            (first, second), negative = stored((first, second)), negative | below
             path |= {name: self._path(weights[name], first[name], second[name]) for name in first}
         if not self.exponential:
             slope = drift(margin, sites(lambda k, _: x[k] + path[k][0]))
@@ -210,11 +240,17 @@ class FieldStep:
                 lambda tag: draws(random.normal, number, tag),
             )
             if self.bounded:
-                bad = ~(size_of(state, jnp) < tables.bound)
+                bad = _has_run_away(size_of(state, jnp))
             first = jnp.where(bad & (carry.clipped == 0), span[0], carry.witness[0])
             return Carry(state, carry.clipped + bad, (first, {}))  # type: ignore[arg-type]
 
         return repeat(self.loop, clock.counts[interval], step, carry, clock.running)
+
+
+def _has_run_away(sizes: Array) -> Array:
+    """The usual size is the geometric mean over the chunk, which one large value hardly moves."""
+    usual = jnp.exp(jnp.mean(jnp.log1p(jnp.where(sizes < 1e30, sizes, 0))))
+    return ~(sizes < RUNAWAY * usual)
 
 
 def size_of(state: Fields, xp: ModuleType) -> Array:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from math import prod
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -19,11 +19,15 @@ from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.couplings.spectrum import rate_spectrum
 from keldyshtwa.fieldtheory.kernels import real_parts
-from keldyshtwa.functionals.jets import Jet, Letter, holds, jets_in, letters_in
-from keldyshtwa.functionals.langevin import Langevin, NoiseField
-from keldyshtwa.functionals.sitesums import Over, free_indices, neighbour
+from keldyshtwa.fieldtheory.smoothnoise import has_jump, with_smooth_noise
+from keldyshtwa.functionals.jets import holds, jets_in, letters_in
+from keldyshtwa.functionals.langevin import Langevin, NoiseField, substituted
+from keldyshtwa.functionals.midpoint import Midpoint
+from keldyshtwa.functionals.sitesums import Over
+from keldyshtwa.functionals.tidying import tidy
 from keldyshtwa.numerics.geometry.roots import root_times
 
+from .linearpart import by_weight, spectrum_of, stencil_of
 from .plan import Frame, Tabulated, times_coupling
 from .planner import ArrayPlanner, name_of_array
 
@@ -33,8 +37,12 @@ Normals = Callable[[str, int], Array]
 
 
 class Moved(NamedTuple):
-    """One field. Its `drift` is a linear stencil with constant weights, plus the `rest`. It is
-    `affine` if that holds no field."""
+    """One field. Its Itô drift is a linear stencil with constant weights, plus the `rest`. It is
+    `affine` if that holds no field. `kick` is all of its noise.
+
+    The plain step takes the whole `drift`, and the noise `beside` it. Noise with a smooth amplitude
+    is then a force within that drift, which is Stratonovich's.
+    """
 
     name: str
     shape: tuple[int, ...]
@@ -42,6 +50,7 @@ class Moved(NamedTuple):
     drift: Tabulated
     rest: Tabulated
     kick: Tabulated | None
+    beside: Tabulated | None
     affine: bool
 
 
@@ -53,48 +62,6 @@ class Shaking(NamedTuple):
     shape: tuple[int, ...]
     blocks: tuple[tuple[tuple[int, ...], tuple[Tabulated, ...]], ...]
     factor: tuple[int, int] | None = None
-
-
-def _stencil(expr: sp.Expr, field: Letter) -> tuple[dict[Jet, sp.Expr], sp.Expr]:
-    """The weights of a field and its neighbours that are the same everywhere, and the rest."""
-    if isinstance(expr, Jet) and expr.letter == field:
-        steps = [each and each[0] for each in map(neighbour, expr.place)]
-        return ({expr: sp.S.One}, sp.S.Zero) if steps == list(field.sites) else ({}, expr)
-    if expr.is_Add:
-        parts = [_stencil(term, field) for term in expr.args]
-        jets = dict.fromkeys(jet for weights, _ in parts for jet in weights)
-        joined = {jet: sp.Add(*(weights.get(jet, 0) for weights, _ in parts)) for jet in jets}
-        return joined, sp.Add(*(rest for _, rest in parts))
-    varying = [f for f in sp.Mul.make_args(expr) if jets_in(f) or free_indices(f) or f.has(t, Over)]
-    if not expr.is_Mul or len(varying) != 1:
-        return {}, expr
-    scale = sp.Mul(*(factor for factor in expr.args if factor != varying[0]))
-    weights, rest = _stencil(varying[0], field)
-    return {jet: scale * weight for jet, weight in weights.items()}, scale * rest
-
-
-def _by_weight(weights: dict[Jet, sp.Expr]) -> sp.Expr:
-    """Neighbours of equal weight are added first."""
-    groups: dict[sp.Expr, sp.Expr] = {}
-    for jet, weight in weights.items():
-        groups[weight] = groups.get(weight, 0) + jet
-    return sp.Add(*(sp.Mul(weight, jets, evaluate=False) for weight, jets in groups.items()))
-
-
-def _spectrum(weights: dict[Jet, sp.Expr], field: Letter, planner: ArrayPlanner) -> np.ndarray:
-    """The stencil's rate at each wave vector, in the layout of the Fourier transform."""
-    shape = planner.shape(field.sites)
-    waves = [2j * np.pi * np.fft.fftfreq(n) for n in shape]
-    if field.is_real and shape:
-        waves[-1] = 2j * np.pi * np.fft.rfftfreq(shape[-1])
-    total, level = np.zeros(tuple(map(len, waves)), complex), 0j
-    for jet, weight in weights.items():
-        shifts = [(neighbour(each) or (0, 0))[1] for each in jet.place]
-        phase = sum((s * k for s, k in zip(shifts, np.ix_(*waves), strict=True)), 0j)
-        total += planner.values.finite(weight) * np.expm1(phase)
-    # Added up as a formula, the weights of a conserved field cancel exactly.
-    level = planner.values.finite(sp.expand(sp.Add(*weights.values())))
-    return (total + level)[..., None]
 
 
 def _shaking(noise: NoiseField, planner: ArrayPlanner) -> Shaking:
@@ -122,15 +89,17 @@ def _shaking(noise: NoiseField, planner: ArrayPlanner) -> Shaking:
     return Shaking(parts, planner.shape(sites), (), (stored, factor.shape[1]))
 
 
-def _is_separate(equations: Langevin) -> bool:
-    """Whether no noise joins two fields, or a complex field with its conjugate."""
+def _is_separate(equations: Langevin, uniform: bool) -> bool:
+    """Whether no noise joins two fields, or a complex field with its conjugate. Noise that is not
+    `uniform` must be drawn site by site."""
     for noise in equations.noises:
         own = [
             x
             for x, kick in zip(equations.fields, equations.kicks, strict=True)
             if holds(kick, noise.letters)
         ]
-        if len(own) > 1:
+        sizes = [[site.size for site in x.sites] for x in (noise.letters[0], *own)]
+        if len(own) > 1 or not (uniform or (sizes[0] == sizes[-1] and not noise.partner)):
             return False
         used = letters_in(sp.Tuple(*equations.kicks)) & set(noise.letters)
         circular = len(used) == 1 and len(noise.letters) == 2 and noise.covariance[0, 0] == 0
@@ -139,34 +108,71 @@ def _is_separate(equations: Langevin) -> bool:
     return True
 
 
+def _followed(equations: Langevin, planner: ArrayPlanner) -> Langevin | None:
+    """With smooth amplitudes, if the Stratonovich drift holds on this lattice."""
+    if not equations.multiplicative or (found := with_smooth_noise(equations)) is None:
+        return None
+    lengths = [n for x in found.fields for n in planner.shape(x.sites)]
+    return found if min(lengths, default=1) >= Midpoint(found).least else None
+
+
+def _as_forces(equations: Langevin) -> list[tuple[sp.Expr, sp.Expr]]:
+    """For each field, what the noises with an amplitude add to its Stratonovich drift, less the
+    correction that leads to that; and the kick of the other noises."""
+    midpoint = Midpoint(equations)
+    own = {x for noise in midpoint.multiplicative for x in noise.letters}
+    parts = (dict.fromkeys(x, sp.S.Zero) for x in (set(equations.noise_letters) - own, own))
+    force, beside = ([substituted(kick, part) for kick in equations.kicks] for part in parts)
+    return [(f - tidy(c), b) for f, c, b in zip(force, midpoint.correction, beside, strict=True)]
+
+
 @dataclass(frozen=True)
 class FieldSystem:
-    """All that compiled code depends on. With `separate` noises, stencils can be solved."""
+    """All that compiled code depends on.
+
+    With `separate` noises, stencils can be solved. The noise is `uniform` if it is additive and the
+    same at every place, and `timed` if it depends on time. The drift may have `jumps`.
+    """
 
     fields: tuple[Moved, ...]
     noises: tuple[Shaking, ...]
     halos: tuple[tuple[str, tuple[int, ...]], ...]
     multiplicative: bool
+    smooth_noise: bool
     separate: bool
+    uniform: bool
+    timed: bool
+    jumps: bool
 
     @staticmethod
-    def bind(equations: Langevin, planner: ArrayPlanner) -> tuple[FieldSystem, Fields]:
+    def bind(equations: Langevin, planner: ArrayPlanner, clip: bool) -> tuple[FieldSystem, Fields]:
         """The system, and the spectrum of each field's stencil."""
-        fields, spectra = [], {}
-        for x, drift, kick in zip(equations.fields, equations.drift, equations.kicks, strict=True):
-            (weights, rest), name, real = _stencil(drift, x), name_of_array(x), bool(x.is_real)
-            whole, left = (
-                planner.table(e, x.sites, real) for e in (_by_weight(weights) + rest, rest)
-            )
-            shaken = planner.table(kick, x.sites, real) if kick != 0 else None
-            shape = planner.shape(x.sites)
-            fields.append(Moved(name, shape, real, whole, left, shaken, not jets_in(rest)))
-            spectra[name] = _spectrum(weights, x, planner)
+        smooth = None if clip else _followed(equations, planner)
+        equations, fields, spectra = smooth or equations, [], {}
+        plain = _as_forces(smooth) if smooth else [(sp.S.Zero, each) for each in equations.kicks]
+        rows = zip(equations.fields, equations.drift, equations.kicks, plain, strict=True)
+        for x, drift, kick, (force, beside) in rows:
+            (weights, rest), name, real = stencil_of(drift, x), name_of_array(x), bool(x.is_real)
+            table = cache(partial(planner.table, axes=x.sites, real=real))
+            drifts = table(by_weight(weights) + rest + force), table(rest)
+            kicks = (None if each == 0 else table(each) for each in (kick, beside))
+            moved = Moved(name, planner.shape(x.sites), real, *drifts, *kicks, not jets_in(rest))  # type: ignore[call-arg, arg-type]
+            fields.append(moved)
+            spectra[name] = spectrum_of(weights, x, planner)
         noises = tuple(_shaking(each, planner) for each in equations.noises)
-        flags = equations.multiplicative, _is_separate(equations)
-        return _shared(
-            FieldSystem(tuple(fields), noises, tuple(planner.halos.items()), *flags)
-        ), spectra
+        uniform = not equations.multiplicative and equations.has_uniform_noise
+        system = FieldSystem(
+            tuple(fields),
+            noises,
+            tuple(planner.halos.items()),
+            multiplicative=equations.multiplicative,
+            smooth_noise=smooth is not None,
+            separate=_is_separate(equations, uniform),
+            uniform=uniform,
+            timed=sp.Tuple(*equations.kicks, *(n.covariance for n in equations.noises)).has(t),
+            jumps=has_jump(sp.Tuple(*equations.drift)),
+        )
+        return _shared(system), spectra
 
     @cached_property
     def sites(self) -> int:
@@ -187,11 +193,23 @@ class FieldSystem:
         return Frame(data, dict(self.halos), xp, time, arrays)
 
     def drift(
-        self, data: Sequence[Any], xp: ModuleType, time: Array, state: Fields, whole: bool
+        self,
+        data: Sequence[Any],
+        xp: ModuleType,
+        time: Array,
+        state: Fields,
+        whole: bool,
+        noises: Fields | None = None,
     ) -> Fields:
-        """All of it, or what the stencils leave."""
-        frame = self.frame(data, xp, time, self.shaped(state))
+        """All of it, with the `noises` that act as forces; or what the stencils leave."""
+        arrays = self.shaped(state)
+        if whole and self.smooth_noise:
+            arrays |= noises or self._silence(xp)
+        frame = self.frame(data, xp, time, arrays)
         return {x.name: self._flat(frame, x.drift if whole else x.rest) for x in self.fields}
+
+    def _silence(self, xp: ModuleType) -> Fields:
+        return {name: xp.zeros((*each.shape, 1)) for each in self.noises for name, _ in each.parts}
 
     def _components(
         self, noise: Shaking, frame: Frame, draw: Normals
@@ -210,12 +228,12 @@ class FieldSystem:
             for number, value in zip(numbers, values, strict=True):
                 yield number, value, negative.any(axis=0)
 
-    def kick(
+    def noise(
         self, data: Sequence[Any], xp: ModuleType, time: Array, state: Fields, draw: Normals
     ) -> tuple[Fields, Array]:
-        """The kicks for noise of unit time, and which trajectories met a negative covariance."""
-        arrays, negative = self.shaped(state), np.zeros(1, bool)
-        frame = self.frame(data, xp, time, arrays)
+        """The noises of unit time, and which trajectories met a negative covariance."""
+        arrays, negative = {}, np.zeros(1, bool)
+        frame = self.frame(data, xp, time, self.shaped(state))
         for noise in self.noises:
             found: Fields = {}
             if noise.factor:
@@ -227,7 +245,22 @@ class FieldSystem:
                 name, unit = noise.parts[number]
                 found[name], negative = found.get(name, 0) + unit * value, negative | below
             arrays |= {name: value.reshape(*noise.shape, -1) for name, value in found.items()}
-        return {x.name: self._flat(frame, x.kick) for x in self.fields if x.kick}, negative
+        return arrays, negative
+
+    def kick(
+        self,
+        data: Sequence[Any],
+        xp: ModuleType,
+        time: Array,
+        state: Fields,
+        draw: Normals,
+        whole: bool = True,
+    ) -> tuple[Fields, Array]:
+        """The kicks of those noises: of all, or of those that are no forces."""
+        noises, negative = self.noise(data, xp, time, state, draw)
+        frame = self.frame(data, xp, time, self.shaped(state) | noises)
+        tables = {x.name: x.kick if whole else x.beside for x in self.fields}
+        return {name: self._flat(frame, each) for name, each in tables.items() if each}, negative
 
 
 _shared = lru_cache(maxsize=64)(lambda system: system)

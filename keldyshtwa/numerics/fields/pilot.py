@@ -21,16 +21,17 @@ from keldyshtwa.numerics.geometry.randomness import Randomness, seed_words
 from keldyshtwa.numerics.stepping.stepper import Setting
 from keldyshtwa.numerics.stepping.stepsize import Pace, count_steps, make_clock
 
+from .fieldprobe import FieldProbe
 from .fieldstep import FieldStep, Tables, size_of
 from .fieldsystem import Fields
-from .trials import TURNING, Trial
+from .trials import TURNING, longest_step
 
 # The fewest steps of a run; how many plain steps an exponential one costs; and the price of steps
 # that differ in length, whose weights are worked out one by one.
 _FEWEST, _FOURIER_COST, _UNEVEN_COST = 32, 5, 2
 _EVEN_PIECES, _EARLY_PIECES, _TIMED_PIECES, _ATTEMPTS = 8, 3, 48, 6
-# How far beyond its usual square a field may go before its trajectory has run away.
-RUNAWAY = 100.0
+# A `dt` gets a warning if it is so many times too long: in the plain step, and in the exponential.
+_COARSE = 24, 4
 _NO_PASSES = np.int32(0)
 
 
@@ -99,34 +100,37 @@ class Pilot:
         return middles[np.unique(np.linspace(0, len(middles) - 1, 4).astype(int))]
 
     def _density(
-        self, exponential: bool, state: Fields, moments: np.ndarray, least: float
+        self, exponential: bool, state: Fields, reached: float, moments: np.ndarray, least: float
     ) -> float:
+        """For states of the time `reached`. An exponential step is given up at the plain one's."""
         stepper, length = replace(self.stepper, exponential=exponential), 1 / least
+        shortest = 1 / self._stiff if exponential else 0.0
         for time in moments:
-            trial = Trial(stepper, self.data, self.tables, state, time, self._span, self.turning)
-            if not (length := trial.longest(length)):
-                return np.inf
+            times = time, reached - self.times[0], self._span
+            probe = FieldProbe(stepper, self.data, self.tables, state, *times)
+            if not (length := longest_step(probe, length, self.turning, shortest)):
+                return self._stiff if exponential else np.inf
         return 1 / length
 
-    def _densities(self, state: Fields, moments: np.ndarray, before: np.ndarray) -> np.ndarray:
+    def _densities(
+        self, state: Fields, reached: float, moments: np.ndarray, before: np.ndarray
+    ) -> np.ndarray:
         """Of the plain and of the exponential step. The former is only tried if it is cheaper."""
         least = np.maximum(before / 4, _FEWEST / self._span)
-        exponential = np.inf
+        exponential = 0.0
         if self._may_be_exponential and _FOURIER_COST * least[1] < self._stiff:
-            exponential = self._density(True, state, moments, least[1])
+            exponential = self._density(True, state, reached, moments, least[1])
             if _FOURIER_COST * exponential < self._stiff:
                 return np.array([self._stiff, exponential])
-        plain = self._density(False, state, moments, max(least[0], self._stiff))
-        return np.array(
-            [plain, plain if np.isinf(exponential) else max(exponential, plain / _FOURIER_COST)]
-        )
+        plain = self._density(False, state, reached, moments, max(least[0], self._stiff))
+        return np.array([plain, max(exponential, plain / _FOURIER_COST) if exponential else plain])
 
-    def _followed(self, state: Fields, number: int, densities: np.ndarray) -> Fields | None:
+    def _followed(
+        self, state: Fields, number: int, exponential: bool, density: float
+    ) -> Fields | None:
         """None if they do not stay finite. Those that run away are replaced by others."""
         ends = self._pieces[number : number + 2]
-        exponential = self._is_exponential(densities)
         edges = self.edges if self.edges is None else np.union1d(ends, np.clip(self.edges, *ends))
-        density = densities[int(exponential)]
         counts = count_steps(
             np.diff(ends if edges is None else edges), Pace(density, density), None
         )
@@ -148,22 +152,25 @@ class Pilot:
     def _is_exponential(self, densities: np.ndarray) -> bool:
         return bool(self._may_be_exponential and _FOURIER_COST * densities[1] < densities[0])
 
-    def _survey(self) -> tuple[np.ndarray, float]:
-        """Both densities on each piece, and the usual square of the largest field."""
+    def _survey(self) -> np.ndarray:
+        """Both densities on each piece."""
         state, pieces, found = self.initial(self._batch), self._pieces, []
-        densities, usual = np.zeros(2), float(np.median(size_of(state, np)))
+        densities = np.zeros(2)
         for number, ends in enumerate(zip(pieces[:-1], pieces[1:], strict=True)):
             moments = self._moments(*ends)
             if self.edges is not None or not number:
-                densities = self._densities(state, moments, densities * (self.edges is None))
+                densities = self._densities(
+                    state, ends[0], moments, densities * (self.edges is None)
+                )
             if not np.isfinite(densities[0]):
                 raise ValueError(
                     "state: the drift or the noise is not finite there, or soon after. Start from "
                     "another point, or pass dt to see when the trajectories diverge."
                 )
             for _ in range(_ATTEMPTS):
-                end = self._followed(state, number, densities)
-                later = None if end is None else self._densities(end, moments, densities)
+                exponential = self._is_exponential(densities)
+                end = self._followed(state, number, exponential, densities[int(exponential)])
+                later = None if end is None else self._densities(end, ends[1], moments, densities)
                 if later is not None and (later <= 1.5 * densities).all():
                     break
                 densities = (
@@ -174,8 +181,8 @@ class Pilot:
                 found += [densities / 4 ** (_ATTEMPTS - 1)] * (len(pieces) - 1 - number)
                 break
             found.append(np.maximum(densities, later))
-            state, densities, usual = end, later, max(usual, float(np.median(size_of(end, np))))
-        return np.array(found), usual
+            state, densities = end, later
+        return np.array(found)
 
     def _on_intervals(self, densities: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """From the pieces to the clock's intervals. Other trajectories may get early to where the
@@ -191,11 +198,17 @@ class Pilot:
         return np.array([densities[a:b].max() for a, b in zip(first, last, strict=True)])
 
     def _check_coarse(self, exponential: bool, dt: float) -> None:
+        """The errors of the exponential step show only once the noise has spread the fields."""
+        state, reached = self.initial(self._batch), 0
+        for number in range(min(_EARLY_PIECES + 1, len(self._pieces) - 1) * exponential):
+            if (end := self._followed(state, number, True, 1 / dt)) is None:
+                break
+            state, reached = end, number + 1
         moments = self._moments(self.times[0], self.times[-1])
-        least = self._density(exponential, self.initial(self._batch), moments, 1 / dt)
-        if least * dt > 24:
+        least = self._density(exponential, state, self._pieces[reached], moments, 1 / dt)
+        if least * dt > _COARSE[exponential]:
             warnings.warn(
-                f"dt = {dt:g} is too coarse for this model: at the start it needs steps of "
+                f"dt = {dt:g} is too coarse for this model: early on it needs steps of "
                 f"{1 / least:.2g}. Expect a bias; leave dt out, or measure it with "
                 "estimate_bias=True.",
                 stacklevel=6,
@@ -221,11 +234,8 @@ class Pilot:
         exponential = self._may_be_exponential and self.solved
         if len(self.times) > 1 and exponential:
             density = np.full(1, 0 if edges is None else _FEWEST / self._span)
-        elif len(self.times) > 1 and (dt is None or stepper.bounded):
-            densities, usual = self._survey()
-            tables = tables._replace(bound=np.float64(RUNAWAY * (usual + 1)))
-            if dt is None:
-                exponential, edges, density = self._cheapest(densities)
+        elif len(self.times) > 1 and dt is None:
+            exponential, edges, density = self._cheapest(self._survey())
         elif len(self.times) > 1 and dt is not None:
             longest = min(dt, np.diff(self.times).max())
             exponential = self._may_be_exponential and longest * self._stiff > 2

@@ -19,9 +19,9 @@ from keldyshtwa.functionals.jets import Jet, jets_in
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.functionals.sitesums import Over, in_user_symbols
 from keldyshtwa.numerics.driver.devices import all_lanes, on_cpu
-from keldyshtwa.numerics.fields.fieldstep import FieldStep, Tables
+from keldyshtwa.numerics.fields.fieldstep import RUNAWAY, FieldStep, Tables
 from keldyshtwa.numerics.fields.fieldsystem import Fields, FieldSystem, Gauge
-from keldyshtwa.numerics.fields.pilot import RUNAWAY, Pilot
+from keldyshtwa.numerics.fields.pilot import Pilot
 from keldyshtwa.numerics.fields.planner import ArrayPlanner, name_of_array
 from keldyshtwa.numerics.fields.trials import TURNING
 from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
@@ -40,6 +40,8 @@ from .starting import FieldSampler, Starts, not_traceable, read_start, starts_of
 
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**14, 2**22
 _UNREAL = 1e-9
+# Rare positive-P trajectories bias a mean also if none was drawn. So many fields are watched.
+_WATCHED = 20_000
 
 
 def _signals(expr: sp.Basic) -> set[sp.Expr]:
@@ -132,8 +134,8 @@ class FieldProblem:
     @cached_property
     def bound(self) -> tuple[FieldSystem, list[Any], Tables]:
         planner = ArrayPlanner(self.values)
-        system, spectra = FieldSystem.bind(self.equations, planner)
-        return system, planner.data, Tables(spectra, np.float64(np.inf))
+        system, spectra = FieldSystem.bind(self.equations, planner, self.clip)
+        return system, planner.data, Tables(spectra)
 
     @cached_property
     def edges(self) -> np.ndarray | None:
@@ -153,16 +155,21 @@ class FieldProblem:
     def steps(self, dt: float | None, turning: float = TURNING) -> tuple[FieldStep, Setting]:
         system, data, tables = self.bound
         stepper = FieldStep(system, False, is_doubled(self.equations))
-        solved = not system.multiplicative and all(x.affine for x in system.fields)
+        solved = system.uniform and all(x.affine for x in system.fields)
         pilot = Pilot(stepper, data, tables, self._initial, self.times, self.edges, solved, turning)
         return pilot.steps(dt)
+
+    @property
+    def watched(self) -> int:
+        """The least number of trajectories that are watched for running away."""
+        return max(_WATCHED // self.bound[0].sites, 64) if is_doubled(self.equations) else 0
 
     def width(self, trajectories: int, measured: int = 0) -> int:
         """The trajectories in a chunk. Few values occur, so that runs share their compiled code."""
         sites = self.bound[0].sites + measured // 4
         target = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
         least = 16 if sites <= 4096 else 1
-        share = -(-trajectories // all_lanes())
+        share = -(-max(trajectories, self.watched) // all_lanes())
         return 2 ** int(np.ceil(np.log2(min(max(target // sites, least), share))))
 
     def identity(self) -> Ingredients:

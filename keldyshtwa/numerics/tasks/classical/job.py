@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from math import prod
 from types import ModuleType
@@ -20,6 +21,7 @@ from keldyshtwa.fieldtheory.doubling import doubled_symbol, is_doubled, space_of
 from keldyshtwa.functionals.jets import dual, holds
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.functionals.sitesums import free_indices, in_user_symbols, is_nil
+from keldyshtwa.numerics.driver.execution import outcomes
 from keldyshtwa.numerics.driver.task import Job
 from keldyshtwa.numerics.fields.fieldstep import FieldStep
 from keldyshtwa.numerics.fields.fieldsystem import Fields, FieldSystem, Gauge
@@ -141,6 +143,14 @@ class FieldJob(EnsembleJob[FieldProblem, R]):
         if is_traced(seed):
             raise not_traceable()
         super().__init__(problem, trajectories, seed)
+
+    def provenance(self, tally: MomentTally, xp: ModuleType = np) -> dict[str, Any]:
+        """It is given only once enough trajectories have been watched."""
+        if tally.done < (end := self.problem.watched):
+            with closing(outcomes(self.work(), tally.done, end)) as further:
+                for outcome in further:
+                    self.problem.check(outcome, end)
+        return super().provenance(tally, xp)
 
     def inputs_for(self, setting: Setting, readout: Any) -> Inputs:
         return Inputs(setting, self.problem.starts, readout, seed_words(self.seed))

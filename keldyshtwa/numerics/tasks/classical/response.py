@@ -34,7 +34,7 @@ from keldyshtwa.stochastic.sde import SDE
 
 from .fieldproblem import FieldProblem
 from .job import FieldJob, axes_in
-from .tangents import SIGNS, ResponsePart, ResponseProgram
+from .tangents import SIGNS, ResponsePart, ResponseProgram, carriers_name, few_carriers
 from .twopoints import TwoPoint
 
 
@@ -119,8 +119,13 @@ class ResponseJob(FieldJob[Correlation]):
         task = self.task
         kinds = {name: each.kind for name, each in task.pairs.items()}
         moments = delayed(tally.moments, len(task.schedule.taus))
+        taus, sizes = task.schedule.taus, {name: moments.get(carriers_name(name)) for name in kinds}
+        cautions = (
+            c for name, each in sizes.items() if each for c in few_carriers(name, each, taus)
+        )
         return Correlation(
-            times=task.schedule.taus,
+            cautions=tuple(cautions),
+            times=taus,
             t=task.schedule.wait,
             estimator="tangents",
             **estimates(kinds, moments, core=ResultCore(model=describe(task.sde))),

@@ -10,6 +10,7 @@ from keldyshtwa.fieldtheory.amplitudes import NotModes, in_modes, modes_of_field
 from keldyshtwa.fieldtheory.bridges import as_expression, langevin_of
 from keldyshtwa.fieldtheory.doubling import DoubledSDE
 from keldyshtwa.fieldtheory.fieldsde import FieldSDE
+from keldyshtwa.functionals.declared import names_in
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.numerics.inputs.initial import State
 from keldyshtwa.numerics.inputs.request import Observable
@@ -48,7 +49,15 @@ def for_state(sde: SDE, state: Any, measured: Any) -> tuple[SDE, Any]:
     except NotModes as error:
         raise ValueError(f"state: {error}") from None
 
+    own = {x.stem for x in (*equations.fields, *dict(equations.responses))}
+
     def read(name: str, value: Any) -> Any:
+        typed = map(as_expression, value if isinstance(value, tuple | list) else ())
+        if any(each is not None and names_in(each) & own for each in typed):
+            raise ValueError(
+                f"correlations: with a quantum state, {name} must be written in operators. For "
+                "fields and responses, give initial values as a dict."
+            )
         if (expr := as_expression(value)) is None:
             return value
         return Observable.of_fields(

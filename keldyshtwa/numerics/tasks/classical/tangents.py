@@ -8,6 +8,7 @@ response in the mean.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple
@@ -33,6 +34,23 @@ from .job import widened
 from .starting import FieldSampler
 
 SIGNS = "sign of a site"
+_CARRIERS = 50
+
+
+def carriers_name(name: str) -> str:
+    return f"the sizes of the tangents of {name}"
+
+
+def few_carriers(name: str, sizes: Moments, taus: np.ndarray) -> Iterator[str]:
+    """A caution, if the effective number of trajectories that carry a response is small."""
+    square, variance = sizes.mean[:, 0] ** 2, sizes.scatter[:, 0, 0] / sizes.count
+    few = sizes.count * square < min(_CARRIERS, sizes.count / 4) * (square + variance)
+    if few.any():
+        yield (
+            f"From tau = {taus[few.argmax()]:.3g} on, a few trajectories carry the response {name}, "
+            "as when it decays by rare escapes or the motion is chaotic. Its mean and its error "
+            "cannot be trusted there. Add a small force instead, and compare two runs."
+        )
 
 
 class ResponsePart(NamedTuple):
@@ -132,6 +150,9 @@ class ResponseProgram:
             for (part, data), own, tangents in zip(parts, begun, pair[1], strict=True):
                 rows = self._rows(part, data[1], times[number], state, own[:2], tangents)
                 found[part.name] = Moments.of(rows[: 1 + (part.kind == "complex")], valid, jnp)
+                if tangents:
+                    sizes = sum(abs(x).mean(axis=0) for each in tangents for x in each.values())
+                    found[carriers_name(part.name)] = Moments.of(sizes[None], valid, jnp)
                 if part.grouped:
                     found[grouped_name(part.name)] = by_group(rows, valid, first)
             return found

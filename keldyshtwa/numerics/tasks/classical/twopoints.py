@@ -10,13 +10,12 @@ import sympy as sp
 from keldyshtwa.algebra.coefficients import conjugate
 from keldyshtwa.fieldtheory.bridges import as_function
 from keldyshtwa.fieldtheory.doubling import doubled_factors, is_doubled
-from keldyshtwa.functionals.jets import dual, holds, with_jets
+from keldyshtwa.fieldtheory.smoothnoise import has_jump
+from keldyshtwa.functionals.jets import Letter, dual, holds, with_jets
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.functionals.sitesums import is_nil
 from keldyshtwa.functionals.variation import NoPolynomial, monomials_in
 from keldyshtwa.numerics.inputs.correlators import three_factors
-
-_JUMPS = sp.sign, sp.Heaviside, sp.Piecewise, sp.floor, sp.ceiling, sp.Mod, sp.frac, sp.arg
 
 
 class TwoPoint(NamedTuple):
@@ -27,12 +26,10 @@ class TwoPoint(NamedTuple):
     kind: str
 
 
-def _has_jump(expr: sp.Basic, equations: Langevin) -> bool:
-    nodes = (each for each in expr.atoms(*_JUMPS) if holds(each, equations.variables))
-    conditions = (
-        [c for _, c in each.args] if isinstance(each, sp.Piecewise) else [each] for each in nodes
-    )
-    return any(holds(sp.Tuple(*each), equations.variables) for each in conditions)
+def _phase(expr: sp.Expr, duals: Sequence[Letter]) -> int:
+    """1 if it is real, −1 if imaginary, and else 0. A response is i times a real derivative."""
+    mirrored = with_jets(conjugate(expr), lambda jet: -jet if jet.letter in duals else jet)
+    return next((sign for sign in (1, -1) if is_nil(expr, -sign * mirrored)), 0)
 
 
 def _two_point(name: str, factors: Sequence[Any], equations: Langevin) -> TwoPoint:
@@ -49,17 +46,14 @@ def _two_point(name: str, factors: Sequence[Any], equations: Langevin) -> TwoPoi
             f"correlations: {name} may hold one response, at the earlier time, as in (x, x_q). At "
             "the later time it gives zero, by causality."
         )
-    if degree and _has_jump(sp.Tuple(measured, *equations.expressions), equations):
+    if degree and has_jump(sp.Tuple(measured, *equations.expressions)):
         raise ValueError(
             f"correlations: the response {name} is found by differentiating trajectories, which "
             "misses a jump in the drift or the observable. Smooth it with sp.tanh, or add a small "
             "force and compare two runs."
         )
-    # A response is i times a real derivative.
-    mirrored = with_jets(conjugate(measured * earlier), lambda j: -j if j.letter in duals else j)
-    return TwoPoint(
-        measured, earlier, "real" if is_nil(measured * earlier, -mirrored) else "complex"
-    )
+    real = _phase(measured, duals) * _phase(earlier, duals) == 1
+    return TwoPoint(measured, earlier, "real" if real else "complex")
 
 
 def read_two_points(correlations: Any, equations: Langevin) -> dict[str, TwoPoint]:
