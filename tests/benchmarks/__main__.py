@@ -11,6 +11,7 @@ from . import (
     exact_solver,
     head_to_head,
     latency,
+    lattice_field,
     memory,
     scaling,
     steps,
@@ -21,6 +22,7 @@ from .report import Report
 
 OTHERS = {
     "xxz": closed_lattice.run,
+    "phi4": lattice_field.run,
     "steps": steps.run,
     "diffrax": versus_diffrax.run,
     "qutip": versus_qutip.run,
@@ -50,7 +52,7 @@ def main():
     for name, run in OTHERS.items():
         if name not in names:
             continue
-        if name in ("xxz", "diffrax", "qutip"):
+        if name in ("xxz", "phi4", "diffrax", "qutip"):
             run(report, baselines=not arguments.only_keldyshtwa)
         else:
             run(report)

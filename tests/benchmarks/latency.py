@@ -35,6 +35,10 @@ def run(report):
         check = report.verify(task, agree, "routes agree" if agree else "routes differ")
         row(task, took, limit, check)
 
+    task = "after import, derive φ⁴ on a square lattice, symbolic N"
+    right, took = in_fresh_process(_derive_lattice)
+    row(task, took, 3, report.verify(task, right, "right action" if right else "wrong action"))
+
     task = "from process launch to the Dicke result"
     launch = time.time()
     curves, finish = in_fresh_process(_dicke)
@@ -64,6 +68,16 @@ def _derive_and_check(name):
         return bool(kt.compare(kt.derive(model).sde, kt.correspondence_sde(model)).agree)
 
     return timed(derive_and_check)
+
+
+def _derive_lattice():
+    import keldyshtwa as kt
+
+    from . import problems
+
+    sde, took = timed(lambda: kt.derive(problems.phi4_action(problems.N)).sde)
+    typed = problems.phi4_action(problems.N).lagrangian
+    return (sde.action().lagrangian - typed).expand() == 0, took
 
 
 def _dicke():

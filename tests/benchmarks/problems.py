@@ -101,6 +101,26 @@ def tavis_cummings(spins):
     return _bind(model, state, SCALING_TIMES, {"z": _average(sz)}, params)
 
 
+def phi4_action(side):
+    a, b = kt.indices("a b", side)
+    f, fq = sp.IndexedBase("f", real=True), sp.IndexedBase("f_q", real=True)
+    r, T = sp.Symbol("r", real=True), sp.Symbol("T", positive=True)
+    sides = sum(f[(a + step) % side, b] + f[a, (b + step) % side] for step in (1, -1))
+    force = sides - (4 + r) * f[a, b] - f[a, b] ** 3
+    lagrangian = fq[a, b] * (kt.dot(f[a, b]) - force) + sp.I * T * fq[a, b] ** 2
+    return kt.Action(lagrangian, fields=[f[a, b]], responses=[fq[a, b]])
+
+
+def phi4(w):
+    action = phi4_action(N)
+    [here] = action.fields
+    a, b = here.indices
+    products = {"square": here**2, "bond": here * here.base[a, (b + 1) % N]}
+    observables = {name: kt.Sum(each, a, b) / N**2 for name, each in products.items()}
+    params = {N: w.side, "r": w.mass, "T": w.temperature}
+    return _bind(action, {here: 0.0}, w.times, observables, params, w.trajectories)
+
+
 def written_out(bonds):
     """An all-to-all Ising model, written pair by pair with Python's `sum`."""
     H = sum(float(bonds[m, n]) * sz(m) * sz(n) for n in range(len(bonds)) for m in range(n))

@@ -68,6 +68,15 @@ class Closed(Lattice):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Quench(Workload):
+    """Model A on a periodic square, with the potential mass φ²/2 + φ⁴/4, from φ = 0."""
+
+    side: int
+    mass: float
+    temperature: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Waveguide(Workload):
     """Driven, decaying atoms at random places along a bidirectional waveguide, from down."""
 
@@ -136,6 +145,16 @@ XXZ = Closed(
     duration=5.0,
     outputs=21,
     trajectories=256,
+    substeps=13,
+)
+PHI4 = Quench(
+    name="φ⁴, 256×256",
+    side=256,
+    mass=-1.0,
+    temperature=0.5,
+    duration=20.0,
+    outputs=41,
+    trajectories=16,
     substeps=13,
 )
 

@@ -84,3 +84,18 @@ def test_positive_p_gives_no_noise_to_terms_that_cancel():
     sde = kt.derive(kt.Model(H=H), representation="positive-P").sde
     assert not any(sde.noise[0, k] != 0 and sde.noise[1, k] != 0 for k in range(sde.noise.cols))
     assert sde.diffusion[0, 0] != 0
+
+
+@pytest.mark.slow
+def test_positive_p_reports_them_also_if_few_trajectories_are_asked_for():
+    derivation = kt.derive(kt.Model(jumps=[a**2, 0.3 * a]), representation="positive-P")
+    with pytest.raises(kt.DivergenceError, match="ran away"):
+        kt.simulate(derivation, kt.states.coherent(1), [0, 3], MOMENTS, trajectories=50)
+
+
+@pytest.mark.slow
+def test_dephasing_keeps_the_photon_statistics_in_positive_p():
+    derivation = kt.derive(kt.Model(jumps=[a.dag() * a]), representation="positive-P")
+    result = kt.simulate(derivation, kt.states.coherent(1.5), [0, 1, 10], MOMENTS | {"a": a})
+    assert_close(result, "a", 1.5 * np.exp(-np.array([0, 1, 10]) / 2))
+    assert result.mean["pairs"] / result.mean["n"] ** 2 == pytest.approx(1, abs=0.003)

@@ -82,3 +82,19 @@ def test_on_a_grid_the_response_is_the_heat_kernel():
     found = kt.correlate(grid, {h: 0}, taus, pair, params={nu: 0.7, D: 1.0}, trajectories=4000)
     exact = 1j / np.sqrt(4 * np.pi * 0.7 * taus)
     assert found.mean["R"].mean(axis=1) == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_correlation_of_a_complex_field_keeps_its_phase():
+    psi, q = sp.symbols("psi psi_q", complex=True)
+    linear = c(q) * (I * dot(psi) - (2 - I) * psi)
+    mode = kt.Action(linear + c(linear) + I * c(q) * q, fields=[psi], responses=[q])
+    found = kt.correlate(mode, {psi: 0}, TAUS, {"C": (psi, c(psi))}, t=6)
+    assert_close(found, "C", np.exp(-(1 + 2j) * TAUS) / 2)
+
+
+@pytest.mark.slow
+def test_a_response_that_rare_trajectories_carry_gets_a_caution():
+    well = kt.Action(xq * (dot(x) - x + x**3) + I * xq**2 / 20, fields=[x], responses=[xq])
+    with pytest.warns(UserWarning, match="trajectories"):
+        kt.correlate(well, {x: 1.0}, [0, 150], {"R": (x, xq)}, t=5, trajectories=500)
