@@ -14,7 +14,7 @@ from keldyshtwa.stochastic.record import CONVENTIONS, Record
 
 from .declared import Letters, branch_names, matched, named_after, names_in, read_fields
 from .jacobians import JACOBIANS, without_jacobian
-from .jets import Jet, Letter, dual, letter, letters_in, with_jets
+from .jets import Jet, Letter, dual, letter, letters_in, with_conjugates, with_jets
 from .normalorder import COMPLETED, in_weyl_order
 from .onsager import response_form
 from .sitesums import is_nil

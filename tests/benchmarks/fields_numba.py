@@ -64,4 +64,7 @@ def _evolve(square, bond, generators, substeps, dt, side, mass, temperature, cor
             for m in range(1, side + 1):
                 for n in range(1, side + 1):
                     squares, bonds = squares + f[m, n] ** 2, bonds + f[m, n] * f[m, n + 1]
-            square[trajectory, output], bond[trajectory, output] = squares / side**2, bonds / side**2
+            square[trajectory, output], bond[trajectory, output] = (
+                squares / side**2,
+                bonds / side**2,
+            )

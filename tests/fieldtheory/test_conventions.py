@@ -113,7 +113,8 @@ def test_the_gilbert_spin_has_its_ito_drift_and_relaxes_to_the_langevin_function
     assert is_zero(sde.drift[0] - drift) and is_zero(sde.drift[1] + B / (1 + alpha**2))
     assert all(map(is_zero, sde.diffusion - sp.diag(diffusion, diffusion / sp.sin(theta) ** 2)))
     params = {S: 2.0, B: 1.0, T: 1.5, alpha: 0.5}
-    result = kt.simulate(sde, {theta: 2.0, phi: 0.0}, [0, 15], {"z": sp.cos(theta)}, params=params)
+    run = sde, {theta: 2.0, phi: 0.0}, [0, 8], {"z": sp.cos(theta)}
+    result = kt.simulate(*run, params=params, trajectories=4000)
     assert_close(result, "z", [np.cos(2), 1 / np.tanh(4 / 3) - 3 / 4], errors=4)
 
 

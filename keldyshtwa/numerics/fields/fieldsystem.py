@@ -232,7 +232,8 @@ class FieldSystem:
         self, data: Sequence[Any], xp: ModuleType, time: Array, state: Fields, draw: Normals
     ) -> tuple[Fields, Array]:
         """The noises of unit time, and which trajectories met a negative covariance."""
-        arrays, negative = {}, np.zeros(1, bool)
+        arrays: Fields = {}
+        negative = np.zeros(1, bool)
         frame = self.frame(data, xp, time, self.shaped(state))
         for noise in self.noises:
             found: Fields = {}

@@ -238,7 +238,7 @@ class Pilot:
             exponential, edges, density = self._cheapest(self._survey())
         elif len(self.times) > 1 and dt is not None:
             longest = min(dt, np.diff(self.times).max())
-            exponential = self._may_be_exponential and longest * self._stiff > 2
+            exponential = self._may_be_exponential and bool(longest * self._stiff > 2)
             self._check_coarse(exponential, longest)
         lengths = np.diff(self.times if edges is None else edges)
         clock = make_clock(

@@ -47,9 +47,9 @@ def few_carriers(name: str, sizes: Moments, taus: np.ndarray) -> Iterator[str]:
     few = sizes.count * square < min(_CARRIERS, sizes.count / 4) * (square + variance)
     if few.any():
         yield (
-            f"From tau = {taus[few.argmax()]:.3g} on, a few trajectories carry the response {name}, "
-            "as when it decays by rare escapes or the motion is chaotic. Its mean and its error "
-            "cannot be trusted there. Add a small force instead, and compare two runs."
+            f"From tau = {taus[few.argmax()]:.3g} on, a few trajectories carry the response "
+            f"{name}, as when it decays by rare escapes or the motion is chaotic. Its mean and its "
+            "error cannot be trusted there. Add a small force instead, and compare two runs."
         )
 
 
@@ -151,7 +151,9 @@ class ResponseProgram:
                 rows = self._rows(part, data[1], times[number], state, own[:2], tangents)
                 found[part.name] = Moments.of(rows[: 1 + (part.kind == "complex")], valid, jnp)
                 if tangents:
-                    sizes = sum(abs(x).mean(axis=0) for each in tangents for x in each.values())
+                    sizes: Array = sum(
+                        abs(x).mean(axis=0) for each in tangents for x in each.values()
+                    )
                     found[carriers_name(part.name)] = Moments.of(sizes[None], valid, jnp)
                 if part.grouped:
                     found[grouped_name(part.name)] = by_group(rows, valid, first)
