@@ -106,6 +106,14 @@ def _scaled_constant(expr: sp.Expr) -> _Scaled:
     return _Scaled(_constant(expr * sp.exp(-round(scale))), float(round(scale)))
 
 
+def _whole_power(value: Array, power: int) -> Array:
+    """NumPy calls `pow` for each entry of a cube, which takes fifty times as long as products."""
+    if not 2 < power <= 8:
+        return value**power
+    even = value * value if power < 4 else _whole_power(value * value, power // 2)
+    return even * value if power % 2 else even
+
+
 @cached
 def _may_overflow(expr: sp.Basic) -> bool:
     """Whether parts of it may leave the range of floats while it does not itself."""
@@ -272,7 +280,7 @@ class _Evaluation:
             value, scale = self._plain(_Scaled(value, scale)), None
         scale = None if scale is None else scale * power
         if node.exp.is_Integer:
-            return _Scaled(value**power, scale)
+            return _Scaled(_whole_power(value, power) if xp is np else value**power, scale)
         if is_root(node) and xp.iscomplexobj(value):
             # The derivation took it to be real.
             value = xp.where(abs(value.imag) <= 1e-6 * value.real, value.real, np.nan)

@@ -34,7 +34,7 @@ def _no_worse(reference, limit, run):
 
 def run(report, *, baselines):
     report.table(PHI4.name, NOTE, COLUMNS)
-    ours = measure.simulate("phi4", PHI4, repeats=5)
+    ours = measure.simulate("phi4", PHI4, repeats=3)
     reference = measure.simulate("phi4", PHI4, repeats=0, dt=ours.dt / 4, seed=1)
 
     def row(solver, run, speed_up=""):

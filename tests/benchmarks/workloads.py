@@ -152,10 +152,10 @@ PHI4 = Quench(
     side=256,
     mass=-1.0,
     temperature=0.5,
-    duration=20.0,
-    outputs=41,
+    duration=50.0,
+    outputs=101,
     trajectories=16,
-    substeps=13,
+    substeps=19,
 )
 
 # The models that grow with N, chosen so that each has a closed form at any large N.

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import numpy as np
+from jax.lax import optimization_barrier
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from keldyshtwa.algebra.functions import Array
@@ -19,9 +20,12 @@ from keldyshtwa.algebra.functions import Array
 from .devices import aside, lanes, local_devices, on_cpu
 from .processes import together
 
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_SKIPPED = "xla_disable_hlo_passes"
+# This pass removes optimization barriers before loops are fused, which is what they should limit.
+_BARRIER_PASS = "cse_barrier_expander"
 # Once every core has a chunk, splitting their loops among the cores only makes them wait.
-_WHEN_BUSY = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_SPLITTING_PASS = "cpu-parallel-task-assigner"
 _ALIGNMENT = 64
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("chunks")
 
@@ -56,7 +60,8 @@ class Work(NamedTuple):
 @cache
 def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options={option: value}).lower(np.int32(0)).compile()
+        trial = jax.jit(lambda x: optimization_barrier(x + 1) + 1, compiler_options={option: value})
+        trial.lower(np.int32(0)).compile()
     except (RuntimeError, ValueError, TypeError):
         return False
     return True
@@ -64,8 +69,12 @@ def _is_known(option: str, value: Any) -> bool:
 
 def _compiler_options(busy: bool) -> dict[str, Any]:
     """They only gain speed, so one that this XLA does not know is left out."""
-    wanted = _CPU_OPTIONS | (_WHEN_BUSY if busy else {})
-    return {key: value for key, value in wanted.items() if on_cpu() and _is_known(key, value)}
+    if not on_cpu():
+        return {}
+    options: dict[str, Any] = {k: v for k, v in _WIDE_VECTORS.items() if _is_known(k, v)}
+    passes = (_BARRIER_PASS, _SPLITTING_PASS) if busy else (_BARRIER_PASS,)
+    skipped = ",".join(name for name in passes if _is_known(_SKIPPED, name))
+    return options | ({_SKIPPED: skipped} if skipped else {})
 
 
 @lru_cache(maxsize=64)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.stepping.timescales import repeatable
 
-from .fieldstep import FieldStep, Tables
+from .fieldstep import FieldStep, Tables, WaveWeights
 from .fieldsystem import Fields, Normals
 
 ROUNDING = 1e-12
@@ -47,6 +48,11 @@ class FieldProbe:
     elapsed: float
     span: float
 
+    @cached_property
+    def _weights(self) -> Callable[[float], dict[str, WaveWeights]]:
+        weights = partial(self.stepper.weights, self.tables, xp=np)
+        return lru_cache(2)(lambda length: weights(np.float64(length)))
+
     def signs(self, tag: str = "") -> Normals:
         """In place of normals, and the same at each call."""
         draw = repeatable(next(iter(self.state.values())).shape[-1])
@@ -55,9 +61,8 @@ class FieldProbe:
     def step(self, state: Fields, length: float, noise: str | None = None) -> Fields:
         """Without noise, or with the one of that name."""
         normals = None if noise is None else (lambda tag: self.signs(tag + noise))
-        weights = self.stepper.weights(self.tables, np.float64(length), np)
         span = self.time, np.float64(0)
-        return self.stepper.step(self.data, weights, np, span, state, normals)[0]
+        return self.stepper.step(self.data, self._weights(length), np, span, state, normals)[0]
 
     def drift(self, state: Fields) -> Fields:
         """What the step does not solve exactly."""

@@ -237,7 +237,7 @@ class FieldStep:
                 jnp,
                 span,
                 carry.state,
-                lambda tag: draws(random.normal, number, tag),
+                lambda tag: draws(random.stored_normal, number, tag),
             )
             if self.bounded:
                 bad = _has_run_away(size_of(state, jnp))

@@ -14,6 +14,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import dynamic_slice_in_dim
 
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.driver.execution import Work, outcomes
@@ -32,6 +33,8 @@ _FEWEST, _FOURIER_COST, _UNEVEN_COST = 32, 5, 2
 _EVEN_PIECES, _EARLY_PIECES, _TIMED_PIECES, _ATTEMPTS = 8, 3, 48, 6
 # A `dt` gets a warning if it is so many times too long: in the plain step, and in the exponential.
 _COARSE = 24, 4
+# With more sites than this, one trajectory keeps a core busy.
+_LARGE = 4096
 _NO_PASSES = np.int32(0)
 
 
@@ -43,7 +46,8 @@ class _Leg:
     batch: int
 
     def __call__(self, inputs: Any, first: Array, end: Array) -> Fields:
-        setting, state, seed = inputs
+        setting, states, seed = inputs
+        state = {k: dynamic_slice_in_dim(x, first, self.batch, axis=1) for k, x in states.items()}
         random = Randomness.of(seed, first + jnp.arange(self.batch, dtype=np.uint32))
         return self.stepper.advance(setting, random, self.stepper.start(state), jnp.int32(0)).state  # type: ignore[return-value]
 
@@ -78,7 +82,7 @@ class Pilot:
     @cached_property
     def _batch(self) -> int:
         return int(
-            np.clip(4096 // self.stepper.system.sites, 16 if self.stepper.bounded else 2, 64)
+            np.clip(_LARGE // self.stepper.system.sites, 16 if self.stepper.bounded else 2, 64)
         )
 
     @cached_property
@@ -135,9 +139,11 @@ class Pilot:
             np.diff(ends if edges is None else edges), Pace(density, density), None
         )
         setting = Setting(self.data, make_clock(ends, edges, counts, _NO_PASSES), self.tables)  # type: ignore[arg-type]
-        leg = _Leg(replace(self.stepper, exponential=exponential), self._batch)
+        width = 1 if self.stepper.system.sites > _LARGE and self._batch == 2 else self._batch
+        leg = _Leg(replace(self.stepper, exponential=exponential), width)
         work = Work(leg, (setting, state, seed_words(number)), steps=setting.clock.counts)
-        [end] = outcomes(work, 0, self._batch)
+        parts = list(outcomes(work, 0, self._batch))
+        end = {name: np.concatenate([part[name] for part in parts], axis=1) for name in state}
         with np.errstate(all="ignore"):
             sizes = np.nan_to_num(size_of(end, np), nan=np.inf, posinf=np.inf)
         if not self.stepper.bounded:

@@ -56,7 +56,7 @@ class Frame:
     def wrapped(self, name: str) -> Array:
         """An array with its periodic continuation around it."""
         if name not in self._known:
-            array = self.arrays[name]
+            array = self.stored(self.arrays[name])
             for axis, width in enumerate(self.halos[name]):
                 before = (slice(None),) * axis
                 ends = array[*before, slice(-width, None)], array[*before, slice(width)]

@@ -73,6 +73,10 @@ def draws(
     return lambda stream, rows: kind(stream + suffix, step, rows)
 
 
+def _to_normal(uniform: Array) -> Array:
+    return jax.lax.erf_inv(uniform).astype(float) * 2**0.5
+
+
 @dataclass(frozen=True)
 class Randomness:
     """The numbers of some trajectories. Each draw has shape (sites, trajectories)."""
@@ -109,7 +113,12 @@ class Randomness:
 
     def normal(self, stream: str, step: Array, sites: int) -> Array:
         """Standard normals, cut at 5.3 standard deviations."""
-        return jax.lax.erf_inv(self.uniform(stream, step, sites)).astype(float) * 2**0.5
+        return _to_normal(self.uniform(stream, step, sites))
+
+    def stored_normal(self, stream: str, step: Array, sites: int) -> Array:
+        """The same numbers, from loops of their own. That is faster for a large lattice."""
+        stored = jax.lax.optimization_barrier
+        return stored(_to_normal(stored(self.uniform(stream, step, sites))))
 
     def three_point(self, stream: str, step: Array, sites: int) -> Array:
         """0 or ±√3, with the first five moments of a standard normal."""
