@@ -155,7 +155,7 @@ PHI4 = Quench(
     duration=50.0,
     outputs=101,
     trajectories=16,
-    substeps=19,
+    substeps=27,
 )
 
 # The models that grow with N, chosen so that each has a closed form at any large N.

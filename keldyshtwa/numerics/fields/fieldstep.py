@@ -1,9 +1,9 @@
 """The classical Runge–Kutta step along a path of the noise, plain or exponential.
 
-The noise enters through its values at the start, the middle and the end of a step. The drift is of
-fourth order, additive noise of weak second order, and any other of weak first order. In the plain
-step, noise with a smooth amplitude is a constant force (Wong and Zakai), so it keeps what it should
-conserve. Any other amplitude is frozen in the middle of a step.
+The noise enters through its values at the stages of a step. The drift is of fourth order, additive
+noise at least of weak second order, and any other of weak first order. In the plain step, noise
+with a smooth amplitude is a constant force (Wong and Zakai), so it keeps what it should conserve.
+Any other amplitude is frozen in the middle of a step.
 
 The exponential step (Cox and Matthews) solves each field's linear stencil in Fourier space, with
 the exact Ornstein–Uhlenbeck noise of every wave. So a stiff stencil does not limit it.
@@ -28,10 +28,10 @@ from keldyshtwa.numerics.stepping.stepper import Carry, Setting
 
 from .fieldsystem import Fields, FieldSystem, Moved, Normals
 
-# A path with the increment W and the Lévy area H passes through aH, W/2 + bH and W + aH. Simpson's
-# rule then gives ∫W dt exactly, and ∫W² dt in the mean.
-_MIDDLE = 1 + 2**-0.5
-_ENDS = 3 - 2 * _MIDDLE
+# The noise of a step has the increment W and the Lévy area H. The four stages see these shares of
+# them. That meets the conditions of weak third order (Debrabant, 2010), except that the one for the
+# fourth derivative of the drift is off by 4 %.
+_SHARES = (0, -1), (0.5, 1), (0.5, 2), (1, 1)
 _SERIES = 12
 
 
@@ -128,13 +128,13 @@ class FieldStep:
         return found
 
     def _path(self, weights: WaveWeights, first: Array, second: Array) -> tuple[Array, ...]:
-        """What the noise has added at the start, the middle and the end, and after the step."""
+        """What the noise has added at each of the four stages, and after the step."""
         early, late = weights.noise * first, weights.noise * second
         if self.exponential:
             end = weights.half * early + late
-            return 0, early, end, end
+            return 0, early, early, end, end
         total, area = early + late, (early - late) * 12**-0.5
-        return _ENDS * area, total / 2 + _MIDDLE * area, total + _ENDS * area, total
+        return *(w * total + h * area for w, h in _SHARES), total
 
     def step(
         self,
@@ -176,7 +176,7 @@ class FieldStep:
                 found = {k: v + weights[k].lag * (late[k] - early[k]) for k, v in found.items()}
             return found, below
 
-        x, path, forces = waves(state), dict.fromkeys(fields, (0, 0, 0, 0)), None
+        x, path, forces = waves(state), dict.fromkeys(fields, (0,) * 5), None
         following = system.smooth_noise and not self.exponential
         frozen = system.multiplicative and not following
         slope = drift(margin, state) if self.exponential or frozen else {}
@@ -198,15 +198,15 @@ class FieldStep:
             slope = drift(margin, sites(lambda k, _: x[k] + path[k][0]))
         a = {k: w.half * x[k] + w.stage * slope[k] for k, w in weights.items()}
         at_a = drift(length / 2, sites(lambda k, _: a[k] + path[k][1]))
-        at_b = drift(length / 2, sites(lambda k, w: w.half * x[k] + w.stage * at_a[k] + path[k][1]))
+        at_b = drift(length / 2, sites(lambda k, w: w.half * x[k] + w.stage * at_a[k] + path[k][2]))
         at_c = drift(
             length - margin,
-            sites(lambda k, w: w.half * a[k] + w.stage * (2 * at_b[k] - slope[k]) + path[k][2]),
+            sites(lambda k, w: w.half * a[k] + w.stage * (2 * at_b[k] - slope[k]) + path[k][3]),
         )
 
         def end(k: str, w: WaveWeights) -> Array:
             mean = w.first * slope[k] + w.middle * (at_a[k] + at_b[k]) + w.last * at_c[k]
-            return w.whole * x[k] + mean + path[k][3]
+            return w.whole * x[k] + mean + path[k][4]
 
         return {k: v.astype(state[k].dtype) for k, v in sites(end).items()}, negative
 

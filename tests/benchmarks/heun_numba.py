@@ -1,4 +1,7 @@
-"""Hand-written model A on a square lattice, in parallel Numba: Euler–Maruyama, and Heun's method.
+"""Hand-written model A on a square lattice, in parallel Numba.
+
+Heun's method is of weak second order here, and costs little more than Euler's, since the random
+numbers take most of a step.
 
 A field has a border that mirrors the opposite edge, so the loops over a row are vectorised. The
 noise is drawn in a loop of its own, from one ziggurat generator for each trajectory, and nothing is
@@ -11,20 +14,14 @@ import numpy as np
 from .curves import Curve
 
 
-def euler(workload, substeps, seed=0):
-    return _solve(workload, substeps, seed, False)
-
-
-def heun(workload, substeps, seed=0):
-    return _solve(workload, substeps, seed, True)
-
-
-def _solve(w, substeps, seed, corrected):
+def phi4(workload, substeps, seed=0):
+    w = workload
     square, bond = np.zeros((2, w.trajectories, w.outputs))
     generators = numba.typed.List(np.random.default_rng(seed).spawn(w.trajectories))
     model = w.side, w.mass, w.temperature
-    _evolve(square, bond, generators, substeps, w.spacing / substeps, *model, corrected)
-    return {"square": Curve.of_samples(square), "bond": Curve.of_samples(bond)}
+    _evolve(square, bond, generators, substeps, w.spacing / substeps, *model)
+    with np.errstate(all="ignore"):  # The run that only compiles takes steps that diverge.
+        return {"square": Curve.of_samples(square), "bond": Curve.of_samples(bond)}
 
 
 @numba.njit(fastmath=True)
@@ -43,7 +40,7 @@ def _stage(at, start, weight, noise, dt, mass, end):
 
 
 @numba.njit(parallel=True, fastmath=True)
-def _evolve(square, bond, generators, substeps, dt, side, mass, temperature, corrected):
+def _evolve(square, bond, generators, substeps, dt, side, mass, temperature):
     width = np.sqrt(2 * temperature * dt)
     for trajectory in numba.prange(len(square)):
         rng, noise = generators[np.int64(trajectory)], np.empty((side, side))
@@ -55,11 +52,8 @@ def _evolve(square, bond, generators, substeps, dt, side, mass, temperature, cor
                     for n in range(side):
                         noise[m, n] = width * rng.standard_normal()
                 _stage(f, f, 1.0, noise, dt, mass, ahead)
-                if corrected:
-                    _stage(ahead, f, 0.5, noise, dt, mass, spare)
-                    f, spare = spare, f
-                else:
-                    f, ahead = ahead, f
+                _stage(ahead, f, 0.5, noise, dt, mass, spare)
+                f, spare = spare, f
             squares = bonds = 0.0
             for m in range(1, side + 1):
                 for n in range(1, side + 1):
