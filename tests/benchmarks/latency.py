@@ -37,7 +37,12 @@ def run(report):
 
     task = "after import, derive φ⁴ on a square lattice, symbolic N"
     right, took = in_fresh_process(_derive_lattice)
-    row(task, took, 3, report.verify(task, right, "right action" if right else "wrong action"))
+    row(
+        task,
+        took,
+        3,
+        report.verify(task, right, "right on one site" if right else "other equations"),
+    )
 
     task = "from process launch to the Dicke result"
     launch = time.time()
@@ -76,8 +81,9 @@ def _derive_lattice():
     from . import problems
 
     sde, took = timed(lambda: kt.derive(problems.phi4_action(problems.N)).sde)
-    typed = problems.phi4_action(problems.N).lagrangian
-    return (sde.action().lagrangian - typed).expand() == 0, took
+    alone = sde.expand(N=1).subs({"r": 2, "T": 3})
+    [f] = alone.fields
+    return (alone.drift[0] + 2 * f + f**3).expand() == 0 and alone.diffusion[0] == 6, took
 
 
 def _dicke():

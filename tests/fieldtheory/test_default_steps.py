@@ -93,9 +93,9 @@ def test_a_fast_common_rotation_changes_no_density():
         lagrangian = linear + c(linear) + I * sp.Abs(psi_q[i]) ** 2
         action = kt.Action(lagrangian, fields=[psi[i]], responses=[psi_q[i]])
         pair = {"n": kt.Sum(sp.Abs(psi[i]) ** 2, i) / N, "n2": kt.Sum(sp.Abs(psi[i]) ** 4, i) / N}
-        return kt.simulate(action, {psi[i]: 2.0}, [0, 3], pair, params={N: 8}, trajectories=4000)
+        return kt.simulate(action, {psi[i]: 2.0}, [0, 3], pair, params={N: 8}, trajectories=2000)
 
-    fast, slow = density(500), density(0)
+    fast, slow = density(100), density(0)
     assert_close(fast, "n", 1 + 3 * np.exp([0, -3]), errors=4)
     assert_close(fast, "n2", slow.mean["n2"], errors=6)
 

@@ -17,13 +17,13 @@ from math import factorial
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from keldyshtwa.algebra.functions import Array
-from keldyshtwa.numerics.geometry.randomness import Randomness, draws
+from keldyshtwa.numerics.geometry.randomness import Randomness, draws, to_normal
 from keldyshtwa.numerics.stepping.clock import repeat
+from keldyshtwa.numerics.stepping.fusion import stored
 from keldyshtwa.numerics.stepping.stepper import Carry, Setting
 
 from .fieldsystem import Fields, FieldSystem, Moved, Normals
@@ -148,7 +148,6 @@ class FieldStep:
         """The state after the `span` (start, length), and where a covariance was negative."""
         system, (start, length), negative = self.system, span, np.zeros(1, bool)
         fields = {each.name: each for each in system.fields}
-        stored = (lambda tree: tree) if xp is np else jax.lax.optimization_barrier
         # Stages at the ends of a step stay on its own side of a jump in time.
         margin = xp.maximum(1e-6 * length, 2 * xp.finfo(xp.asarray(length).dtype).eps * abs(start))
 
@@ -225,6 +224,9 @@ class FieldStep:
         clock, tables = setting.clock, setting.maps
         even = self.weights(tables, clock.steps[interval], jnp) if clock.edges is None else None
 
+        def normal(stream: str, number: Array, rows: int) -> Array:
+            return stored(to_normal(stored(random.uniform(stream, number, rows))))
+
         def step(count: Array, carry: Any) -> Carry:
             span = clock.edge(interval, count), clock.length(interval, count)
             number, weights = (
@@ -237,7 +239,7 @@ class FieldStep:
                 jnp,
                 span,
                 carry.state,
-                lambda tag: draws(random.stored_normal, number, tag),
+                lambda tag: draws(normal, number, tag),
             )
             if self.bounded:
                 bad = _has_run_away(size_of(state, jnp))

@@ -104,30 +104,40 @@ class Pilot:
         return middles[np.unique(np.linspace(0, len(middles) - 1, 4).astype(int))]
 
     def _density(
-        self, exponential: bool, state: Fields, reached: float, moments: np.ndarray, least: float
+        self,
+        exponential: bool,
+        state: Fields,
+        reached: float,
+        moments: np.ndarray,
+        bounds: tuple[float, float],
     ) -> float:
-        """For states of the time `reached`. An exponential step is given up at the plain one's."""
-        stepper, length = replace(self.stepper, exponential=exponential), 1 / least
-        shortest = 1 / self._stiff if exponential else 0.0
+        """For states of the time `reached`. It is infinite if none within the `bounds` will do."""
+        stepper, length = replace(self.stepper, exponential=exponential), 1 / bounds[0]
         for time in moments:
             times = time, reached - self.times[0], self._span
             probe = FieldProbe(stepper, self.data, self.tables, state, *times)
-            if not (length := longest_step(probe, length, self.turning, shortest)):
-                return self._stiff if exponential else np.inf
+            if not (length := longest_step(probe, length, self.turning, 1 / bounds[1])):
+                return np.inf
         return 1 / length
 
     def _densities(
         self, state: Fields, reached: float, moments: np.ndarray, before: np.ndarray
     ) -> np.ndarray:
-        """Of the plain and of the exponential step. The former is only tried if it is cheaper."""
-        least = np.maximum(before / 4, _FEWEST / self._span)
-        exponential = 0.0
-        if self._may_be_exponential and _FOURIER_COST * least[1] < self._stiff:
-            exponential = self._density(True, state, reached, moments, least[1])
-            if _FOURIER_COST * exponential < self._stiff:
+        """Of the plain and of the exponential step. Each is tried only if it may be the cheaper
+        one. An exponential step that is not tried, or given up, is as short as the plain one."""
+        least, affordable = (
+            np.maximum(before / 4, _FEWEST / self._span),
+            self._stiff / _FOURIER_COST,
+        )
+        if before[0] < 1.2 * self._stiff:  # Only the stencils held the plain step back.
+            least[1] = max(min(least[1], affordable / 2), _FEWEST / self._span)
+        exponential = np.inf
+        if self._may_be_exponential and least[1] < affordable:
+            exponential = self._density(True, state, reached, moments, (least[1], 2 * affordable))
+            if exponential < affordable:
                 return np.array([self._stiff, exponential])
-        plain = self._density(False, state, reached, moments, max(least[0], self._stiff))
-        return np.array([plain, max(exponential, plain / _FOURIER_COST) if exponential else plain])
+        plain = self._density(False, state, reached, moments, (max(least[0], self._stiff), np.inf))
+        return np.array([plain, min(plain, exponential)])
 
     def _followed(
         self, state: Fields, number: int, exponential: bool, density: float
@@ -211,7 +221,7 @@ class Pilot:
                 break
             state, reached = end, number + 1
         moments = self._moments(self.times[0], self.times[-1])
-        least = self._density(exponential, state, self._pieces[reached], moments, 1 / dt)
+        least = self._density(exponential, state, self._pieces[reached], moments, (1 / dt, np.inf))
         if least * dt > _COARSE[exponential]:
             warnings.warn(
                 f"dt = {dt:g} is too coarse for this model: early on it needs steps of "

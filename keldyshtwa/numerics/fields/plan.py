@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
-import jax
 import numpy as np
 import sympy as sp
 
@@ -20,6 +19,7 @@ from keldyshtwa.algebra.evaluation import evaluate
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.couplings.formats import apply_all, scatter
+from keldyshtwa.numerics.stepping.fusion import stored
 
 Arrays = Mapping[str, Array]
 """Fields and noises by name, each of shape (…its lattice, trajectories)."""
@@ -49,19 +49,15 @@ class Frame:
         value = self(table)
         return self.xp.broadcast_to(value, (*table.shape, value.shape[-1]))
 
-    def stored(self, array: Array) -> Array:
-        """XLA would otherwise work out an array anew for each neighbour that reads it."""
-        return array if self.xp is np else jax.lax.optimization_barrier(array)
-
     def wrapped(self, name: str) -> Array:
         """An array with its periodic continuation around it."""
         if name not in self._known:
-            array = self.stored(self.arrays[name])
+            array = stored(self.arrays[name])
             for axis, width in enumerate(self.halos[name]):
                 before = (slice(None),) * axis
                 ends = array[*before, slice(-width, None)], array[*before, slice(width)]
                 array = self.xp.concatenate([ends[0], array, ends[1]], axis) if width else array
-            self._known[name] = self.stored(array)
+            self._known[name] = stored(array)
         return self._known[name]
 
 
@@ -120,7 +116,7 @@ class Taken(Operation):
     def value(self, frame: Frame) -> Array:
         value = frame(self.source)
         whole = frame.xp.broadcast_to(value, (*self.shape, value.shape[-1]))
-        return frame.stored(whole.reshape(-1, value.shape[-1]))[frame.data[self.places]]
+        return stored(whole.reshape(-1, value.shape[-1]))[frame.data[self.places]]
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ def longest_step(probe: FieldProbe, length: float, turning: float, shortest: flo
         floor = floor or (length / _MOST_REFINED if rates <= 1 else 0.0)
         if max(rates, accumulated) <= 1 or length <= floor:
             return length
-        if length <= shortest:
-            break
         length = max(length / np.clip(1.05 * max(rates, accumulated), 1.1, 8), floor)
+        if length < shortest:
+            break
     return 0.0

@@ -73,7 +73,7 @@ def draws(
     return lambda stream, rows: kind(stream + suffix, step, rows)
 
 
-def _to_normal(uniform: Array) -> Array:
+def to_normal(uniform: Array) -> Array:
     return jax.lax.erf_inv(uniform).astype(float) * 2**0.5
 
 
@@ -113,12 +113,7 @@ class Randomness:
 
     def normal(self, stream: str, step: Array, sites: int) -> Array:
         """Standard normals, cut at 5.3 standard deviations."""
-        return _to_normal(self.uniform(stream, step, sites))
-
-    def stored_normal(self, stream: str, step: Array, sites: int) -> Array:
-        """The same numbers, from loops of their own. That is faster for a large lattice."""
-        stored = jax.lax.optimization_barrier
-        return stored(_to_normal(stored(self.uniform(stream, step, sites))))
+        return to_normal(self.uniform(stream, step, sites))
 
     def three_point(self, stream: str, step: Array, sites: int) -> Array:
         """0 or ±√3, with the first five moments of a standard normal."""

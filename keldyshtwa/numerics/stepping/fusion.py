@@ -1,4 +1,4 @@
-"""Makes XLA compute several arrays in one loop on a CPU."""
+"""Makes XLA compute several arrays in one loop on a CPU, or an array in a loop of its own."""
 
 from __future__ import annotations
 
@@ -10,6 +10,18 @@ import jax.numpy as jnp
 from keldyshtwa.algebra.functions import Array
 
 Arrays = TypeVar("Arrays")
+# XLA makes one kernel of a loop over very small arrays, and cannot if that holds a barrier.
+_WORTH_STORING = 1024
+
+
+def stored(tree: Arrays) -> Arrays:
+    """The same arrays, worked out once. XLA would else repeat that wherever they are read."""
+
+    def keep(array: Array) -> Array:
+        large = isinstance(array, jax.Array) and array.size >= _WORTH_STORING
+        return jax.lax.optimization_barrier(array) if large else array
+
+    return jax.tree.map(keep, tree)
 
 
 def together(arrays: dict[str, Array]) -> dict[str, Array]:
