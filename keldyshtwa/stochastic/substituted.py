@@ -22,7 +22,7 @@ from .checks import check_real, checked, is_noted_negative, unchecked
 from .core import SDECore
 from .kernel import Source
 from .modes import NoiseMode
-from .record import Dropped, Record
+from .record import READ_AS, Dropped, Record
 
 
 def held_by(space: Space, sources: tuple[Source, ...], record: Record) -> Iterator[sp.Expr]:
@@ -119,5 +119,9 @@ def substituted_sde(core: SDECore, old: object, new: object) -> SDECore:
     responses = tuple((q, push.applyfunc(values.coefficient)) for q, push in core.responses)
     core = replace(core, space=space, generator=generator, sources=sources, typed=typed)
     core = replace(core, responses=responses)
+    if set(READ_AS.values()) & set(changed.notes) and not core.diffusion.has(*core.fields):
+        changed = replace(
+            changed, notes=tuple(x for x in changed.notes if x not in READ_AS.values())
+        )
     strict = not is_noted_negative(record)
     return replace(core, record=checked(core.kernel, changed, "field", record.clip, strict))

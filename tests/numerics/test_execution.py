@@ -38,7 +38,7 @@ def total(batch):
 
 
 def test_an_unknown_compiler_option_is_left_out(monkeypatch):
-    monkeypatch.setattr(execution, "_CPU_OPTIONS", {"xla_cpu_renamed_since": 512})
+    monkeypatch.setattr(execution, "_WIDE_VECTORS", {"xla_cpu_renamed_since": 512})
     assert total(7) == 9900
 
 
