@@ -14,6 +14,7 @@ from .algebra.evaluation import sampled
 from .algebra.symbols import indices, t
 from .gaussian.fluctuations import Fluctuations, fluctuations
 from .operators.channel import Channel
+from .operators.families import Levels, Spin, levels, spin
 from .operators.letters import boson, fields, responses, sminus, splus, sx, sy, sz
 from .operators.model import Model
 from .operators.operator import Operator
@@ -74,12 +75,14 @@ __all__ = [
     "Dropped",
     "FileFormatError",
     "Fluctuations",
+    "Levels",
     "Model",
     "NegativeDiffusionError",
     "Operator",
     "ProductComparison",
     "Result",
     "SDE",
+    "Spin",
     "StepWeight",
     "Sum",
     "Verification",
@@ -98,6 +101,7 @@ __all__ = [
     "fluctuations",
     "indices",
     "left",
+    "levels",
     "load",
     "merge",
     "observables",
@@ -108,6 +112,7 @@ __all__ = [
     "sandwich",
     "simulate",
     "sminus",
+    "spin",
     "splus",
     "star",
     "states",

@@ -18,13 +18,14 @@ import keldyshtwa as kt
 
 from .pathintegral.chapters import STAGES
 from .phasespace.representations import ORDERS, WIGNER
-from .phasespace.rules import RULES
+from .phasespace.rules import SDE_RULES
 from .verification.words import TooLargeToVerify
 
 _DEMO = Path(__file__).with_name("demo.py")
 _FILE_FORMAT = """\
 The file defines `model`. To be simulated it also defines `state`, `times` and `observables`,
 and may define `params`, `options` (keywords of simulate) and `cutoff` (for the exact solution).
+It may set `rules` and `clusters`, as for derive.
 If it defines `ell`, a step weight assembled by hand, that is derived and checked instead.
 In place of `model` it may define `action`, a kt.Action, and for continuum fields a `grid`.
 
@@ -40,7 +41,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("file", help="a Python file with a model or an action, or 'demo' for a driven atom")
-    add("--rules", choices=RULES, default="auto", help="correspondence rules (default: auto)")
+    add("--rules", choices=SDE_RULES, help="correspondence rules (default: the file's, or auto)")
+    add("--clusters", type=int, metavar="SIZE", help="treat this many sites together, exactly")
     add("--representation", choices=ORDERS, default=WIGNER, help="for modes (default: wigner)")
     add("--stages", nargs="+", choices=STAGES, default=(), help="show only these stages")
     add("--compare-products", action="store_true", help="add the ordinary-product truncation")
@@ -138,7 +140,11 @@ def _verified(derivation: kt.Derivation, names: dict[str, Any]) -> bool:
 
 def _run_action(names: dict[str, Any], arguments: argparse.Namespace, stem: Path) -> None:
     """An action has no master equation to be checked against."""
-    chosen = arguments.rules != "auto" or arguments.representation != WIGNER
+    chosen = (
+        arguments.rules not in (None, "auto")
+        or arguments.clusters
+        or arguments.representation != WIGNER
+    )
     if chosen or arguments.compare_products:
         raise ValueError(
             f"{arguments.file} defines an action, which has fixed its products, rules and "
@@ -157,25 +163,33 @@ def _run(arguments: argparse.Namespace) -> bool:
         _DEMO if arguments.file == "demo" and not Path("demo").is_file() else Path(arguments.file)
     )
     names = _load(path)
-    model, rules, stem = names.get("model"), arguments.rules, arguments.output / path.stem
+    model, stem = names.get("model"), arguments.output / path.stem
+    rules = arguments.rules or names.get("rules", "auto")
     if not isinstance(model, kt.Model):
         _run_action(names, arguments, stem)
         return True
     if arguments.representation != WIGNER and (arguments.compare_products or "ell" in names):
         raise ValueError("--representation: ordinary products and `ell` are in Weyl symbols.")
     chosen = {"rules": rules, "representation": arguments.representation}
-    derivation = kt.derive(names["ell"]) if "ell" in names else kt.derive(model, **chosen)
+    clusters = names.get("clusters") if arguments.clusters is None else arguments.clusters
+    if "ell" in names:
+        derivation = kt.derive(names["ell"], clusters=clusters)
+    else:
+        derivation = kt.derive(model, **chosen, clusters=clusters)
     print(shown := derivation.show(*arguments.stages))
-    report = kt.compare(derivation.sde, kt.correspondence_sde(model, **chosen))
-    _heading("Check against the correspondence rules")
-    print(report)
+    passed = True
+    if derivation.step_weight:  # The matrix form has no second route.
+        report = kt.compare(derivation.sde, kt.correspondence_sde(model, **chosen))
+        _heading("Check against the correspondence rules")
+        print(report)
+        passed = report.agree
     _heading("Check against explicit matrices")
-    passed = _verified(derivation, names) and report.agree
+    passed &= _verified(derivation, names)
     _write(Path(f"{stem}.tex"), shown.latex(document=True))
     label = "TWA" if arguments.representation == WIGNER else arguments.representation
     sdes = {"star product" if arguments.compare_products else label: derivation.sde}
     if arguments.compare_products:
-        products = kt.compare_products(model, rules=rules)
+        products = kt.compare_products(model, rules=rules.replace("matched", "auto"))
         print(f"\n{products}")
         _heading("Check of the ordinary product against explicit matrices")
         passed &= _verified(products.ordinary, names)

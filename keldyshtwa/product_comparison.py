@@ -14,7 +14,6 @@ from .operators.arguments import Cutoff, Params
 from .operators.model import Model
 from .operators.notation import operator_terms
 from .operators.operator import Operator
-from .operators.products import commutator, operator_product
 from .pathintegral.derivation import Derivation, derive
 from .phasespace.differential import apply, cartesian
 from .phasespace.spelling import explicit, expression, in_complex_form
@@ -138,13 +137,7 @@ class ProductComparison(Printable):
 
     def _rates(self, observable: Operator) -> list[Polynomial]:
         own = observable.core.polynomial
-        exact = commutator(self.model.H.core.polynomial, own) * sp.I
-        for each in self.model.core.dissipators:
-            gain = operator_product(commutator(each.adjoint, own), each.jump)
-            exact = (
-                exact
-                + each.total(gain + operator_product(each.adjoint, commutator(own, each.jump))) / 2
-            )
+        exact = self.model.core.rate_of_change(own)
         sdes = (self.star.sde, self.ordinary.sde)
         rates = [
             weyl(exact),
@@ -255,7 +248,9 @@ class ProductComparison(Printable):
                     else notation.terms_in_amplitudes(rate)
                 )
                 blocks.append(Equation(left, terms))
-        paulis = "; x, y, z are the symbols of the Pauli operators" * (not notation.space.flat)
+        kinds = notation.space.kinds.values()
+        paulis = "; x, y, z are the symbols of the Pauli operators" * any(x.linear for x in kinds)
+        paulis += "; those of a large spin, of Sx, Sy, Sz" * any(x.semiclassical for x in kinds)
         blocks += [f"Each right side is averaged over the Wigner function{paulis}."]
         blocks += notation.remarks()
         for name, each in (("star", self.star), ("ordinary", self.ordinary)):

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from .algebra.symbols import Index
 from .numerics.inputs.initial import BELL, Part, State, StateCore
+from .operators.families import Levels, Spin, place_of
 from .operators.letters import boson
 from .operators.operator import Operator
 from .sites.kind import kind_of
+from .sites.levels import state_row
 from .sites.mode import mode_family
 from .sites.spin import SPIN
 
@@ -23,6 +25,8 @@ __all__ = [
     "bloch",
     "coherent",
     "down",
+    "level",
+    "matrix",
     "mixed",
     "squeezed",
     "thermal",
@@ -30,14 +34,16 @@ __all__ = [
     "vacuum",
 ]
 
-Spins: TypeAlias = int | Iterable[int] | Index | None
+Spins: TypeAlias = int | Iterable[int] | Index | Spin | None
 """The spins that a state describes."""
 
 PerSite: TypeAlias = complex | Sequence[complex] | np.ndarray
 """One number for all sites, or one for each."""
 
+_TYPED = 1e-6
 
-def _sites(sites: Spins) -> tuple[int, ...] | None:
+
+def _sites(sites: int | Iterable[int] | Index | None) -> tuple[int, ...] | None:
     if sites is None or isinstance(sites, Index):
         return None
     listed = list(sites) if isinstance(sites, Iterable) else [sites]
@@ -64,20 +70,22 @@ def _numbers(value: object, argument: str, kind: type = float) -> np.ndarray:
 
 
 def _spins(rows: np.ndarray, sites: Spins, text: str) -> State:
-    chosen = _sites(sites)
+    family = sites.core if isinstance(sites, Spin) else SPIN
+    chosen = None if isinstance(sites, Spin) else _sites(sites)
+    kind_of(family).check_state(rows)
     whole = rows.ndim == 2 and chosen is None
     chosen = tuple(range(len(rows))) if whole else chosen
     if rows.ndim == 2 and chosen is not None and len(rows) != len(chosen):
         raise ValueError(f"vector, sites: got {len(rows)} Bloch vectors for {len(chosen)} sites.")
-    return State(StateCore((Part(SPIN, chosen, rows, whole=whole),), text))
+    return State(StateCore((Part(family, chosen, rows, whole=whole),), text))
 
 
 def up(sites: Spins = None) -> State:
     """Spins that are excited.
 
     Args:
-        sites: a site number or a list of them. Without it, or with an index: every spin that no
-            other factor names.
+        sites: a site number, a list of them, or a family from `kt.spin`. Without it, or with an
+            index: every spin that no other factor names.
 
     Returns:
         The state with σz = +1 on those sites.
@@ -93,8 +101,8 @@ def down(sites: Spins = None) -> State:
     """Spins in their ground state.
 
     Args:
-        sites: a site number or a list of them. Without it, or with an index: every spin that no
-            other factor names.
+        sites: a site number, a list of them, or a family from `kt.spin`. Without it, or with an
+            index: every spin that no other factor names.
 
     Returns:
         The state with σz = −1 on those sites.
@@ -106,12 +114,12 @@ def down(sites: Spins = None) -> State:
     return _spins(np.array([0.0, 0, -1]), sites, f"down({'' if sites is None else sites})")
 
 
-def mixed(sites: Spins = None) -> State:
+def mixed(sites: Spins | Levels = None) -> State:
     """Spins at infinite temperature.
 
     Args:
-        sites: a site number or a list of them. Without it, or with an index: every spin that no
-            other factor names.
+        sites: a site number, a list of them, or a family from `kt.spin`. Without it, or with an
+            index: every spin that no other factor names.
 
     Returns:
         The fully mixed state on those sites.
@@ -120,6 +128,8 @@ def mixed(sites: Spins = None) -> State:
         >>> kt.exact(kt.Model(), kt.states.mixed(), [0], {"z": kt.sz()}).mean["z"]
         array([0.])
     """
+    if isinstance(sites, Levels):
+        return _of_levels(np.eye(len(sites.levels)) / len(sites.levels), sites, None, "mixed(")
     return _spins(np.zeros(3), sites, f"mixed({'' if sites is None else sites})")
 
 
@@ -128,9 +138,9 @@ def bloch(vector: ArrayLike, sites: Spins = None) -> State:
 
     Args:
         vector: (⟨σx⟩, ⟨σy⟩, ⟨σz⟩), of length at most 1. Its shape is (3,) for all sites alike, or
-            (N, 3) for one vector each.
-        sites: a site number or a list of them. Without it, or with an index: every spin that no
-            other factor names.
+            (N, 3) for one vector each. For a large spin it is the direction of a coherent state.
+        sites: a site number, a list of them, or a family from `kt.spin`. Without it, or with an
+            index: every spin that no other factor names.
 
     Returns:
         The product state with these vectors.
@@ -151,7 +161,7 @@ def bloch(vector: ArrayLike, sites: Spins = None) -> State:
             f"vector: expected finite numbers of shape (3,) or (N, 3), got shape {rows.shape}."
         )
     lengths = np.linalg.norm(rows, axis=-1, keepdims=True)
-    if lengths.max() > 1 + 1e-6:
+    if lengths.max() > 1 + _TYPED:
         raise ValueError(
             f"vector: a Bloch vector cannot be longer than 1, got length {lengths.max():.6g}. "
             "Normalise it; its components are ⟨σx⟩, ⟨σy⟩, ⟨σz⟩."
@@ -184,6 +194,94 @@ def bell(name: str, *, sites: Sequence[int] = (0, 1)) -> State:
     if len(pair := _sites(sites) or ()) != 2:
         raise ValueError(f"sites: a Bell state needs two different sites, got {sites!r}.")
     return State(StateCore((Part(SPIN, pair, np.zeros(3), name),), f"bell({name!r}, sites={pair})"))
+
+
+def _of_levels(
+    rho: np.ndarray, family: Levels, sites: Iterable[int] | int | None, text: str
+) -> State:
+    """From one density matrix, or from one for each site."""
+    chosen, whole = _sites(sites), rho.ndim == 3 and sites is None
+    chosen = tuple(range(len(rho))) if whole else chosen
+    if rho.ndim == 3 and chosen is not None and len(rho) != len(chosen):
+        raise ValueError(f"sites: got {len(rho)} states for {len(chosen)} sites.")
+    text += f"{family}{'' if sites is None else f', sites={sites}'})"
+    return State(StateCore((Part(family.core, chosen, state_row(rho + 0j), whole=whole),), text))
+
+
+def _check_levels(family: object) -> None:
+    if not isinstance(family, Levels):
+        raise TypeError(f"family: expected one from kt.levels, got {type(family).__name__}.")
+
+
+def level(
+    name: str | int | Sequence[str | int],
+    family: Levels,
+    *,
+    sites: Iterable[int] | int | None = None,
+) -> State:
+    """Sites that are in one of their levels.
+
+    Args:
+        name: that of the level, or a list with one for each site.
+        family: from `kt.levels`.
+        sites: a site number or a list of them. Without it: every site of the family that no other
+            factor names.
+
+    Returns:
+        The product state.
+
+    Example:
+        >>> atom = kt.levels("atom", ["g", "s", "e"])
+        >>> state = kt.states.level(["g", "e"], atom)
+        >>> kt.exact(kt.Model(), state, [0], {"e": atom.sigma("e", "e", 1)}).mean["e"].round(6)
+        array([1.])
+    """
+    _check_levels(family)
+    names = np.array(name, dtype=object)
+    places = np.reshape([place_of(each, family, "name") for each in names.flat], names.shape)
+    if names.ndim > 1 or not names.size:
+        raise ValueError(f"name: expected that of a level, or a list of them; got {name!r}.")
+    vectors = np.eye(len(family.levels))[places]
+    shown = f"<{names.size} levels>" if names.ndim else repr(name)
+    return _of_levels(vectors[..., None] * vectors[..., None, :], family, sites, f"level({shown}, ")
+
+
+def matrix(state: ArrayLike, family: Levels, *, sites: Iterable[int] | int | None = None) -> State:
+    """Sites with levels, in any pure or mixed state.
+
+    Args:
+        state: a vector of d amplitudes and of length 1, or a d×d density matrix, or a list of such
+            matrices with one for each site.
+        family: from `kt.levels`.
+        sites: a site number or a list of them. Without it: every site of the family that no other
+            factor names.
+
+    Returns:
+        The product state.
+
+    Example:
+        >>> atom = kt.levels("atom", ["g", "s", "e"])
+        >>> state = kt.states.matrix([0.6, 0.8, 0], atom)
+        >>> kt.exact(kt.Model(), state, [0], {"s": atom.sigma("s", "s")}).mean["s"].round(6)
+        array([0.64])
+    """
+    _check_levels(family)
+    given, size = _numbers(state, "state", complex), len(family.levels)
+    rho = np.outer(given, given.conj()) if given.shape in ((size,), (size, 1)) else given
+    if rho.shape[-2:] != (size, size) or rho.ndim > 3 or not (rho.size and np.isfinite(rho).all()):
+        raise ValueError(
+            f"state: expected finite numbers of shape ({size},), ({size}, {size}) or "
+            f"(N, {size}, {size}); got the shape {given.shape}."
+        )
+    adjoint, traces = rho.conj().swapaxes(-1, -2), np.trace(rho, axis1=-2, axis2=-1).real
+    if abs(traces - 1).max() > _TYPED:
+        raise ValueError(
+            f"state: its trace or squared length is {traces.flat[abs(traces - 1).argmax()]:.6g}, "
+            "and has to be 1. Normalise it."
+        )
+    if abs(rho - adjoint).max() > _TYPED or np.linalg.eigvalsh(rho).min() < -_TYPED:
+        raise ValueError("state: a density matrix is Hermitian, and has no negative eigenvalue.")
+    return _of_levels((rho + adjoint) / (2 * traces[..., None, None]), family, sites, "matrix(…, ")
 
 
 def _gaussian(

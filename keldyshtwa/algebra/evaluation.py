@@ -50,6 +50,30 @@ class Computed(sp.Function):
         raise NotImplementedError
 
 
+class AbbreviationBase(Computed):
+    """A formula that is kept in one piece, so that its powers cancel. Public values have it written
+    out. Printers find a class of functions by the ending "Base", and show its `label`: as text and
+    in LaTeX, with a # for each argument."""
+
+    label: tuple[str, str]
+
+    @staticmethod
+    def meaning(*arguments: sp.Expr) -> sp.Expr:
+        raise NotImplementedError
+
+    @classmethod
+    def eval(cls, *arguments: sp.Expr) -> sp.Expr | None:
+        return cls.meaning(*arguments) if all(x.is_number for x in arguments) else None
+
+    def doit(self, **hints: Any) -> sp.Expr:
+        return self.meaning(*self.args)
+
+
+def unabbreviated(expr: sp.Expr) -> sp.Expr:
+    found = {each: each.doit() for each in expr.atoms(AbbreviationBase)}
+    return expr.xreplace(found) if found else expr
+
+
 def sampled(
     times: ArrayLike, values: ArrayLike, *, outside: complex = 0.0, name: str = "f"
 ) -> sp.Expr:

@@ -142,7 +142,8 @@ class FluctuationsCore:
             raise ValueError("The point is not stable, so there is no stationary covariance.")
         values, (embed, keep) = list(self.point.values()), self.tangent
         if not all(
-            vanishes(*(x**2 for x in values[k : k + 3]), -sp.S.One) for k in self.motion.rigid
+            vanishes(*(x**2 for x in values[k : k + 3]), -(self.motion.length(k) ** 2))
+            for k in self.motion.rigid
         ):
             raise ValueError("A conserved length below 1 has no formula here. Use covariance().")
 
@@ -159,7 +160,8 @@ class FluctuationsCore:
     @cached_property
     def fixed(self) -> Expansion | None:
         """The expansion in numbers, if its rates need no more parameters."""
-        if self.motion.unknown([*self.linear[1].values(), *self.point.values()]):
+        lengths = (length for _, length in self.motion.large)
+        if self.motion.unknown([*self.linear[1].values(), *self.point.values(), *lengths]):
             return None
         return Expansion(self.motion, self.point, {})
 
@@ -170,7 +172,8 @@ class FluctuationsCore:
         # A formula for the point may turn complex, or leave the Bloch ball.
         matters = motion.spins or motion.slopes.free_symbols & set(point)
         varies = not self.proved or bool(matters and motion.unknown(point.values()))
-        numbers = motion.numbers(entries + [*point.values(), *motion.drift] * varies, params)
+        entries += [length for _, length in motion.large]
+        numbers = motion.numbers(entries + [*point.values(), *motion.needed] * varies, params)
         if not numbers and self.fixed is not None:
             return self.fixed
         return Expansion(motion, checked(motion, point, numbers) if varies else point, numbers)

@@ -131,7 +131,7 @@ class Expansion:
                 "this point have no covariance."
             )
         # A pure spin does not fluctuate along itself. A mixed one does, for ever.
-        pure = pure_spins(motion, self._values) if motion.rigid else []
+        pure = pure_spins(motion, self._values, self.numbers) if motion.rigid else []
         embed, keep, jacobian = self._without_lengths(pure)
         own = rates if len(pure) == len(motion.rigid) else rates_of(jacobian)
         start = None

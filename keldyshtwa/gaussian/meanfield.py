@@ -64,6 +64,12 @@ def symbol_of(variable: Variable, role: str = "field") -> sp.Expr:
     return field_symbol(family, kind_of(family).slot_of(name), label, role)
 
 
+def length_of(site: Site) -> sp.Expr | None:
+    """S, of a large spin."""
+    kind = kind_of(site[0])
+    return (kind.levels - 1) / 2 if kind.semiclassical and kind.levels else None
+
+
 def _formula(operator: Polynomial) -> sp.Expr:
     return sp.Add(
         *(
@@ -109,6 +115,8 @@ def product_state(variables: Sequence[Variable]) -> sp.ImmutableMatrix:
             return sp.S.Zero
         if kind_of(variables[a].family).flat:
             return sp.Rational(int(a == b), 4)
+        if length := length_of(variables[a][:2]):
+            return (length * int(a == b) - _formula(operators[a] * operators[b]) / length) / 2
         return _real(_times(operators[a], operators[b]) - operators[a] * operators[b])
 
     return _symmetric(len(variables), entry)
@@ -170,8 +178,9 @@ def from_model(
     jumps = [jump for jump in jumps if jump.weighted]
     spins: set[Site] = {each[:2] for each in variables if not kind_of(each.family).flat}
     damped = spins & {site for jump in jumps for site in jump.weighted.sites}
-    pools = _pools(damped, [*(jump.weighted for jump in jumps), hamiltonian])
-    pooled = {site for pool in pools for site in pool}
+    large = {site for site in spins if length_of(site)}
+    pools = _pools(damped - large, [*(jump.weighted for jump in jumps), hamiltonian])
+    pooled = {site for pool in pools for site in pool} | large
 
     def as_factor(operator: Polynomial) -> Polynomial:
         def moved(term: Term) -> Term:
@@ -200,7 +209,7 @@ def from_model(
         return _real(Polynomial.sum(_times(before[a][m], after[b][m]) for m in shared))
 
     def dephased(site: Site, own: list[Variable]) -> tuple[sp.Matrix, sp.Matrix]:
-        if site not in pooled:
+        if site not in pooled & damped:
             return sp.zeros(len(own), 1), sp.zeros(len(own))
         near = [jump for jump in jumps if site in jump.adjoint.sites]
         slopes = [[[as_factor(side.derivative(a)) for a in own] for side in jump] for jump in near]
@@ -209,14 +218,16 @@ def from_model(
             for a, b in product(range(3), repeat=2)
         ]
         parts = (sp.Matrix(3, 3, [_real(each * unit) for each in entries]) for unit in (1, -sp.I))
-        return pull_and_damping(sp.Matrix(list(map(symbol_of, own))), *parts)
+        pull, damping = pull_and_damping(sp.Matrix(list(map(symbol_of, own))), *parts)
+        return (pull / 4, damping / 4) if site in large else (pull, damping)  # S is half of Σσ.
 
     size, sites = len(variables), groupby(variables, lambda each: each[:2])
     pulls, blocks = zip(*(dephased(site, list(own)) for site, own in sites), strict=True)
     pull, damping = sp.ImmutableMatrix.vstack(*pulls), sp.diag(*blocks).as_immutable()
     column = sp.ImmutableMatrix([drift(a) for a in range(size)]) + pull
     # With this noise a damped spin keeps the width of a pure state.
-    noise = _symmetric(size, diffusion) + 2 * damping
+    widths = sp.diag(*(length_of(each[:2]) or 2 for each in variables))
+    noise = _symmetric(size, diffusion) + widths @ damping
     return MeanField(column, noise, frozenset(spins - damped | pooled), pools, pull, damping)
 
 

@@ -70,6 +70,16 @@ class Motion:
     independent: sp.ImmutableMatrix | None = None
     pull: sp.ImmutableMatrix | None = None
     damping: sp.ImmutableMatrix | None = None
+    large: tuple[tuple[int, sp.Expr], ...] = ()
+
+    @property
+    def needed(self) -> list[sp.Expr]:
+        """What decides whether a point is stationary."""
+        return [*self.drift, *(length for _, length in self.large)]
+
+    def length(self, position: int) -> sp.Expr:
+        """Of the mean of a pure spin: 1 for a Bloch vector, and S for one that is `large`."""
+        return dict(self.large).get(position, sp.S.One)
 
     @cached_property
     def slopes(self) -> sp.ImmutableMatrix:

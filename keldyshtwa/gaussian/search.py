@@ -34,12 +34,12 @@ class StationaryEquations:
     def of(
         motion: Motion, pure: list[int], numbers: Point | None = None, aligned: bool = False
     ) -> StationaryEquations:
-        """No drift, and the length one for the Bloch vectors at the positions `pure`.
+        """No drift, and the full length for the Bloch vectors at the positions `pure`.
 
         If `aligned`, those that make up one large spin are parallel, so that it is longest.
         """
         fields, slopes = motion.fields, motion.slopes
-        extra = [sp.Add(*(x**2 for x in fields[k : k + 3]), -1) for k in pure]
+        extra = [sp.Add(*(x**2 for x in fields[k : k + 3]), -(motion.length(k) ** 2)) for k in pure]
         for pool in motion.pools if aligned else ():
             pairs = pairwise(k for k in pool if k in pure)
             extra += [fields[a + n] - fields[b + n] for a, b in pairs for n in range(3)]
@@ -130,26 +130,32 @@ class StationaryEquations:
         return whole(found.x)
 
 
-def lengths(motion: Motion, values: np.ndarray) -> dict[int, float]:
-    return {k: float(np.linalg.norm(values[k : k + 3])) for k in motion.spins}
+def full_length(motion: Motion, position: int, numbers: Point) -> float:
+    return abs(Evaluation(numbers)(motion.length(position)).value)
 
 
-def pure_spins(motion: Motion, values: np.ndarray) -> list[int]:
-    """The positions of the spins whose length is conserved, and is one."""
-    own = lengths(motion, values)
+def lengths(motion: Motion, values: np.ndarray, numbers: Point) -> dict[int, float]:
+    """As shares of those of pure spins."""
+    found = {k: float(np.linalg.norm(values[k : k + 3])) for k in motion.spins}
+    return {k: length / full_length(motion, k, numbers) for k, length in found.items()}
+
+
+def pure_spins(motion: Motion, values: np.ndarray, numbers: Point) -> list[int]:
+    """The positions of the spins whose length is conserved, and is full."""
+    own = lengths(motion, values, numbers)
     return [k for k in motion.rigid if abs(own[k] - 1) <= TYPED]
 
 
 def settled(motion: Motion, values: np.ndarray, numbers: Point) -> np.ndarray | None:
     """The stationary point that the values are a rounded form of, if there is one."""
-    equations = StationaryEquations.of(motion, pure_spins(motion, values), numbers)
+    equations = StationaryEquations.of(motion, pure_spins(motion, values, numbers), numbers)
     if not any(side.value for side in map(equations.at(values), equations.sides)):
         return values if np.isfinite(values).all() else None
     if (found := equations.polished(values, list(range(len(values))))) is None:
         return None
     sizes = abs(values)
     for k in motion.spins:
-        sizes[k : k + 3] = 1
+        sizes[k : k + 3] = full_length(motion, k, numbers)
     for k in motion.modes:
         sizes[k : k + 2] = np.hypot(*values[k : k + 2])
     # At a bifurcation the point itself is fixed only to a root of the rounding.

@@ -18,7 +18,7 @@ from .deadline import within
 from .matrices import exactly, in_floats
 from .motion import Motion, Point, curved_slot, number
 from .points import angles_of, direction, read_point, shown
-from .search import TYPED, StationaryEquations, lengths, settled
+from .search import TYPED, StationaryEquations, full_length, lengths, settled
 from .uncertainty import EPS, Evaluation, has_full_rank
 
 SOLVE_SECONDS = 4.0
@@ -31,7 +31,7 @@ _NOT_ISOLATED = (
 
 def _trials(motion: Motion, point: Point) -> Iterator[Point]:
     """Random values for the parameters that are still symbols. They can only refute a point."""
-    unknown = set().union(*map(leaves, [*motion.drift, *point.values()])) - set(motion.fields)
+    unknown = set().union(*map(leaves, [*motion.needed, *point.values()])) - set(motion.fields)
     draw = random.Random(0)
     for _ in range(3 if unknown else 1):
         yield {
@@ -69,11 +69,16 @@ def _refuse_moving(motion: Motion, point: Point, numbers: Point, put_in: Point) 
         )
 
 
-def _flaw(motion: Motion, values: np.ndarray) -> str | None:
+def _flaw(motion: Motion, values: np.ndarray, numbers: Point) -> str | None:
     """Why these values of the fields describe no state."""
     if values.imag.any():
         return "fields are real"
-    if any(length > 1 + 1e-12 for length in lengths(motion, values.real).values()):
+    if motion.unknown(length.xreplace(numbers) for _, length in motion.large):
+        return None  # It is checked once S has a value.
+    found = lengths(motion, values.real, numbers)
+    if any(abs(found[k] - 1) > 10 * TYPED for k, _ in motion.large):
+        return "the mean of a large spin has the length S"
+    if any(length > 1 + 1e-12 for k, length in found.items() if k not in dict(motion.large)):
         return "a Bloch vector is at most 1 long"
     return None
 
@@ -85,7 +90,7 @@ def checked(motion: Motion, point: Point, numbers: Point) -> Point:
     if found is None:
         _refuse_moving(motion, point, numbers, numbers)
     values = values if found is None else found
-    if flaw := _flaw(motion, values):
+    if flaw := _flaw(motion, values, numbers):
         raise ValueError(f"point: {flaw}, and {shown(point)} is not for these values.")
     return dict(zip(motion.fields, map(number, values), strict=True))
 
@@ -118,9 +123,9 @@ def _start(
         raise ValueError(f"guess: every value must be finite, got {shown(known)}.")
     sites = [range(k, k + 3) for k in motion.spins] + [range(k, k + 2) for k in motion.modes]
     rest = [k for site in sites if not any(fields[k] in known for k in site) for k in site]
-    for k, length in lengths(motion, start).items():
+    for k, length in lengths(motion, start, {}).items():
         if k in rest or (k in pure and length == 0):
-            start[k + 2] = -1
+            start[k + 2] = -full_length(motion, k, {})
         elif k in pure:
             start[k : k + 3] /= length
     if not motion.spins or len(rest) in (0, len(fields)):
@@ -131,7 +136,7 @@ def _start(
 
 
 def _search(motion: Motion, fixed: Point, guess: Point) -> Point:
-    if missing := motion.unknown([*motion.drift, *fixed.values(), *guess.values()]):
+    if missing := motion.unknown([*motion.needed, *fixed.values(), *guess.values()]):
         names = ", ".join(sorted(map(str, missing)))
         raise ValueError(f"guess: the search is numerical, so params needs a value for {names}.")
     pure, free = (
@@ -152,7 +157,7 @@ def _search(motion: Motion, fixed: Point, guess: Point) -> Point:
     raise ValueError(
         f"guess: the search ended at {shown(ended)}, which is not stationary. Try another guess; "
         "a precessing spin or a limit cycle has no stationary point."
-        + " A conserved length is 1, unless the point gives all three components."
+        + " A conserved length is 1 (or S), unless the point gives all three components."
         * bool(pure)
     )
 
@@ -201,7 +206,7 @@ def _solutions(motion: Motion, fixed: Point) -> list[Point]:
     for point in _candidates(motion, fixed):
         if not any(value.free_symbols for value in point.values()):
             values = _values(motion, point, {})
-            if _flaw(motion, values):
+            if _flaw(motion, values, {}):
                 continue
             for x, value in zip(motion.fields, values, strict=True):
                 if x not in fixed and (point[x].has(sp.Float) or sp.count_ops(point[x]) > 8):
@@ -235,7 +240,7 @@ def _without_angles(motion: Motion, fixed: Point, guess: Point) -> tuple[Point, 
         own, angles = motion.fields[k : k + 3], angles_of(motion.fields[k])
         given = {angle: fixed[angle] for angle in angles if angle in fixed}
         if len(given) == 2 and k in motion.rigid:
-            fixed = fixed | direction(own, given)
+            fixed = fixed | {x: motion.length(k) * n for x, n in direction(own, given).items()}
         elif given or guess.keys() & angles:
             guess, loose = direction(own, guess | given) | guess, loose | given
     fixed, guess = (
@@ -251,7 +256,8 @@ def _warn_if_turned(motion: Motion, point: Point, angles: Point) -> None:
         x, y, z = vector = _values(motion, point, numbers)[k : k + 3].real
         found = {theta: number(np.arctan2(np.hypot(x, y), z)), phi: number(np.arctan2(y, x))}
         asked = _values(motion, direction(own, found | angles), numbers)[k : k + 3].real
-        if not np.linalg.norm(asked * np.linalg.norm(vector) - vector) <= 10 * TYPED:
+        gap = np.linalg.norm(asked * np.linalg.norm(vector) - vector)
+        if not gap <= 10 * TYPED * full_length(motion, k, numbers):
             warnings.warn(
                 f"point: the mean Bloch vector does not rest at {shown(angles)}. The expansion "
                 f"is about {shown(point)}.",
@@ -266,7 +272,7 @@ def stationary_point(motion: Motion, point: Any, guess: Any) -> Point:
     fixed = {motion.fields[k]: sp.S.Zero for k in motion.velocities} | fixed
     start = {} if guess is None else read_point(guess, motion, "guess")
     fixed, start, angles = _without_angles(motion, fixed, start)
-    numerical = not motion.unknown([*motion.drift, *fixed.values(), *start.values()])
+    numerical = not motion.unknown([*motion.needed, *fixed.values(), *start.values()])
     if len(fixed) == len(motion.fields):
         if guess is not None:
             raise ValueError("point, guess: the point fixes every field. Give one of the two.")
@@ -290,7 +296,7 @@ def stationary_point(motion: Motion, point: Any, guess: Any) -> Point:
         for trial in _trials(motion, found):
             _refuse_moving(motion, found, trial, {})
         if not motion.unknown(found.values()) and (
-            flaw := _flaw(motion, _values(motion, found, {}))
+            flaw := _flaw(motion, _values(motion, found, {}), {})
         ):
             raise ValueError(f"point: {flaw}, and {shown(found)} is not.")
     _warn_if_turned(motion, found, angles)

@@ -49,6 +49,11 @@ def _stages(subject: Subject) -> tuple[Action, SDE]:
     """The rotated action of any stage of a derivation, and the equations that it enforces."""
     if isinstance(subject, Model | StepWeight):
         subject = derive(subject)
+    if isinstance(subject, Derivation | SDE) and subject.core.matrices:
+        raise ValueError(
+            "subject: fluctuations are for spins, modes and fields, and not for levels or "
+            "clusters. Use kt.correlate."
+        )
     if isinstance(subject, Derivation):
         return subject.keldysh, subject.sde
     if isinstance(subject, DecoupledAction):
@@ -116,6 +121,8 @@ def _mean_field(
         pieces = [expand(parts.hamiltonian, sizes), *(part for jump in jumps for part in jump)]
     else:
         dropped = record.dropped_terms
+        if any(kind.semiclassical for kind in space.kinds.values()):
+            raise ValueError("subject: large spins are expanded from their kt.Model. Pass that.")
         if not all(isinstance(each, Polynomial) for each in dropped):
             raise NoMasterEquation
         pieces = [expand(Polynomial.sum([generator, *dropped]), sizes)]
@@ -137,21 +144,29 @@ def _of_spins(space: Space, found: MeanField, parameters: Parameters) -> Motion:
         labels = ", ".join(str(label) for _, label in pool)
         reason = f"higher orders in 1/S of a conserved total spin, made of the spins {labels}"
         record = record.dropping(reason, space, None)
+    large = {k: length for site, k in positions.items() if (length := meanfield.length_of(site))}
+    if large:
+        record = record.dropping("higher orders in 1/S of the large spins", space, None)
+    known, parameters = _put_in(list(large.values()), (), parameters)
+    twice = (2 * length.xreplace(known) for length in large.values())
+    if any(x.is_number and not (x > 0 and (x % 1).is_zero) for x in twice):
+        raise ValueError("params: the length of a spin must be a positive multiple of 1/2.")
     return Motion(
         space,
         tuple(map(symbol_of, variables)),
         tuple(symbol_of(v, "quantum" if kind_of(v.family).flat else "response") for v in variables),
         sp.ImmutableMatrix(sp.diag(sp.eye(count), *modes)),
         found.drift,
-        found.diffusion,
+        found.diffusion.xreplace(known),
         sp.ImmutableMatrix(sp.diag(meanfield.commutators(variables[:count]), sp.eye(size - count))),
         record,
         parameters,
         rigid=tuple(k for site, k in positions.items() if site in found.rigid),
         pools=tuple(tuple(positions[site] for site in pool) for pool in found.pools),
-        independent=meanfield.product_state(variables),
+        independent=meanfield.product_state(variables).xreplace(known),
         pull=found.pull,
         damping=found.damping,
+        large=tuple((k, length.xreplace(known)) for k, length in large.items()),
     )
 
 

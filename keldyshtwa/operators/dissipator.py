@@ -85,6 +85,12 @@ class Dissipator:
         return all(kind_of(family).flat for family, _ in self.jump.sites)
 
     @property
+    def only_turns(self) -> bool:
+        """Whether the jump is a Hermitian sum of generators. The channel is then a random turn."""
+        linear = all(sum(power for _, power in term.monomial) <= 1 for term in self.jump.terms)
+        return linear and self.matrix is None and self.jump == self.jump.conjugate()
+
+    @property
     def spreads_linearly(self) -> bool:
         """Whether the channel is linear in modes and joins several: its noise is then exact."""
         linear = all(sum(power for _, power in term.monomial) <= 1 for term in self.jump.terms)

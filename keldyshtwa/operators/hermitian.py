@@ -11,10 +11,9 @@ import sympy as sp
 from keldyshtwa.algebra.coefficients import conjugate, indices_in, sympy_number
 from keldyshtwa.algebra.monomials import Monomial
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.sitewise import substitute
 from keldyshtwa.printing.sums import summands
 
-from .notation import ladder
+from .notation import laddered
 from .rates import RateMatrix
 
 
@@ -52,7 +51,7 @@ def of_hamiltonian(hamiltonian: Polynomial) -> frozenset[sp.IndexedBase]:
     if not any(atom.has(sp.Indexed) for atom in pairs.atoms):
         return frozenset()
     coefficients: dict[Monomial, sp.Expr] = {}
-    for indices, _, body in summands(substitute(pairs - pairs.conjugate(), ladder)):
+    for indices, _, body in summands(laddered(pairs - pairs.conjugate())):
         if len(indices) == 2 and indices[0].size == indices[1].size:
             for order in permutations(indices):
                 for number, term in body.relabel(dict(zip(indices, order, strict=True))):

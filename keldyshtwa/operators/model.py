@@ -25,6 +25,7 @@ from .channel import Channel, labels, substituted, written_out
 from .dissipator import Dissipator
 from .notation import operator_terms, rate_blocks, ring_remarks
 from .operator import Operator, OperatorCore, OperatorLike, as_operator
+from .products import commutator, operator_product
 from .rates import RateMatrix
 from .recipe import Recipe
 
@@ -64,6 +65,15 @@ class ModelCore:
     def recipes(self) -> list[Recipe]:
         """How H and then each channel were typed."""
         return [self.hamiltonian.recipe, *(channel.core.recipe for channel in self.channels)]
+
+    def rate_of_change(self, observable: Polynomial) -> Polynomial:
+        """The operator whose mean is d⟨observable⟩/dt."""
+        found = commutator(self.hamiltonian.polynomial, observable) * sp.I
+        for each in self.dissipators:
+            gain = operator_product(commutator(each.adjoint, observable), each.jump)
+            loss = operator_product(each.adjoint, commutator(observable, each.jump))
+            found += each.total(gain + loss) / 2
+        return found
 
     @cached_property
     def indices(self) -> frozenset[Index]:
@@ -167,8 +177,9 @@ class Model(Printable):
             cutoff: the number of Fock states of every mode, or a dict of such numbers by name.
 
         Returns:
-            (H, c_ops). In the tensor product the modes come first, by name, then the spins by site.
-            What depends on time is a `QobjEvo`.
+            (H, c_ops). In the tensor product the modes come first, by name, then the spins of `sx`,
+            then the named families by name; within each, by site. What depends on time is a
+            `QobjEvo`.
         """
         from keldyshtwa.numerics.exact.hilbert import to_qutip
 

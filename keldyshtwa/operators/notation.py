@@ -11,19 +11,24 @@ import sympy as sp
 from keldyshtwa.algebra.coefficients import indices_in, leaves, look_up, sympy_number
 from keldyshtwa.algebra.monomials import Local, Site, by_site
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.sitewise import map_sites, substitute
+from keldyshtwa.algebra.sitewise import map_sites
 from keldyshtwa.algebra.symbols import Defined, Field, Index
 from keldyshtwa.printing.document import Block, Equation, Remark
 from keldyshtwa.printing.marks import with_moduli
 from keldyshtwa.printing.neighbours import Rings, with_mods
 from keldyshtwa.printing.sums import summands
-from keldyshtwa.sites.kind import kind_of
+from keldyshtwa.sites.kind import kind_of, semiclassical
 
 _LISTED_SITES = 4
 
 
-def ladder(family: str, name: str) -> Polynomial | None:
-    return kind_of(family).in_ladders(name)
+@cache
+def _laddered(family: str, local: Local) -> Polynomial:
+    return kind_of(family).laddered(local)
+
+
+def laddered(ordered: Polynomial) -> Polynomial:
+    return map_sites(ordered, _laddered, multiplicative=not semiclassical(ordered))
 
 
 @cache
@@ -95,6 +100,6 @@ def operator_terms(polynomial: Polynomial, rings: Rings | None = None) -> list[s
         couplings = frozenset(getattr(leaf, "base", leaf) for leaf in leaves(term.atom))
         kinds.setdefault(couplings, []).append((number, term))
     parts = (Polynomial(terms, ready=True) for terms in kinds.values())
-    shortest = (min(part, substitute(part, ladder), key=len) for part in parts)
+    shortest = (min(part, laddered(part), key=len) for part in parts)
     sums = (rings or Rings(forward=True)).resolved(summands(Polynomial.sum(shortest), apart=True))
     return [with_mods(each.summed(term)) for each in sums for term in _spell(each.body)]

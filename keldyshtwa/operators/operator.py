@@ -20,7 +20,7 @@ from keldyshtwa.printing.encoding import Legible
 
 from .arguments import Replaced, Scalar, Sizes
 from .notation import operator_terms
-from .products import operator_product
+from .products import operator_product, standard
 from .recipe import UNKNOWN, Recipe
 from .retyping import retyped, typed_in
 
@@ -175,10 +175,13 @@ class Operator(Legible):
 
     def __eq__(self, other: object) -> bool:
         other = None if getattr(other, "ndim", 0) else _operand(other)
-        return other is not None and (self.core.polynomial - other.core.polynomial).vanishes()
+        if other is None:
+            return False
+        return standard(self.core.polynomial - other.core.polynomial).vanishes()
 
     def __hash__(self) -> int:
-        return hash(frozenset(term.monomial for term in self.core.polynomial.simplified().terms))
+        terms = standard(self.core.polynomial).simplified().terms
+        return hash(frozenset(term.monomial for term in terms))
 
     def _shown(self, tex: bool) -> str:
         equation = Equation(sp.S.Zero, operator_terms(self.core.polynomial))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 RecipeKind = Literal[
     "unknown", "scalar", "letter", "sum", "product", "dag", "Sum", "list", "channel", "written"
@@ -16,12 +16,21 @@ RecipeKind = Literal[
 Step = tuple[RecipeKind, tuple[int, ...], object, object]
 
 
+class Typed(NamedTuple):
+    """A named family: spins of the length `spin`, or sites with the given `levels`."""
+
+    name: str
+    spin: Any = None
+    levels: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
 class Recipe:
     """One step, applied to `parts`. What `detail` holds depends on the kind:
 
     scalar    the SymPy expression
-    letter    (name, site); the name is one of x, y, z, +, -, or "mode " and a mode's name
+    letter    (name, site); the name is one of x, y, z, +, -, or "mode " and a mode's name. In a
+              named family its `Typed` comes third, and the name of a matrix is its pair of levels
     Sum       (indices, whether they are distinct)
     list      the index that picks one of the parts
     channel   the rate as it was given; the one part is the jump

@@ -20,16 +20,18 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.substitution import Substitution
 from keldyshtwa.algebra.symbols import Index, index
 from keldyshtwa.algebra.tables import expand
+from keldyshtwa.sites.families import read_spin, spin_letter
 
 from .products import operator_product
 from .recipe import Recipe
 
 
 def letter_polynomial(family: str, weights: Mapping[str, Any], site: Any) -> Polynomial:
-    """Σ weight · generator on one site."""
+    """Σ weight · generator on one site. The name "" stands for the identity."""
 
     def at(label: int | Index) -> Polynomial:
-        return Polynomial.sum(Polynomial.variable(family, label, n) * w for n, w in weights.items())
+        own = (Polynomial.variable(family, label, n) * w for n, w in weights.items() if n)
+        return Polynomial.sum(own) + weights.get("", 0)
 
     if isinstance(site, numbers.Integral) and not isinstance(site, bool) and int(site) >= 0:
         return at(int(site))
@@ -53,13 +55,23 @@ def _rewritten(recipe: Recipe, change: Callable[[Recipe], Recipe]) -> Recipe:
     return done[recipe]
 
 
+def _letter_with(step: Recipe, values: Substitution) -> Recipe:
+    """Another length makes a spin one of another family."""
+    letter, site, *typed = step.detail
+    site, meaning = values(site) if isinstance(site, sp.Expr) else site, step.meaning
+    if typed and typed[0].spin is not None:
+        typed = [typed[0]._replace(spin=read_spin(values(typed[0].spin)))]
+        meaning = spin_letter(typed[0].name, typed[0].spin, letter)
+    return replace(step, detail=(letter, site, *typed), meaning=meaning)
+
+
 def _with_values(recipe: Recipe, values: Substitution) -> Recipe:
     def change(step: Recipe) -> Recipe:
         detail = step.detail
         if step.kind == "scalar":
             detail = values.coefficient(detail)
-        elif step.kind == "letter" and isinstance(detail[1], sp.Expr):
-            detail = detail[0], values(detail[1])
+        elif step.kind == "letter":
+            return _letter_with(step, values)
         elif step.kind == "Sum":
             detail = tuple(map(values, detail[0])), detail[1]
         elif step.kind == "written":
@@ -86,6 +98,7 @@ def typed_in(recipe: Recipe) -> Iterator[sp.Expr]:
             yield step.detail
         elif step.kind == "letter":
             yield sp.sympify(step.detail[1])
+            yield from (each.spin for each in step.detail[2:] if each.spin is not None)
         elif step.kind == "Sum":
             yield from step.detail[0]
 

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import sympy as sp
 
+from keldyshtwa.algebra.evaluation import unabbreviated
 from keldyshtwa.algebra.polynomial import Polynomial, order
 from keldyshtwa.functionals.theory import Theory
 from keldyshtwa.functionals.typed import read_action
@@ -111,7 +112,7 @@ class Action(Recorded[ActionCore]):
     @cached_property
     def _parts(self) -> dict[str, sp.Expr]:
         terms = lagrangian_terms(self.core)
-        return {name: sp.Add(*terms.get(name, ())) for name in LABELS}
+        return {name: unabbreviated(sp.Add(*terms.get(name, ()))) for name in LABELS}
 
     @property
     def kinetic(self) -> sp.Expr:

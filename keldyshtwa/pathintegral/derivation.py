@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 from keldyshtwa.operators.arguments import Replaced, Scalar
 from keldyshtwa.operators.model import Model
+from keldyshtwa.phasespace.clusters import Clusters
 from keldyshtwa.phasespace.representations import WIGNER
 from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.printing.document import Block, Equations, Layout
 from keldyshtwa.stochastic.core import SDECore
+from keldyshtwa.stochastic.matchedsde import check_matched, matched
 from keldyshtwa.stochastic.record import Record, Recorded, record_of
 from keldyshtwa.stochastic.sde import SDE
 
@@ -19,12 +22,22 @@ from .action import Action, enforced
 from .chapters import STAGES, chapters
 from .decoupled import DecoupledAction
 from .lindblad import step_weight
+from .matrixroute import (
+    MatrixRoute,
+    action_blocks,
+    check_matrix_options,
+    matrix_chapters,
+    needs_matrices,
+)
 from .stepweight import StepWeight
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Derivation(Recorded[SDECore]):
     """The stages from a model to its SDE, as `derive` returns them. Print it to read them all.
+
+    In the matrix form of levels and clusters there is no step weight, and the three actions are
+    equations for reading.
 
     Attributes:
         model: the open system; None if the derivation began at a later stage.
@@ -47,7 +60,7 @@ class Derivation(Recorded[SDECore]):
     keldysh: Action
     decoupled: DecoupledAction
     sde: SDE
-    options: Mapping[str, str] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def core(self) -> SDECore:  # type: ignore[override]
@@ -82,7 +95,7 @@ class Derivation(Recorded[SDECore]):
         """
         for stage in stages:
             check_choice(stage, "stages", STAGES)
-        return Equations(chapters(self, stages or STAGES), {})
+        return Equations(self._chapters(stages or STAGES), {})
 
     def latex(self, *, document: bool = True) -> str:
         """The whole derivation in LaTeX.
@@ -96,11 +109,27 @@ class Derivation(Recorded[SDECore]):
         return Layout(self._blocks()).latex(document)
 
     def _blocks(self) -> list[Block]:
-        return chapters(self, STAGES)
+        return self._chapters(STAGES)
+
+    def _chapters(self, chosen: Collection[str]) -> list[Block]:
+        if self.model and self.sde.core.matrices:
+            return matrix_chapters(self.model, self.sde, chosen)
+        return chapters(self, chosen)
 
 
 Subject: TypeAlias = Model | StepWeight | Derivation | Action | DecoupledAction | SDE
 """A model, a derivation or any of its stages."""
+
+
+def _in_matrix_form(
+    model: Model, options: dict[str, Any], clusters: Clusters | None, clip: bool
+) -> Derivation:
+    check_matrix_options(options)
+    sde = MatrixRoute(copy.deepcopy(clusters))(model, clip)
+    assert sde.core.matrices is not None
+    action: Any = Equations(action_blocks(sde.core.matrices), {})
+    options |= {"rules": "matched"} | ({} if clusters is None else {"clusters": clusters})
+    return Derivation(model, None, action, action, action, sde, options)
 
 
 def derive(
@@ -112,6 +141,7 @@ def derive(
     time: str = "real",
     clip: bool = False,
     representation: str = "wigner",
+    clusters: Clusters | None = None,
 ) -> Derivation:
     """From a model through its Keldysh action to its SDE: the paper's section `sec:Keldysh`.
 
@@ -119,13 +149,17 @@ def derive(
         model: the open system, or a step weight or an action of your own. Those have fixed
             all but `clip` already.
         product: "star" or "ordinary", as for `step_weight`.
-        rules: "auto", "phi", "theta", "covariant" or "collective", as for `step_weight`.
+        rules: "auto", "phi", "theta", "covariant" or "collective", as for `step_weight`. Or
+            "matched": those of "auto", and then the gauge that keeps the second moments of spins.
         ordering: for the ordinary product, whether its noise is read as "stratonovich" or "ito".
         time: "real", or "imaginary" for exp(−τH).
         clip: whether to set the noise kernel to zero where it is negative. Otherwise such a kernel
             is reported in `notes`.
         representation: for a model of modes: "wigner", "P", "Q" or "positive-P". Operators are
             then measured through the symbols of the matching order.
+        clusters: groups of sites inside which all is exact: a number of consecutive sites, or lists
+            of sites, each a number or a pair (family, number). This implies matched noise, as
+            sites from `levels` do.
 
     Returns:
         A `Derivation`, which holds every stage and can be passed to `simulate`.
@@ -138,16 +172,23 @@ def derive(
     """
     options = {"product": product, "rules": rules, "ordering": ordering, "time": time}
     options |= {} if representation == WIGNER else {"representation": representation}
+    if isinstance(model, Model) and needs_matrices(model, rules, clusters):
+        return _in_matrix_form(model, options, clusters, clip)
+    on_sphere = {"rules": "auto"} if rules == "matched" else {}
     source, ell = None, model if isinstance(model, StepWeight) else None
     if not isinstance(model, StepWeight | Action):
-        source, ell = model, step_weight(model, **options)
-    elif tuple(options.values()) != ("star", "auto", "stratonovich", "real"):
+        if rules == "matched":
+            check_matched(product, time)
+        source, ell = model, step_weight(model, **options | on_sphere)
+    elif (
+        tuple(options.values()) != ("star", "auto", "stratonovich", "real") or clusters is not None
+    ):
         raise ValueError(
-            "product, rules, ordering, time, representation: a step weight or an action has fixed "
-            "these already."
+            "product, rules, ordering, time, representation, clusters: a step weight or an action "
+            "has fixed these already."
         )
     action = model if isinstance(model, Action) else cast(StepWeight, ell).action()
     keldysh = action.rotate()
     decoupled = enforced(keldysh, clip)
-    sde = decoupled.sde()
+    sde = matched(decoupled.sde()) if on_sphere else decoupled.sde()
     return Derivation(source, ell, action, keldysh, decoupled, sde, options if source else {})

@@ -13,6 +13,7 @@ from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.onesided import one_sided, two_sided
 from keldyshtwa.phasespace.representations import NOTES, WIGNER, check_representation, reordered
 from keldyshtwa.phasespace.rules import Assignment, assign, check_choice
+from keldyshtwa.sites.kind import semiclassical
 from keldyshtwa.stochastic.record import Record
 from keldyshtwa.stochastic.sde import SDE
 
@@ -46,7 +47,7 @@ def _star(parts: Assignment, record: Record) -> ActionCore:
         terms.append(_dissipative(channel, piece.rules))
         if piece.rules == "collective" or channel.spreads_linearly or channel.dephases_modes:
             sources.append(source_of(channel))
-        if piece.rules == "collective":
+        if piece.rules == "collective" and not semiclassical(channel.jump):
             reason = f"what the collective rules leave out of {piece.name}"
             record = record.dropping(reason, space, _dissipative(channel, "phi") - terms[-1])
     return ActionCore(
@@ -87,7 +88,8 @@ def _ordinary(parts: Assignment, record: Record, ordering: str) -> ActionCore:
         sources.append(source_of(piece.dissipator))
         terms.append(ordinary.dissipative(piece.dissipator, space))
         orderings.append(sources[-1].ordering if ordering == "stratonovich" else Polynomial())
-        missing = _dissipative(piece.dissipator, "phi") - terms[-1] - orderings[-1]
+        best = "collective" if semiclassical(piece.dissipator.jump) else "phi"
+        missing = _dissipative(piece.dissipator, best) - terms[-1] - orderings[-1]
         record = record.dropping(reason.format(piece.name), space, missing)
     sums = Polynomial.sum(terms), Polynomial.sum(orderings)
     written = partial(ordinary.branch_action, parts)
@@ -163,6 +165,7 @@ def step_weight(
     check_representation(representation, parts.space, product)
     origin = model, Route((*options.items(), ("representation", representation)))
     record = Record(notes=parts.notes, conditions=model.core.conditions, origin=origin)
+    record = record.naming(parts.expanded, parts.space)
     if time == "imaginary":
         return weight_of(_thermal(parts, record))
     if product == "ordinary":

@@ -14,8 +14,9 @@ from keldyshtwa.operators.operator import OperatorLike, as_operator
 from keldyshtwa.operators.products import operator_product
 from keldyshtwa.phasespace.differential import compose
 from keldyshtwa.phasespace.onesided import flow, one_sided, two_sided
-from keldyshtwa.phasespace.rules import RULES, check_choice
+from keldyshtwa.phasespace.rules import RULES, beyond_semiclassics, check_choice
 from keldyshtwa.phasespace.space import Space
+from keldyshtwa.sites.kind import semiclassical
 from keldyshtwa.stochastic.kernel import Source
 from keldyshtwa.stochastic.record import Record
 
@@ -37,6 +38,9 @@ def _read(
     check_choice(rules, "rules", RULES)
     factors = [as_operator(each, "operator").core.polynomial for each in operators]
     core = ActionCore(Space.of(factors), record=Record(conditions=conditions_of(*factors)))
+    if any(map(semiclassical, factors)):
+        record = core.record.naming([beyond_semiclassics("a one-sided symbol")], core.space)
+        return factors, "collective", replace(core, record=record)
     return factors, "phi" if rules == "auto" else rules, core
 
 
@@ -50,7 +54,7 @@ def _one_side(operators: tuple[OperatorLike, ...], side: str, rules: str) -> Ste
         chain(factors, "right" if side == "left" else "left", rules),
     )
     record = core.record
-    if rules == "collective":
+    if rules == "collective" and not record.dropped:
         record = record.dropping(_COLLECTIVE, core.space, chain(factors, side, "phi") - own)
     # The commutator belongs to S_H and the anticommutator to S_L, however ℓ is put together.
     odd, even = (own - other) / 2, (own + other) / 2
@@ -121,7 +125,7 @@ def sandwich(first: OperatorLike, second: OperatorLike, *, rules: str = "phi") -
     symbol, record = two_sided(jump, adjoint, rules), core.record
     channel = Dissipator(jump, adjoint, sp.S.One, ())
     noisy = (rules == "collective" or channel.spreads_linearly) and adjoint == jump.conjugate()
-    if rules == "collective":
+    if rules == "collective" and not record.dropped:
         record = record.dropping(_COLLECTIVE, core.space, two_sided(jump, adjoint, "phi") - symbol)
     sources = (source_of(channel),) if noisy else ()
     return weight_of(replace(core, dissipative=symbol, sources=sources, record=record))

@@ -13,7 +13,7 @@ from keldyshtwa.sites.parsing import parse
 
 from .onesided import flow
 from .space import Slot, Space
-from .spelling import expression
+from .spelling import abbreviated
 
 
 @cache
@@ -32,9 +32,9 @@ def kinetic_matrix(family: str) -> sp.ImmutableMatrix:
         projected = Polynomial.sum(flow(own.variable(name)) * v for name, v in tangent.items())
         quantum = projected * Polynomial.sum(v * v for v in tangent.values()) ** -1
         parts = (quantum.derivative(Slot(family, 0, k).variable) for k in range(own.dimension))
-        rows.append([expression(part, space) for part in parts])
+        rows.append([abbreviated(part, space) for part in parts])
     inverse = sp.Matrix(rows).inv().T
-    return sp.ImmutableMatrix(inverse.applyfunc(lambda entry: expression(parse(entry), space)))
+    return sp.ImmutableMatrix(inverse.applyfunc(lambda entry: abbreviated(parse(entry), space)))
 
 
 @cache

@@ -11,16 +11,17 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import (
     LocalMap,
     VariableMap,
+    at_origin,
     derivation,
     map_sites,
     paired,
     substitute,
     unpaired,
 )
-from keldyshtwa.sites.kind import kind_of
+from keldyshtwa.sites.kind import kind_of, semiclassical
 
 from .differential import compose
-from .weyl import weyl
+from .weyl import cartesian_symbol, on_chart, weyl
 
 
 @cache
@@ -40,7 +41,7 @@ def _turn(family: str, name: str) -> Polynomial:
 
 def flow(operator: Polynomial) -> Polynomial:
     """The first order of −i[X, Δ], the classical flow of X: the paper's `eq:spinbracket`."""
-    return weyl(derivation(operator, _turn))
+    return on_chart(derivation(cartesian_symbol(operator), _turn))
 
 
 def one_sided(operator: Polynomial, side: str, rules: str) -> Polynomial:
@@ -51,7 +52,20 @@ def one_sided(operator: Polynomial, side: str, rules: str) -> Polynomial:
     """
     if rules == "collective":
         return weyl(operator) + flow(operator) * (sp.I / 2 if side == "left" else -sp.I / 2)
+    if semiclassical(operator):
+        return map_sites(operator, _site_by_site(side, rules))
     return substitute(operator, _rule(side, rules))
+
+
+@cache
+def _site_by_site(side: str, rules: str) -> LocalMap:
+    """A large spin has the collective rules alone, whatever the sites beside it take."""
+
+    def local_map(family: str, local: Local) -> Polynomial:
+        own = "collective" if kind_of(family).semiclassical else rules
+        return one_sided(at_origin(family, local), side, own)
+
+    return local_map
 
 
 @cache

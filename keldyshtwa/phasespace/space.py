@@ -18,6 +18,7 @@ from keldyshtwa.algebra.coefficients import is_complex, leaves
 from keldyshtwa.algebra.monomials import Label, Site, Variable
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.symbols import Index, index
+from keldyshtwa.sites.families import check_names
 from keldyshtwa.sites.kind import Kind, in_order, kind_of
 from keldyshtwa.sites.own import OWN, OwnFields, companion
 
@@ -115,6 +116,7 @@ class Space:
         return Space(frozenset(s for s in sites if isinstance(s[1], int)), frozenset(ranges))
 
     def __post_init__(self) -> None:
+        check_names({family for family, _ in self.numbered | self.ranges})
         if len(dict(self.ranges)) < len(self.ranges):
             sizes = sorted(str(size) for _, size in self.ranges)
             raise ValueError(

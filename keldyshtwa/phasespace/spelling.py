@@ -8,6 +8,7 @@ from functools import cache, partial
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import conjugate, sympy_number
+from keldyshtwa.algebra.evaluation import unabbreviated
 from keldyshtwa.algebra.monomials import Label, Local, by_site
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import substitute
@@ -132,8 +133,13 @@ def explicit(polynomial: Polynomial, space: Space) -> Polynomial:
     return expand(polynomial) if known else polynomial
 
 
-def expression(polynomial: Polynomial, space: Space, role: str = "response") -> sp.Expr:
+def abbreviated(polynomial: Polynomial, space: Space, role: str = "response") -> sp.Expr:
+    """For the package's own use: `parse` gives the same polynomial back."""
     return sp.Add(*terms_of(explicit(polynomial, space), space, role))
+
+
+def expression(polynomial: Polynomial, space: Space, role: str = "response") -> sp.Expr:
+    return unabbreviated(abbreviated(polynomial, space, role))
 
 
 @cache

@@ -62,6 +62,9 @@ class _Text(StrPrinter):
     def _print_Labelled(self, expr: Labelled) -> str:
         return filled(expr.args[0].name, [site_label(self, part) for part in expr.args[1:]])
 
+    def _print_AbbreviationBase(self, expr: sp.Expr) -> str:
+        return filled(expr.label[0], [self._print(part) for part in expr.args]).replace("_2", "₂")
+
     def _print_Indexed(self, expr: sp.Indexed) -> str:
         return f"{self._print(expr.base.label)}[{self._sites(expr.indices)}]"
 

@@ -85,6 +85,9 @@ class _Latex(LatexPrinter):
     def _print_Labelled(self, expr: Labelled, exp: str | None = None) -> str:
         return _raised(filled(expr.args[0].tag, [site_label(self, x) for x in expr.args[1:]]), exp)
 
+    def _print_AbbreviationBase(self, expr: sp.Expr, exp: str | None = None) -> str:
+        return _raised(filled(expr.label[1], [self._print(part) for part in expr.args]), exp)
+
     def _print_Bracket(self, expr: Bracket, exp: str | None = None, end: str = "") -> str:
         tex = rf"\left({as_sum([self._print(term) for term in expr.args])}{end}\right)"
         return tex + (f"^{{{exp}}}" if exp else "")

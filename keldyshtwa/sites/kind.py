@@ -16,7 +16,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.monomials import Label, Local
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
-from keldyshtwa.algebra.sitewise import ONE, at_origin, derivation
+from keldyshtwa.algebra.sitewise import ONE, at_origin, derivation, substitute
 from keldyshtwa.algebra.symbols import Field
 
 _KINDS: dict[str, type[Kind]] = {}
@@ -67,9 +67,15 @@ class Kind:
     """The function of `kt.states` that a message suggests."""
     bounds: tuple[float, float] | None = None
     """An interval in which every field is regular, if not all values will do."""
+    semiclassical = False
+    """Whether its one-sided rules are only the first orders of an expansion. Its symbols are then
+    not the polynomials in its generators either: see `symbol_of`."""
+    state_of: str | None = ""
+    """The family whose state serves it too, if that names no sites. None is that of any mode."""
 
     def __init_subclass__(cls) -> None:
-        _KINDS[cls.word] = cls
+        if "word" in vars(cls):
+            _KINDS[cls.word] = cls
 
     def __init__(self, family: str) -> None:
         self.family = family
@@ -78,6 +84,16 @@ class Kind:
     @property
     def dimension(self) -> int:
         return len(self.field_names)
+
+    @property
+    def linear(self) -> bool:
+        """Whether every operator is linear in the generators."""
+        return self.matrices is not None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a derivation has to say of its notation."""
+        return ()
 
     def variable(self, name: str, power: int = 1, label: Label = 0) -> Polynomial:
         return Polynomial.variable(self.family, label, name, power)
@@ -92,19 +108,32 @@ class Kind:
         """A monomial in the generators, as the shortest polynomial for the same operator."""
         return at_origin(self.family, local)
 
+    def symbol_of(self, local: Local) -> Polynomial:
+        """The Weyl symbol of a monomial, in the symbols of the generators."""
+        return at_origin(self.family, local)
+
     def observables(self, label: Label) -> dict[str, Polynomial]:
         """The operators whose equations of motion are shown by default."""
         return {self.letter(name): self.variable(name, 1, label) for name in self.generators}
 
+    @property
+    def transverse_scale(self) -> sp.Expr:
+        """The variance of a generator across a coherent state, over that of its symbol."""
+        return sp.S.One
+
     # Explicit matrices. A state is a row of numbers, whose meaning is the kind's own.
 
     @property
-    def levels(self) -> int | None:
-        """None if they have no end, and need a cutoff."""
-        return None if self.matrices is None else next(iter(self.matrices.values())).rows
+    def levels(self) -> sp.Expr | None:
+        """None if they have no end, and need a cutoff. Their number may hold parameters."""
+        return None if self.matrices is None else sp.Integer([*self.matrices.values()][0].rows)
+
+    def explicit(self, local: Local) -> Polynomial:
+        """An operator, in variables that have `entries` and are read in alphabetical order."""
+        return self.ordered(local)
 
     def entries(self, name: str, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The level to which a variable of `ordered` takes each level, and the factor it gives."""
+        """The level to which a variable of `explicit` takes each level, and the factor it gives."""
         if self.matrices is None:
             raise ValueError(f"model: a {self.word} has no explicit matrices. Use kt.simulate.")
         matrix = np.array(self.matrices[name], dtype=complex)
@@ -118,6 +147,9 @@ class Kind:
     def density(self, row: np.ndarray, size: int, pure: bool) -> np.ndarray:
         """A state as a density matrix, or if it is to be `pure`, as a vector."""
         raise ValueError(f"state: that of a {self.word} has no explicit matrix. Use kt.simulate.")
+
+    def check_state(self, rows: np.ndarray) -> None:
+        """Raises for rows that describe no state of this kind."""
 
     def mean_level(self, row: np.ndarray) -> float:
         """Of a state, for a kind that needs a cutoff."""
@@ -229,6 +261,10 @@ class Kind:
         """An operator, in variables that are to be read in their alphabetical order."""
         return at_origin(self.family, local)
 
+    def laddered(self, local: Local) -> Polynomial:
+        """A monomial of `ordered`, with the ladder operators in place of the generators."""
+        return substitute(at_origin(self.family, local), _in_ladders)
+
     def letter(self, name: str) -> str:
         """How a generator or a ladder operator is written."""
         return f"{name}_{self.name}" if self.name else name
@@ -236,6 +272,10 @@ class Kind:
     def describe(self, site: int) -> str:
         """One site, for a message."""
         return f"{self.family} (site {site})" if self.name else f"{self.word} {site}"
+
+
+def _in_ladders(family: str, name: str) -> Polynomial | None:
+    return kind_of(family).in_ladders(name)
 
 
 @cache
@@ -268,6 +308,10 @@ def identify(expr: sp.Expr) -> tuple[str, int | str, str, Label] | None:
     return None
 
 
-def in_order(family: str) -> tuple[bool, str]:
-    """The key by which families are listed: those with finitely many levels come first."""
-    return kind_of(family).matrices is None, family
+def in_order(family: str) -> tuple[bool, bool, str]:
+    """The key by which families are listed: those with the fewest levels come first."""
+    return kind_of(family).flat, not kind_of(family).linear, family
+
+
+def semiclassical(polynomial: Polynomial) -> bool:
+    return any(kind_of(family).semiclassical for family, _ in polynomial.sites)

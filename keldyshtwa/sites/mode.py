@@ -31,6 +31,7 @@ class BosonicMode(Kind):
     field_names = ("x", "y")
     has_amplitude = True
     ground_state = "vacuum()"
+    state_of = None
 
     def product(self, first: Local, second: Local) -> Polynomial:
         """The Moyal product, for [re, im] = i/2."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,10 @@ from keldyshtwa.algebra.monomials import Label, Local
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.sitewise import at_origin
 
-from .kind import Kind, Spelling, derivative
+from .kind import derivative
+from .onsphere import SPIN as SPIN
+from .onsphere import OnSphere
 from .parsing import parse
-
-SPIN = "spin"
-"""The family of `kt.sx` and its like."""
 
 PAULI = {
     "x": sp.ImmutableMatrix([[0, 1], [1, 0]]),
@@ -37,17 +36,12 @@ def _determinant(*columns: Sequence[Polynomial]) -> Polynomial:
     return Polynomial.sum(a[k] * (b[k - 2] * c[k - 1] - b[k - 1] * c[k - 2]) for k in range(3))
 
 
-class SpinHalf(Kind):
-    """The generators are the Pauli operators. The chart's variables are cos θ, sin θ and e^{iφ}."""
+class SpinHalf(OnSphere):
+    """The generators are the Pauli operators."""
 
     word = SPIN
-    generators = tuple(PAULI)
-    field_names = ("theta", "phi")
     matrices = PAULI
-    flat = False
-    invertible = frozenset({"sin", "phase"})
-    ground_state = "down()"
-    bounds = (0.05, 3.1)
+    radius = sp.sqrt(3)
 
     def _in_paulis(self, matrix: sp.Matrix) -> Polynomial:
         """A 2×2 matrix of numbers in the basis 1, σx, σy, σz."""
@@ -86,11 +80,6 @@ class SpinHalf(Kind):
     @cached_property
     def coordinates(self) -> dict[str, Polynomial]:
         return {name: parse((p * self.phase_point_operator).trace()) for name, p in PAULI.items()}
-
-    def slope(self, name: str, slot: int) -> Polynomial | None:
-        if slot == 0 and name in ("cos", "sin"):
-            return -self.variable("sin") if name == "cos" else self.variable("cos")
-        return self.variable("phase") * sp.I if (name, slot) == ("phase", 1) else None
 
     @cached_property
     def laplacian(self) -> Polynomial:
@@ -156,51 +145,11 @@ class SpinHalf(Kind):
             for name, coordinate in self.coordinates.items()
         )
 
-    def cartesian(self, local: Local) -> Polynomial:
-        """A leftover power of sin θ is not smooth at the poles."""
-        powers = dict(local)
-        cos, sin, phase = (powers.pop(name, 0) for name in ("cos", "sin", "phase"))
-        x, y, z = (self.variable(name) / sp.sqrt(3) for name in PAULI)
-        spare = sin - abs(phase)
-        pairs, spare = divmod(spare, 2) if spare > 0 else (0, spare)
-        ladder = (x + y * sp.I * sp.sign(phase)) ** abs(phase)
-        rest = at_origin(self.family, tuple(powers.items())) * self.variable("sin", spare)
-        return ladder * z**cos * (1 - z * z) ** pairs * rest
-
-    def cartesian_functions(self, label: Label) -> dict[sp.Expr, sp.Expr]:
-        theta, phi = self.symbol(0, label), self.symbol(1, label)
-        x, y, z = (self.symbol(name, label) for name in PAULI)
-        radius = sp.sqrt(x**2 + y**2)
-        return {
-            sp.cos(theta): z / sp.sqrt(3),
-            sp.sin(theta): radius / sp.sqrt(3),
-            sp.cot(theta): z / radius,
-            sp.csc(theta): sp.sqrt(3) / radius,
-            sp.cos(phi): x / radius,
-            sp.sin(phi): y / radius,
-        }
-
     def second_harmonics(self) -> tuple[list[Polynomial], Polynomial]:
         """s_a s_b − δ_ab are the spherical harmonics l = 2, which ∇² + 6 removes."""
         x, y, z = self.coordinates.values()
         ladder = x + y * sp.I
         return [z * z - 1, z * ladder, ladder * ladder], self.laplacian + 6
-
-    def rotation(self, slot: int | str, label: Label, turns: int) -> Polynomial | None:
-        if slot == 1:
-            return self.variable("phase", turns, label)
-        cos, sin = self.variable("cos", 1, label), self.variable("sin", 1, label)
-        return (cos + sin * sp.I * sp.sign(turns)) ** abs(turns) if slot == 0 else None
-
-    def spelled(self, powers: Mapping[str, int], label: Label, role: str) -> Spelling:
-        rest, theta = dict(powers), self.symbol(0, label)
-        cos, sin, phase = (rest.pop(name, 0) for name in ("cos", "sin", "phase"))
-        if sin >= 0:
-            polar = sp.cos(theta) ** cos * sp.sin(theta) ** sin
-        else:
-            polar = sp.cot(theta) ** cos * sp.csc(theta) ** (-sin - cos)
-        factor = polar * super().spelled(rest, label, role).factor
-        return Spelling(factor, angle=phase * self.symbol(1, label))
 
     def in_ladders(self, name: str) -> Polynomial | None:
         up, down = self.variable("+"), self.variable("-")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import sympy as sp
@@ -19,6 +19,8 @@ from keldyshtwa.printing.formulas import labelled
 
 from .core import drift_column
 from .kernel import Kernel
+from .matchedsde import MatchedSDE
+from .matrixsde import MatrixSDE
 from .noises import coordinates
 from .record import record_of
 from .sde import SDE
@@ -39,6 +41,7 @@ class Comparison(Printable):
 
     _space: Space
     _difference: Polynomial
+    _one_is_matched: bool = field(default=False, kw_only=True)
 
     @property
     def fields(self) -> tuple[sp.Expr, ...]:
@@ -48,7 +51,7 @@ class Comparison(Printable):
     @property
     def agree(self) -> bool:
         """Whether drift and diffusion are proved to be equal."""
-        return not self._difference
+        return not (self._difference or self._one_is_matched)
 
     @cached_property
     def equivalent(self) -> bool:
@@ -85,13 +88,13 @@ def differences(comparison: Comparison) -> list[Block]:
     found = [(labelled("δ(d log w/dt)", r"\delta(d\log w/dt)"), comparison._difference.of_order(0))]
     printed = coordinates(space)
     for position, first in enumerate(printed):
-        row, field = first.component(comparison._difference), first.symbol(space)
-        found.append((labelled("δA[#]", r"\delta A_{#}", field), row.of_order(0)))
+        row, name = first.component(comparison._difference), first.symbol(space)
+        found.append((labelled("δA[#]", r"\delta A_{#}", name), row.of_order(0)))
         for second in printed[position:] if row else ():
             second = second._replace(slot=second.slot.renamed("m"))
             for barred in (True, False) if second.complex else (False,):
                 other = sp.conjugate(second.symbol(space)) if barred else second.symbol(space)
-                left = labelled("δD[#,#]", r"\delta D_{# #}", field, other)
+                left = labelled("δD[#,#]", r"\delta D_{# #}", name, other)
                 found.append((left, second.component(row, barred)))
     found = [(left, entry) for left, entry in found if entry]
     shown = found[:_PRINTED_DIFFERENCES]
@@ -120,7 +123,8 @@ def compare(first: SDE, second: SDE) -> Comparison:
 
     They agree only if every difference is proved to be zero; floats may differ by the rounding of
     their last digit. A difference that is zero by an identity beyond those of rational, exponential
-    and trigonometric functions stays, and is shown.
+    and trigonometric functions stays, and is shown. Of matched equations, the differences are
+    those on the sphere, before the change of gauge.
 
     Args:
         first: an SDE.
@@ -139,8 +143,11 @@ def compare(first: SDE, second: SDE) -> Comparison:
             raise TypeError(
                 f"{argument}: expected an SDE, got {type(value).__name__}. Use kt.derive(...).sde."
             )
+    if any(isinstance(each, MatrixSDE) for each in (first, second)):
+        raise ValueError("first, second: equations in matrix form are checked with kt.verify.")
     if not all(
-        type(each) is SDE or record_of(each).representation == DOUBLED for each in (first, second)
+        type(each) in (SDE, MatchedSDE) or record_of(each).representation == DOUBLED
+        for each in (first, second)
     ):
         from keldyshtwa.fieldtheory.differences import compare_fields
 
@@ -153,4 +160,5 @@ def compare(first: SDE, second: SDE) -> Comparison:
     mixed = bool(first.core.space.ranges) != bool(second.core.space.ranges)
     if mixed and all(size.is_Integer for _, size in space.ranges):
         space, difference = space.written_out({}), expand(difference)
-    return Comparison(space, difference.simplified())
+    one_is_matched = isinstance(first, MatchedSDE) != isinstance(second, MatchedSDE)
+    return Comparison(space, difference.simplified(), _one_is_matched=one_is_matched)

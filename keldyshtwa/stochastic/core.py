@@ -8,6 +8,7 @@ from functools import cached_property
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import real_diff
+from keldyshtwa.algebra.evaluation import unabbreviated
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.algebra.tables import expand
@@ -16,10 +17,12 @@ from keldyshtwa.phasespace.differential import apply
 from keldyshtwa.phasespace.representations import ordered_symbol
 from keldyshtwa.phasespace.space import Space, with_velocities
 from keldyshtwa.phasespace.spelling import explicit, expression
-from keldyshtwa.phasespace.weyl import weyl
+from keldyshtwa.phasespace.weyl import on_chart, weyl
 from keldyshtwa.sites.parsing import parse
 
 from .kernel import Kernel, Source
+from .matching import Matching
+from .matrixform import MatrixForm
 from .modes import NoiseMode, modes_of, noise_matrix
 from .record import Record
 
@@ -28,7 +31,9 @@ from .record import Record
 class SDECore:
     """The `generator` is A·∂ + ½ ∂·D∂, which acts on observables. `sources` are the channels from
     which its noise is known to come, and `typed` the columns of a noise matrix that a user gave.
-    `responses` are those of a user's action, each with the direction in which its force pushes."""
+    `responses` are those of a user's action, each with the direction in which its force pushes.
+    With a `matching`, the equations that are shown and integrated are that gauge of these.
+    Sites in matrix form have their motion in `matrices`, and not in the generator."""
 
     space: Space
     generator: Polynomial
@@ -36,6 +41,13 @@ class SDECore:
     record: Record
     typed: tuple[NoiseMode, ...] | None = None
     responses: tuple[tuple[sp.Symbol, sp.ImmutableMatrix], ...] = ()
+    matching: Matching | None = None
+    matrices: MatrixForm | None = None
+
+    @property
+    def polynomials(self) -> list[Polynomial]:
+        """All that holds parameters, but for the noise of the sources."""
+        return [self.generator, *(self.matrices.polynomials if self.matrices else ())]
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -99,6 +111,19 @@ def acting(sde: SDECore, operator: Polynomial, observable: OperatorLike) -> sp.E
     if isinstance(observable, Operator):
         symbol = ordered_symbol(weyl(observable.core.polynomial), sde.record.representation)
     else:
-        symbol = weyl(parse(sp.sympify(observable)))
+        symbol = on_chart(parse(sp.sympify(observable)))
     found = apply(explicit(operator, space), symbol).simplified()
     return expression(found, space | Space.of([symbol]))
+
+
+def left_out(sde: SDECore, observable: OperatorLike) -> sp.Expr:
+    """The exact rate of change less that of the SDE, where the dropped terms have no formula."""
+    if not (sde.record.origin and isinstance(observable, Operator)):
+        raise ValueError(
+            "observable: for large spins the error term comes from the master equation. It needs "
+            "an operator, and an SDE that was derived from a kt.Model."
+        )
+    own = observable.core.polynomial
+    exact = weyl(sde.record.origin[0].core.rate_of_change(own))
+    found = (exact - apply(explicit(sde.generator, sde.space), weyl(own))).map_atoms(unabbreviated)
+    return expression(found.simplified(), sde.space | Space.of([own]))

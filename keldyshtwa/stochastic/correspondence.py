@@ -15,20 +15,31 @@ import sympy as sp
 
 from keldyshtwa.algebra.monomials import Local, Variable
 from keldyshtwa.algebra.polynomial import Polynomial, order
-from keldyshtwa.algebra.sitewise import ONE, LocalMap, at_origin, map_sites, paired, unpaired
+from keldyshtwa.algebra.sitewise import (
+    ONE,
+    LocalMap,
+    at_origin,
+    map_sites,
+    paired,
+    substitute,
+    unpaired,
+)
 from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.model import Model
-from keldyshtwa.operators.products import operator_product
+from keldyshtwa.operators.products import commutator, operator_product
 from keldyshtwa.phasespace.differential import compose, on_single_sites
 from keldyshtwa.phasespace.representations import NOTES, ORDERS, WIGNER, check_representation
 from keldyshtwa.phasespace.rules import assign
-from keldyshtwa.sites.kind import derivative, kind_of
+from keldyshtwa.sites.kind import derivative, kind_of, semiclassical
+from keldyshtwa.sites.large import LargeSpin
+from keldyshtwa.sites.levels import ONLY_DERIVE, is_short
 from keldyshtwa.sites.parsing import parse
 from keldyshtwa.sites.spin import PAULI, SpinHalf, pauli_matrix
 
 from .checks import checked
 from .core import SDECore
 from .kernel import Kernel, Source
+from .matchedsde import check_matched, matched
 from .record import BETWEEN_SITES, Record
 from .sde import SDE, sde_of
 
@@ -53,6 +64,23 @@ def _on_sphere(kind: SpinHalf, first: Local, second: Local, rules: str) -> Polyn
     by_theta, by_phi = derivative(kind.family, 0), derivative(kind.family, 1)
     drift = along_theta * by_theta + along_phi * by_phi
     return weight + drift + (polar * by_theta**2 + azimuthal * by_phi**2) / 2
+
+
+def _on_large_sphere(kind: LargeSpin, first: Local, second: Local) -> Polynomial:
+    """For an operator on one side of Δ: its symbol, and half of what its Heisenberg equations do
+    to the angles."""
+    operator = at_origin(kind.family, first + second)
+
+    def symbol(polynomial: Polynomial) -> Polynomial:
+        cartesian = map_sites(polynomial, lambda _, local: kind.symbol_of(local))
+        return substitute(cartesian, lambda _, name: kind.coordinates[name])
+
+    x, y, _ = kind.coordinates.values()
+    vx, vy, vz = (symbol(commutator(kind.variable(a), operator)) for a in kind.generators)
+    csc = kind.variable("sin", -1) / kind.radius
+    along_theta, along_phi = -vz * csc, (x * vy - y * vx) * csc**2
+    turn = along_theta * derivative(kind.family, 0) + along_phi * derivative(kind.family, 1)
+    return symbol(operator) + turn / (2 if first else -2)
 
 
 def _smoothed(function: Polynomial, family: str, width: sp.Rational) -> Polynomial:
@@ -98,6 +126,8 @@ def _local_map(rules: str) -> LocalMap:
     def local_map(family: str, local: Local) -> Polynomial:
         if isinstance(kind := kind_of(family), SpinHalf):
             return _on_sphere(kind, *unpaired(local), rules)
+        if isinstance(kind, LargeSpin):
+            return _on_large_sphere(kind, *unpaired(local))
         if not (kind.flat and kind.dimension == 2):
             raise ValueError(f"model: there are no correspondence rules for a {kind.word}.")
         return _on_plane(family, *unpaired(local), ORDERS.get(rules, 0))
@@ -147,7 +177,7 @@ def correspondence_sde(
 
     Args:
         model: the open system.
-        rules: the correspondence rules, as for `step_weight`.
+        rules: the correspondence rules, as for `derive`.
         time: "real", or "imaginary" for the SDE of exp(−τH).
         clip: whether to set the diffusion to zero where it is negative.
         representation: for a model of modes: "wigner", "P", "Q" or "positive-P".
@@ -161,12 +191,18 @@ def correspondence_sde(
         [0],
         [2]])
     """
+    if rules == "matched":
+        check_matched("star", time)
+        if any(map(is_short, assign(model, "auto").space.families)):
+            raise ValueError(ONLY_DERIVE)
+        return matched(correspondence_sde(model, clip=clip, representation=representation))
     parts = assign(model, rules, time)
     space = parts.space
     check_representation(representation, space)
     options = {"rules": rules, "time": time, "clip": clip, "representation": representation}
     origin = model, partial(correspondence_sde, **options)  # type: ignore[arg-type]
     record = Record(notes=parts.notes, conditions=model.core.conditions, origin=origin, clip=clip)
+    record = record.naming(parts.expanded, space)
     gauge = "phi" if parts.hamiltonian_rules == "collective" else parts.hamiltonian_rules
     if ordered := representation != WIGNER:
         record = replace(record.noting(NOTES[representation]), representation=representation)
@@ -189,7 +225,8 @@ def correspondence_sde(
             sources.append(_source(channel))
             kept.append(_collective(sources[-1]))
             reason = f"what the collective rules leave out of {piece.name}"
-            record = record.dropping(reason, space, _direct(channel, "phi") - kept[-1])
+            if not semiclassical(channel.jump):
+                record = record.dropping(reason, space, _direct(channel, "phi") - kept[-1])
             continue
         exact = _direct(channel, gauge if ordered else piece.rules)
         kept.append(exact.of_order(1, 2))

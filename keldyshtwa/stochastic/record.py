@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -109,6 +109,10 @@ class Record:
         if isinstance(terms, Polynomial) and is_gauge(terms):
             return self
         return replace(self, dropped=(*self.dropped, Dropped(reason, space, terms)))
+
+    def naming(self, reasons: Iterable[str], space: Space) -> Record:
+        """With approximations that have no formula."""
+        return replace(self, dropped=(*self.dropped, *(Dropped(x, space, None) for x in reasons)))
 
     def mapped(self, change: Callable[[Polynomial], Polynomial], space: Space) -> Record:
         result = replace(self, dropped=(), origin=None)

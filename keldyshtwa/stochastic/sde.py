@@ -20,7 +20,7 @@ from keldyshtwa.sites.kind import identify
 
 from . import forms
 from .checks import checked
-from .core import SDECore, acting
+from .core import SDECore, acting, left_out
 from .equations import ito_equations
 from .planes import on_planes
 from .reading import is_real_symbol, read_list, read_matrix, read_symbols
@@ -89,24 +89,30 @@ class SDE(Recorded[SDECore]):
         return sde_of(replace(core, record=record))
 
     @property
+    def _in_own_fields(self) -> SDECore:
+        """The equations in their own fields."""
+        return self.core
+
+    @property
     def fields(self) -> tuple[sp.Expr, ...]:
-        """(θ0, φ0, θ1, φ1, …) for spins, then (Re α, Im α) for each mode."""
-        return self.core.space.symbols()
+        """(θ0, φ0, θ1, φ1, …) for spins, then (Re α, Im α) for each mode. A matched spin has
+        (x, y, z, mx, my, mz)."""
+        return self._in_own_fields.space.symbols()
 
     @property
     def drift(self) -> sp.ImmutableMatrix:
         """The column A, in the order of `fields`."""
-        return self.core.drift
+        return self._in_own_fields.drift
 
     @property
     def diffusion(self) -> sp.ImmutableMatrix:
         """D = BBᵀ. Compare SDEs through this matrix: B is fixed only up to a rotation."""
-        return self.core.diffusion
+        return self._in_own_fields.diffusion
 
     @property
     def noise(self) -> sp.ImmutableMatrix:
         """B, with one column for each independent Wiener process."""
-        return self.core.noise
+        return self._in_own_fields.noise
 
     @property
     def weight(self) -> sp.Expr:
@@ -178,6 +184,8 @@ class SDE(Recorded[SDECore]):
             A function of the fields. Pass it to `simulate` as an observable to average it.
         """
         core = self._for(observable)
+        if any(kind.semiclassical for kind in core.space.kinds.values()):
+            return left_out(core, observable)
         terms = core.record.dropped_terms
         if not all(isinstance(each, Polynomial) for each in terms):
             raise ValueError("The dropped terms are not a polynomial in the quantum fields.")
@@ -191,7 +199,7 @@ class SDE(Recorded[SDECore]):
         """
         from keldyshtwa.pathintegral.action import msrjd
 
-        return msrjd(self.core)
+        return msrjd(self._in_own_fields)
 
     def fokker_planck(self) -> sp.Eq:
         """The Fokker–Planck equation, the paper's `eq:FPE`. It needs numbered sites.
@@ -199,7 +207,7 @@ class SDE(Recorded[SDECore]):
         Returns:
             A SymPy equation for the density P of the fields, with respect to the flat measure.
         """
-        return forms.fokker_planck(self.core)
+        return forms.fokker_planck(self._in_own_fields)
 
     def stratonovich(self) -> forms.Form:
         """The same process in the Stratonovich sense. It needs numbered sites.
@@ -207,7 +215,7 @@ class SDE(Recorded[SDECore]):
         Returns:
             A `Form`, whose drift depends on its `noise`.
         """
-        return forms.stratonovich(self.core)
+        return forms.stratonovich(self._in_own_fields)
 
     def cartesian(self) -> forms.Form:
         """The Itô equations of the spins in the coordinates of the paper's `eq:CartesianSpin`.
@@ -223,7 +231,7 @@ class SDE(Recorded[SDECore]):
         Returns:
             A `Form` in terms of α and ᾱ.
         """
-        return forms.complex_form(on_planes(self.core))
+        return forms.complex_form(on_planes(self._in_own_fields))
 
     def to_diffrax(self, *, params: Params | None = None, convention: str = "ito") -> DiffraxSystem:
         """The drift and the noise as functions, for use with Diffrax directly.
@@ -249,6 +257,14 @@ def sde_of(core: SDECore) -> SDE:
         from keldyshtwa.fieldtheory.doubling import DoubledSDE
 
         return blank(DoubledSDE, core=core)
+    if core.matching:
+        from .matchedsde import MatchedSDE
+
+        return blank(MatchedSDE, core=core)
+    if core.matrices:
+        from .matrixsde import MatrixSDE
+
+        return blank(MatrixSDE, core=core)
     return blank(SDE, core=core)
 
 

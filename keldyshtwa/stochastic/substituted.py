@@ -38,6 +38,13 @@ def held_by(space: Space, sources: tuple[Source, ...], record: Record) -> Iterat
 
 def space_with(space: Space, values: Substitution) -> Space:
     """A single site is numbered, as it is in a sum over one site."""
+    if changed := [
+        k.name for k in space.kinds.values() if k.levels and values(k.levels) != k.levels
+    ]:
+        raise ValueError(
+            f"subs: the length of the spin {changed[0]} is part of its phase space. Put it into "
+            "the model, or give it in params."
+        )
     sizes = {
         family: values(label).size for family, label in space.sites if not isinstance(label, int)
     }

@@ -63,6 +63,7 @@ class InstanceSampler:
         shown = sp.Tuple(*claims.fields, claims.weight, claims.drift, *claims.dropped)
         typed = sp.Tuple(*(expr for _, expr in self._typed))
         sizes = {each.size for each in shown.atoms(Index) | typed.atoms(Index)}
+        sizes |= {2 * length for length in claims.lengths.values()}
         return sorted((size for size in sizes if not size.is_number), key=str)
 
     @cached_property
@@ -82,6 +83,8 @@ class InstanceSampler:
         for symbol in symbols:
             if (array := given.get(symbol, given.get(symbol.name))) is not None:
                 value = array[()]
+                if symbol in self.claims.lengths.values() and (value % 1 - sp.S.Half).is_zero:
+                    continue
                 if not (value.is_positive and (value % 1).is_zero):
                     raise ValueError(f"{array.name} is a number of sites; got {value}.")
                 if value <= _MOST_GIVEN_SITES:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from math import prod
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -16,9 +18,17 @@ from .digits import HALF, ONE, I, Precise
 from .expressions import Bindings, InstanceEvaluator
 from .instance import Instance, label_of
 from .point import Coordinate, DeltaExpansion, RandomPoint, derivative
-from .words import collected
+from .words import collected, lengths_in
 
 _Terms = list[tuple[tuple[Coordinate, ...], Precise]]
+
+
+class InMatrices(NamedTuple):
+    """The family that the equations have for a typed one, and the matrices whose symbols are its
+    fields."""
+
+    family: str
+    generators: tuple[sp.ImmutableMatrix, ...]
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,7 @@ class Claims:
     "covariant", "collective", "split" for a rate matrix with a local part, or "unordered" for the
     ordinary product without its ordering term. A step weight made by hand has none.
     `ordering` is that of the modes' symbols: 0 for Weyl, 1 for normal and −1 for antinormal.
+    `finite` has the families that are in matrix form.
     """
 
     hamiltonian: Recipe
@@ -41,6 +52,13 @@ class Claims:
     diffusion: sp.ImmutableMatrix
     dropped: tuple[sp.Expr, ...]
     ordering: int = 0
+    finite: Mapping[str, InMatrices] = dataclasses.field(default_factory=dict)
+
+    @cached_property
+    def lengths(self) -> dict[str, sp.Expr]:
+        """Of the large spins, by family."""
+        found = lengths_in((self.hamiltonian, *self.channels))
+        return {family: length for family, length in found.items() if family not in self.finite}
 
 
 @lru_cache(maxsize=1 << 16)
@@ -74,13 +92,14 @@ class ClaimedEquations(InstanceEvaluator):
         for k in range(self.whole(label.size, {})):
             yield self._coordinate(field, {label: k}), {index(name, label.size): k}
 
+    def drift(self, claims: Claims, now: Bindings) -> dict[Coordinate, Precise]:
+        rows = zip(claims.fields, claims.drift, strict=True)
+        return {a: self(x, {**now, **n}) for field, x in rows for a, n in self._sites(field, "n")}
+
     def kept(self, claims: Claims, now: Bindings) -> DeltaExpansion:
         """weight + A·∂ + ½ D ∂∂."""
         terms = [(derivative(), self(claims.weight, now))]
-        for field, entry in zip(claims.fields, claims.drift, strict=True):
-            terms += [
-                (derivative(a), self(entry, {**now, **n})) for a, n in self._sites(field, "n")
-            ]
+        terms += [(derivative(a), x) for a, x in self.drift(claims, now).items()]
         for (row, column), entry in claims.diffusion.todok().items():
             terms += [
                 (derivative(a, b), HALF * self(entry, {**now, **n, **m}))

@@ -48,7 +48,7 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.array([a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2] for k in range(3)])
 
 
-class Spin:
+class HalfDelta:
     """Δ = (1 + s·σ)/2, with s = √3 (sin θ cos φ, sin θ sin φ, cos θ).
 
     `bracket` is {θ, φ} in the flow that a symbol generates, and `slope` its derivative by θ.

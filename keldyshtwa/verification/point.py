@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from math import inf
 
-from .delta import ModeDelta, Order, SiteExpansion, Spin
+import sympy as sp
+
+from .delta import HalfDelta, ModeDelta, Order, SiteExpansion
 from .digits import Precise
-from .words import SPIN, NumberedSite, Word, collected
+from .largedelta import LargeDelta
+from .words import LARGE, SPIN, NumberedSite, Word, collected
 
 Derivative = tuple[tuple[NumberedSite, Order], ...]
 DeltaExpansion = dict[Derivative, Precise]
 """Σ number · ∂Δ: a differential operator at the point, or the matrix that it makes of Δ."""
 Coordinate = tuple[NumberedSite, int]
+AnyDelta = HalfDelta | LargeDelta | ModeDelta
+
+
+def has_angles(family: str) -> bool:
+    return family.split()[0] in (SPIN, LARGE)
 
 
 def derivative(*coordinates: Coordinate) -> Derivative:
@@ -37,26 +45,30 @@ class RandomPoint:
 
     draw: random.Random
     ordering: int = 0
-    _sites: dict[NumberedSite, Spin | ModeDelta] = field(default_factory=dict)
-    _fields: dict[NumberedSite, tuple[Precise, Precise]] = field(default_factory=dict)
+    lengths: Mapping[str, sp.Rational] = field(default_factory=dict)
+    places: dict[NumberedSite, tuple[Precise, ...]] = field(default_factory=dict)
+    _sites: dict[NumberedSite, AnyDelta] = field(default_factory=dict)
     _resolved: dict[tuple[NumberedSite, str, Order, str, str], SiteExpansion] = field(
         default_factory=dict
     )
 
-    def fields(self, site: NumberedSite) -> tuple[Precise, Precise]:
+    def fields(self, site: NumberedSite) -> tuple[Precise, ...]:
         """(θ, φ), or (Re α, Im α)."""
-        if site not in self._fields:
-            first, second = ((0.4, 2.7), (0, 6.28)) if site[0] == SPIN else ((-2, 2), (-2, 2))
+        if site not in self.places:
+            first, second = ((0.4, 2.7), (0, 6.28)) if has_angles(site[0]) else ((-2, 2), (-2, 2))
             uniform = self.draw.uniform
-            self._fields[site] = Precise.of(uniform(*first)), Precise.of(uniform(*second))
-        return self._fields[site]
+            self.places[site] = Precise.of(uniform(*first)), Precise.of(uniform(*second))
+        return self.places[site]
 
-    def site(self, site: NumberedSite) -> Spin | ModeDelta:
+    def site(self, site: NumberedSite) -> AnyDelta:
         if site not in self._sites:
-            place = self.fields(site)
-            self._sites[site] = (
-                Spin(*place) if site[0] == SPIN else ModeDelta(*place, self.ordering)
-            )
+            first, second = self.fields(site)
+            if site[0] in self.lengths:
+                self._sites[site] = LargeDelta(first, second, self.lengths[site[0]])
+            elif has_angles(site[0]):
+                self._sites[site] = HalfDelta(first, second)
+            else:
+                self._sites[site] = ModeDelta(first, second, self.ordering)
         return self._sites[site]
 
     def local(

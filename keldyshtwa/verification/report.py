@@ -3,20 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import sympy as sp
+
+from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.operators.arguments import Params
+from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.operators.model import Model
 from keldyshtwa.pathintegral.derivation import Derivation, derive
+from keldyshtwa.phasespace.clusters import Grouping
 from keldyshtwa.phasespace.representations import ORDERS
 from keldyshtwa.phasespace.rules import assign
+from keldyshtwa.phasespace.space import Space
 from keldyshtwa.printing.document import Block, Printable
+from keldyshtwa.sites.kind import field_symbol
+from keldyshtwa.sites.levels import has_levels, in_matrix_form, level_kind, with_matrices
+from keldyshtwa.stochastic.matrixform import MatrixForm
+from keldyshtwa.stochastic.matrixsde import MatrixSDE
 
-from .claims import Claims
+from .claims import Claims, InMatrices
 from .instance import read_params
-from .point import coordinates_of
+from .point import coordinates_of, has_angles
 from .residuals import TOLERANCE, Findings, Mismatch, examine
-from .words import SPIN, TooLargeToVerify
+from .words import TooLargeToVerify
 
 MAX_FIELDS = 256
 
@@ -56,13 +66,37 @@ def _rules(model: Model, options: Mapping[str, str]) -> tuple[str, ...]:
     if options["product"] == "ordinary":
         chosen = "collective" if options["ordering"] == "stratonovich" else "unordered"
         return ("collective", *[chosen] * len(model.jumps))
-    parts = assign(model, options["rules"], options["time"])
+    parts = assign(model, options["rules"].replace("matched", "auto"), options["time"])
     pieces = {piece.name: piece.rules for piece in parts.pieces}
     names = (f"channel {number + 1}" for number in range(len(model.jumps)))
     channels = (
         "split" if f"the local part of {x}" in pieces else pieces.get(x, "phi") for x in names
     )
     return parts.hamiltonian_rules, *channels
+
+
+def _matrix_claims(model: Model, sde: MatrixSDE) -> Claims:
+    """Those of the equations with each site by itself."""
+
+    def rules(channel: Dissipator) -> str:
+        if not any(has_levels(in_matrix_form(family)) for family, _ in channel.jump.sites):
+            return "phi" if channel.on_flat_charts else "collective"
+        own = replace(channel, jump=with_matrices(channel.jump))
+        if not own.jump.sites:
+            return "phi"
+        form = MatrixForm.of(Grouping(), Polynomial(), [own])
+        return "split" if form.local and form.shared else "phi" if form.local else "collective"
+
+    new = {family: in_matrix_form(family) for family in Space.of(model.core.polynomials).families}
+    finite = {
+        family: InMatrices(own, tuple(level_kind(own).matrices.values()))
+        for family, own in new.items()
+        if has_levels(own)
+    }
+    hamiltonian, *channels = model.core.recipes
+    chosen = "collective", *map(rules, model.core.dissipators)
+    equations = sde.fields, sp.S.Zero, sde.site_drift, sp.ImmutableMatrix(0, 0, [])
+    return Claims(hamiltonian, tuple(channels), chosen, False, *equations, (), finite=finite)
 
 
 def claims_of(derivation: Derivation) -> Claims:
@@ -72,8 +106,10 @@ def claims_of(derivation: Derivation) -> Claims:
             "subject: this derivation began at a later stage, so it has no model to compare "
             "with. Verify dataclasses.replace(derivation, model=model)."
         )
-    if len(sde.fields) > MAX_FIELDS:
+    if len(sde.core.fields) > MAX_FIELDS:
         raise TooLargeToVerify
+    if isinstance(sde, MatrixSDE):
+        return _matrix_claims(model, sde)
     hamiltonian, *channels = model.core.recipes
     return Claims(
         hamiltonian,
@@ -89,17 +125,32 @@ def claims_of(derivation: Derivation) -> Claims:
     )
 
 
+def _gauge_checks(derivation: Derivation) -> dict[str, bool]:
+    """The numbers check the equations on the sphere. These tie matched ones to them."""
+    core = derivation.sde.core
+    if (matching := core.matching) is None:
+        return {}
+    return {
+        "the matched equations are a gauge of those": matching.is_gauge_of(core.generator),
+        "their noise keeps the second moments": matching.keeps_second_moments(),
+    }
+
+
 def _described(mismatch: Mismatch) -> str:
     def shown(value: complex) -> str:
         return f"{value if abs(value.imag) > 1e-15 * abs(value) else value.real:.12g}"
 
     names = [
-        f"∂{'θφ'[k]}{number}" if family == SPIN else f"∂{'xy'[k]}_{family.split()[1]}{number}"
-        for (family, number), k in coordinates_of(mismatch.by)
+        "_".join([f"∂{('θφ' if has_angles(family) else 'xy')[k]}", *family.split()[1:2]])
+        + str(site)
+        for (family, site), k in coordinates_of(mismatch.by)
     ]
+    subject = f"coefficient of {' '.join([*names, 'Δ'])}"
+    for (family, site), (k, order) in mismatch.by:
+        subject = f"drift of {field_symbol(family, k, site)}" if order < 0 else subject
     when = "" if mismatch.time is None else f" at t = {mismatch.time:.6g}"
     return (
-        f"The coefficient of {' '.join([*names, 'Δ'])} is {shown(mismatch.claimed)}{when}, and "
+        f"The {subject} is {shown(mismatch.claimed)}{when}, and "
         f"should be {shown(mismatch.expected)}."
     )
 
@@ -107,14 +158,23 @@ def _described(mismatch: Mismatch) -> str:
 def _paragraphs(claims: Claims, findings: Findings, given: bool) -> list[str]:
     target = "−½{H, Δ}" if claims.imaginary else "the Lindbladian on Δ"
     checks = [(findings.whole, "Drift, diffusion and dropped terms", f"add up to {target}")]
+    checks *= not (claims.lengths or claims.finite)
     if claims.rules:
-        checks.append((findings.kept, "Drift and diffusion", "equal what the rules define"))
+        what = "The drifts of the sites' symbols" if claims.finite else "Drift and diffusion"
+        checks.append((findings.kept, what, "equal what the rules define"))
     found = [
         f"{what} {verb} (residual {each.residual:.1g})."
         if each.residual <= float(TOLERANCE)
         else f"{what} do not {verb} (residual {each.residual:.2g}). {_described(each)}"
         for each, what, verb in checks
     ]
+    if claims.finite:
+        found.append(
+            "In matrix form that checks every term, with each site by itself. The matched noise, "
+            "and the sorting of the terms into clusters, are not checked: use kt.exact for those."
+        )
+    elif claims.lengths:
+        found.append("What is dropped for a large spin has no formula, and is not checked.")
     if not claims.rules:
         found.append("The step weight was made by hand, so what it should keep is not checked.")
     samples = findings.samples
@@ -160,8 +220,10 @@ def verify(subject: Derivation | Model, *, params: Params | None = None) -> Veri
             f"subject: expected a kt.Model or what kt.derive returns, got {type(subject).__name__}."
         )
     given = read_params(params)
-    claims = claims_of(derive(subject) if isinstance(subject, Model) else subject)
-    findings = examine(claims, given)
-    residual = max(findings.whole.residual, findings.kept.residual)
+    derivation = derive(subject) if isinstance(subject, Model) else subject
+    claims = claims_of(derivation)
+    findings, gauge = examine(claims, given), _gauge_checks(derivation)
+    residual = max(findings.whole.residual, findings.kept.residual, 1 - all(gauge.values()))
     verdict = f"The derivation {'holds' if residual <= float(TOLERANCE) else 'fails'} on numbers."
-    return Verification(residual, (verdict, *_paragraphs(claims, findings, bool(given))))
+    proofs = (f"It is {'' if holds else 'not '}proved that {x}." for x, holds in gauge.items())
+    return Verification(residual, (verdict, *_paragraphs(claims, findings, bool(given)), *proofs))

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 
+import sympy as sp
+
 from keldyshtwa.algebra.symbols import t
 
 from .admissible import InstanceSampler, Sample, Snapshot
@@ -14,8 +16,10 @@ from .claims import ClaimedEquations, Claims
 from .digits import CONTEXT, ZERO, Precise
 from .expressions import OutOfDomain
 from .instance import GivenArray
+from .largedelta import MAX_LENGTH
 from .lindbladian import coherent, dissipative, kept_of_channel, kept_of_hamiltonian
-from .point import DeltaExpansion, Derivative, RandomPoint, added
+from .matrixdrift import MatrixPoint, expected_drift
+from .point import Coordinate, DeltaExpansion, Derivative, RandomPoint, added
 from .words import TooLargeToVerify
 
 TOLERANCE = Decimal("1e-10")
@@ -24,7 +28,8 @@ MAX_WORK, _LIGHT_WORK = 2_000_000, 200_000
 
 @dataclass(frozen=True)
 class Mismatch:
-    """The coefficient of one derivative of Δ, in the equations and by the matrices."""
+    """The coefficient of one derivative of Δ, in the equations and by the matrices. In matrix form
+    it is the drift of a site's field number k, and the order of the derivative is (k, −1)."""
 
     residual: float
     by: Derivative = ()
@@ -61,6 +66,10 @@ def _worst(known: Mismatch, more: Iterator[Mismatch]) -> Mismatch:
     return max([known, *more], key=lambda each: each.residual)
 
 
+def _by_field(drift: Mapping[Coordinate, Precise]) -> DeltaExpansion:
+    return {((site, (k, -1)),): x for (site, k), x in drift.items()}
+
+
 def _compare(
     claims: Claims, snapshot: Snapshot, equations: ClaimedEquations, timed: bool, findings: Findings
 ) -> None:
@@ -75,16 +84,39 @@ def _compare(
             "The rounding of the largest numbers in the model reaches its smallest term, so a "
             "fault in that term could pass. Write them as symbols."
         ] = None
+    if isinstance(point, MatrixPoint):
+        channels = list(zip(snapshot.channels, claims.rules[1:], strict=True))
+        sides = (
+            equations.drift(claims, snapshot.now),
+            expected_drift(snapshot.hamiltonian, channels, point),
+        )
+        claimed, expected = map(_by_field, sides)
+        findings.kept = _worst(findings.kept, _mismatches(claimed, expected, least, time))
+        return
     kept = equations.kept(claims, snapshot.now)
-    whole = point.applied(added([kept, equations.dropped(claims, snapshot.now)]))
-    exact = added(map(point.between, parts))
-    findings.whole = _worst(findings.whole, _mismatches(whole, exact, least, time))
+    if not claims.lengths:
+        whole = point.applied(added([kept, equations.dropped(claims, snapshot.now)]))
+        exact = added(map(point.between, parts))
+        findings.whole = _worst(findings.whole, _mismatches(whole, exact, least, time))
     if claims.rules:
         first, *others = claims.rules
         defined = [kept_of_hamiltonian(snapshot.hamiltonian, first, claims.imaginary, point)]
         for jumps, rules in zip(snapshot.channels, others, strict=True):
             defined.append(kept_of_channel(jumps, rules, point))
         findings.kept = _worst(findings.kept, _mismatches(kept, added(defined), least, time))
+
+
+def _lengths(claims: Claims, sample: Sample) -> dict[str, sp.Rational]:
+    sizes = {symbol: sp.Integer(value) for symbol, value in sample.instance.sizes.items()}
+    found = {family: length.xreplace(sizes) for family, length in claims.lengths.items()}
+    if max(found.values(), default=0) > MAX_LENGTH:
+        raise ValueError(
+            f"subject: a spin longer than {MAX_LENGTH} is too large to verify. Give kt.spin a "
+            "symbol as its S, which is then made small."
+        )
+    if found and not claims.rules:
+        raise ValueError("subject: large spins are verified in a derivation from their kt.Model.")
+    return found
 
 
 def examine(claims: Claims, given: Mapping[object, GivenArray]) -> Findings:
@@ -106,7 +138,12 @@ def examine(claims: Claims, given: Mapping[object, GivenArray]) -> Findings:
                     f"{error.expr} is infinite, or is a root or a rate and is negative or "
                     "complex. Give values at which it is not."
                 ) from None
-            point = RandomPoint(sample.instance.draw, claims.ordering)
+            common = sample.instance.draw, claims.ordering, _lengths(claims, sample)
+            point = (
+                MatrixPoint(*common, finite=claims.finite)
+                if claims.finite
+                else RandomPoint(*common)
+            )
             equations = ClaimedEquations(sample.instance, point)
             if (work := equations.work(claims)) > MAX_WORK:
                 if findings.samples:

@@ -12,7 +12,7 @@ import sympy as sp
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.recipe import Recipe
 
-from .digits import ONE, Precise, rate_entry
+from .digits import HALF, ONE, Precise, rate_entry
 from .expressions import Bindings
 from .instance import GivenArray
 
@@ -23,9 +23,9 @@ Words = dict[Word, Precise]
 Key = TypeVar("Key", bound=Hashable)
 _Request = tuple[Recipe, Bindings]
 
-SPIN = "spin"
+SPIN, LARGE = "spin", "large"
 MAX_PRODUCTS = 200_000
-_ADJOINT = str.maketrans("+-", "-+")
+_FIRST_PAIR, _MOST_LEVELS = 0x100, 16
 
 
 class TooLargeToVerify(ValueError):
@@ -44,6 +44,21 @@ def collected(terms: Iterable[tuple[Key, Precise]]) -> dict[Key, Precise]:
     for key, number in terms:
         found[key] = found[key] + number if key in found else number
     return found
+
+
+def _pair(row: int, column: int) -> str:
+    """One letter for |row⟩⟨column|."""
+    return chr(_FIRST_PAIR + row * _MOST_LEVELS + column)
+
+
+def levels_of(letter: str) -> tuple[int, int] | None:
+    return divmod(ord(letter) - _FIRST_PAIR, _MOST_LEVELS) if ord(letter) >= _FIRST_PAIR else None
+
+
+_ADJOINT = str.maketrans(
+    {"+": "-", "-": "+"}
+    | {_pair(*x): _pair(*x[::-1]) for x in product(range(_MOST_LEVELS), repeat=2)}
+)
 
 
 def joined(first: Word, second: Word) -> Word:
@@ -73,6 +88,24 @@ def _summands(recipe: Recipe) -> Iterator[Recipe]:
             waiting += step.parts
         else:
             yield step
+
+
+def _letter(name: Any, typed: Any = None) -> tuple[str, str, Precise]:
+    """The family, the letter and a factor: a spin of length 1/2 has half the Pauli matrices."""
+    if typed is None:
+        return (name, "-", ONE) if name.startswith("mode ") else (SPIN, name, ONE)
+    if typed.levels:
+        return f"levels {typed.name} {','.join(typed.levels)}", _pair(*name), ONE
+    if typed.spin == sp.S.Half:
+        return f"{SPIN} {typed.name}", name, HALF if name in "xyz" else ONE
+    return f"{LARGE} {typed.name} {sp.srepr(typed.spin)}", name, ONE
+
+
+def lengths_in(recipes: Iterable[Recipe]) -> dict[str, sp.Expr]:
+    """Of the large spins, by family."""
+    named = (x.detail for each in recipes for x in each.steps() if x.kind == "letter")
+    found = {_letter(x[0], x[2])[0]: x[2].spin for x in named if len(x) > 2}
+    return {family: length for family, length in found.items() if family.startswith(LARGE)}
 
 
 def _free(recipe: Recipe) -> set[Index]:
@@ -133,9 +166,9 @@ class Reader:
                 value = self.scalar(step.detail, bindings)
                 return {(): value} if value.size or value.doubt else {}
             case "letter":
-                name, site = step.detail
-                family, letter = (name, "-") if name.startswith("mode ") else (SPIN, name)
-                return {(((family, self.whole(sp.sympify(site), bindings)), letter),): ONE}
+                family, letter, factor = _letter(step.detail[0], *step.detail[2:])
+                site = family, self.whole(sp.sympify(step.detail[1]), bindings)
+                return {((site, letter),): factor}
             case "dag":
                 return adjoint((yield step.parts[0], bindings))
             case "product":

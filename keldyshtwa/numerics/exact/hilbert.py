@@ -45,9 +45,13 @@ def model_values(model: Model, others: Iterable[Polynomial], params: Params | No
     return values
 
 
+def _place(site: Site) -> tuple[bool, str, int]:
+    return bool(kind_of(site[0]).levels), kind_of(site[0]).name, int(site[1])
+
+
 @dataclass(frozen=True)
 class Hilbert:
-    """The tensor product of the sites that take part: modes first, by name, then spins."""
+    """The tensor product of the sites that take part: modes first, then the others, by name."""
 
     sites: tuple[Site, ...]
     dimensions: tuple[int, ...]
@@ -69,7 +73,9 @@ class Hilbert:
                 raise ValueError(
                     f"cutoff: the {family} needs a number of Fock states, as cutoff=20."
                 )
-            levels[family] = kind.levels or read_count(given, "cutoff", 2, limit)
+            levels[family] = (
+                values.levels(kind) if kind.levels else read_count(given, "cutoff", 2, limit)
+            )
         bits = sum(np.log2(levels[f]) * len(used) for f, used in sites.used.items())
         if bits > np.log2(limit) + 1e-9:
             raise TooLargeError(
@@ -77,7 +83,7 @@ class Hilbert:
                 f"matrices is {limit:,}. Use fewer sites or a lower cutoff, or use kt.simulate."
             )
         found = {(family, int(k)) for family, used in sites.used.items() for k in used} | set(extra)
-        order = sorted(found, key=lambda site: (bool(kind_of(site[0]).levels), site))
+        order = sorted(found, key=_place)
         return Hilbert(tuple(order), tuple(levels[family] for family, _ in order), values)
 
     @cached_property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 from math import fsum
 
 import numpy as np
@@ -10,10 +11,10 @@ import sympy as sp
 
 from keldyshtwa.algebra.monomials import Local, Site, by_site
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.sitewise import map_sites
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.algebra.tables import expand
 from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.operators.notation import normally_ordered
 from keldyshtwa.sites.kind import kind_of
 
 SiteProduct = tuple[tuple[Site, Local], ...]
@@ -28,6 +29,11 @@ def signal_values(signals: list[sp.Expr], values: Values, times: np.ndarray) -> 
     for row, signal in zip(found, signals, strict=True):
         row[...] = 1 if signal == 1 else values.finite(signal, time=times)
     return found
+
+
+@cache
+def _explicit(family: str, local: Local) -> Polynomial:
+    return kind_of(family).explicit(local)
 
 
 def _adjoint(word: SiteProduct) -> SiteProduct:
@@ -55,8 +61,8 @@ class Varying:
         """Modes are normally ordered, so that they can be cut off."""
         if any(term.bound for term in polynomial.terms):
             polynomial = expand(polynomial, values.sizes(polynomial.indices))
-        if any(not kind_of(family).levels for family, _ in polynomial.sites):
-            polynomial = normally_ordered(polynomial)
+        if not all(kind_of(family).linear for family, _ in polynomial.sites):
+            polynomial = map_sites(polynomial, _explicit)
         factors = {}
         for atom in polynomial.atoms:
             constant, signal = atom.as_independent(t, as_Add=False) if atom.has(t) else (atom, 1)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from functools import cache
-from math import factorial
+from itertools import combinations_with_replacement, product
+from math import factorial, prod
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -28,6 +30,15 @@ class Stencil(NamedTuple):
 
     points: dict[str, Array]
     derivatives: dict[Local, Array]
+
+
+class Reach(NamedTuple):
+    """What a stencil has to do: give derivatives up to a `degree`, or `reset` the site. `quanta` is
+    twice the length of a spin."""
+
+    degree: int
+    reset: bool
+    quanta: int
 
 
 def _by_spin(vectors: Mapping[str, Array]) -> dict[Local, Array]:
@@ -89,3 +100,27 @@ def central_differences(mode: Mapping[str, Array], degree: int) -> Stencil:
     offsets, weights = plane_offsets(degree)
     points = {name: mode[name] + offsets[:, k, None] for k, name in enumerate(mode)}
     return Stencil(points, {key: each[:, None] for key, each in weights.items()})
+
+
+def tangent_differences(spin: Mapping[str, Array], degree: int, scale: float) -> Stencil:
+    """Central differences in the tangent plane, with steps of `scale` · MODE_STEP. A function on
+    the sphere is taken to be constant along the normal of that plane."""
+    offsets, weights = plane_offsets(degree)
+    frame = [{name: tangent(spin, k, jnp).get(name, 0) for name in spin} for k in range(2)]
+    u, v = scale * offsets.T[..., None]
+    height = np.sqrt(1 - (u * u + v * v) / 3)
+    points = {a: height * spin[a] + u * frame[0][a] + v * frame[1][a] for a in spin}
+    derivatives: dict[Local, Array] = {}
+    for order in range(1, degree + 1):
+        for axes in combinations_with_replacement(sorted(spin), order):
+            derivatives[_derivative_by(axes)] = sum(
+                prod(frame[k][a] for k, a in zip(slots, axes, strict=True))
+                * weights[_derivative_by(map(str, slots))][:, None]
+                / scale**order
+                for slots in product(range(2), repeat=order)
+            )
+    return Stencil(points, derivatives)
+
+
+def _derivative_by(names: Iterable[str]) -> Local:
+    return tuple(sorted(Counter(DERIVATIVE + name for name in names).items()))

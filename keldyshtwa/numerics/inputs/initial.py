@@ -66,7 +66,7 @@ class StateCore:
         for family, count in counts.items():
             kind = kind_of(family)
             own = [part for part in self.parts if part.family == family]
-            general = [part for part in self.parts if part.family is None and kind.has_amplitude]
+            general = [part for part in self.parts if part.family == kind.state_of]
             default = next((part for part in own + general if part.sites is None), None)
             named = [part for part in own if part.sites is not None]
             width = max((part.values.shape[-1] for part in own + general), default=1)
@@ -83,6 +83,7 @@ class StateCore:
                     f"state * kt.states.{kind.ground_state}."
                 )
             values[family] = np.nan_to_num(rows)
+            kind.check_state(values[family])
         pairs = (
             Pair(part.family, part.sites, tuple(np.array(BELL[part.bell]) / np.sqrt(2)))
             for part in self.parts

@@ -22,7 +22,8 @@ from keldyshtwa.operators.operator import Operator
 from keldyshtwa.phasespace.differential import in_xyz
 from keldyshtwa.phasespace.representations import WIGNER, ordered_symbol
 from keldyshtwa.phasespace.space import NO_FIELDS, Space, with_velocities
-from keldyshtwa.sites.kind import identify
+from keldyshtwa.sites.families import check_names
+from keldyshtwa.sites.kind import identify, kind_of
 from keldyshtwa.sites.parsing import NotPolynomial, parse
 
 from .initial import Prepared, State
@@ -148,7 +149,8 @@ def read_observables(
 @lru_cache(maxsize=256)
 def parameters_of(polynomial: Polynomial) -> frozenset[Leaf]:
     sizes = (each.size for each in polynomial.indices)
-    return frozenset().union(*map(parameters_in, (*polynomial.atoms, *sizes)))
+    levels = filter(None, (kind_of(family).levels for family in {f for f, _ in polynomial.sites}))
+    return frozenset().union(*map(parameters_in, (*polynomial.atoms, *sizes, *levels)))
 
 
 @dataclass(frozen=True)
@@ -194,7 +196,9 @@ class Sites:
             used[family] = np.concatenate([np.arange(spans.get(family, 0)), sorted(labels)]).astype(
                 int
             )
-        for part in state.core.parts if isinstance(state, State) else ():
+        parts = state.core.parts if isinstance(state, State) else ()
+        check_names({*counts, *(part.family for part in parts if part.family)})
+        for part in parts:
             if part.family in counts and part.sites is not None:
                 reach, span = max(part.sites, default=-1) + 1, counts[part.family]
                 if part.family in spans and (

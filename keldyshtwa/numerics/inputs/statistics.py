@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations_with_replacement, product
 from typing import Any, TypeAlias
 
 import sympy as sp
@@ -14,11 +14,13 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, unpaired
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.arguments import Scalar, SiteLabel
+from keldyshtwa.operators.families import Spin
 from keldyshtwa.operators.letters import sx, sy, sz
 from keldyshtwa.operators.operator import Operator, as_operator
 from keldyshtwa.operators.products import commutator, operator_product
 from keldyshtwa.operators.summation import Sum
-from keldyshtwa.sites.kind import kind_of
+from keldyshtwa.phasespace.weyl import cartesian_symbol
+from keldyshtwa.sites.kind import kind_of, semiclassical
 
 Product = Callable[[Polynomial, Polynomial], Polynomial]
 
@@ -153,7 +155,7 @@ def g2(field: Operator) -> Statistic:
 
 def _plain_on_site(family: str, local: Local) -> Polynomial:
     first, second = (at_origin(family, part) for part in unpaired(local))
-    if kind_of(family).flat:
+    if not kind_of(family).linear:
         return operator_product(first, second)
     return first * second + commutator(first, second) / 2
 
@@ -175,11 +177,42 @@ def _without_constant(operator: Polynomial) -> Polynomial:
     return rest if rest and rest.free == operator.free else operator
 
 
-def _fluctuating(
-    kind: str, factors: Sequence[Polynomial], components: Callable[[Product], list[Polynomial]]
-) -> Statistic:
-    plain = Fluctuation(tuple(factors), tuple(components(_plain_product)))
-    return Statistic(StatisticCore(kind, tuple(components(operator_product)), plain))
+def _components(kind: str, factors: Sequence[Polynomial], multiply: Product) -> list[Polynomial]:
+    """The means and the second moments. For squeezing, the first factor is the number of spins."""
+    if kind == "squeezing":
+        pairs = combinations_with_replacement(factors[1:], 2)
+        return [*factors, *(_symmetrised(multiply, *pair) for pair in pairs)]
+    whole = [*factors, _symmetrised(multiply, *factors)]
+    if kind == "covariance":
+        return whole
+    turned = (each * unit for each in whole for unit in (1, -sp.I))
+    return [(each + each.conjugate()) / 2 for each in turned]
+
+
+def _plain(kind: str, factors: Sequence[Polynomial]) -> list[Polynomial]:
+    """As functions of the symbols. Across its mean, a large spin is given its plain covariance,
+    scaled to that of a coherent state: its symbol adds a constant, which squeezing outgrows.
+    """
+    if kind == "squeezing" and semiclassical(factors[1]):
+        [family] = {family for family, _ in factors[1].sites}
+        scale = kind_of(family).transverse_scale
+        return _components(kind, factors, lambda first, second: first * second * scale)
+    return [cartesian_symbol(each) for each in _components(kind, factors, _plain_product)]
+
+
+def _fluctuating(kind: str, factors: Sequence[Polynomial]) -> Statistic:
+    plain = Fluctuation(tuple(factors[kind == "squeezing" :]), tuple(_plain(kind, factors)))
+    components = _components(kind, factors, operator_product)
+    return Statistic(StatisticCore(kind, tuple(components), plain))
+
+
+def rewritten(statistic: Statistic, change: Callable[[Polynomial], Polynomial]) -> Statistic:
+    """The same statistic, with its operators written in other families."""
+    kind, components, fluctuation = vars(statistic.core).values()
+    if fluctuation is None:
+        return Statistic(StatisticCore(kind, tuple(map(change, components))))
+    factors = components[:1] * (kind == "squeezing") + fluctuation.factors
+    return _fluctuating(kind, list(map(change, factors)))
 
 
 def covariance(A: Operator, B: Operator) -> Statistic:
@@ -207,15 +240,7 @@ def covariance(A: Operator, B: Operator) -> Statistic:
         raise ValueError("A, B: they have free indices of one name and two ranges. Rename one.")
     real = all((each - each.conjugate()).vanishes() for each in factors)
     factors = _without_constant(factors[0]), _without_constant(factors[1])
-
-    def components(multiply: Product) -> list[Polynomial]:
-        whole = [*factors, _symmetrised(multiply, *factors)]
-        if real:
-            return whole
-        turned = (each * unit for each in whole for unit in (1, -sp.I))
-        return [(each + each.conjugate()) / 2 for each in turned]
-
-    return _fluctuating("covariance" if real else "complex covariance", factors, components)
+    return _fluctuating("covariance" if real else "complex covariance", factors)
 
 
 def variance(A: Operator) -> Statistic:
@@ -235,11 +260,13 @@ def variance(A: Operator) -> Statistic:
     return covariance(A, A)
 
 
-def squeezing(spins: Index | Iterable[int]) -> Statistic:
+def squeezing(spins: Index | Iterable[int] | Spin, family: Spin | None = None) -> Statistic:
     """Wineland's ξ² = N·min Var(S⊥)/|⟨S⟩|².
 
     Args:
-        spins: an index, for all the spins under it, or a list of different sites.
+        spins: an index, for all the spins under it, or a list of different sites; or a family from
+            `kt.spin`, for its site 0. A spin S counts as N = 2S.
+        family: that of the sites, if they are not those of `kt.sx`.
 
     Returns:
         A statistic, which is below 1 for a squeezed state. It is estimated as `covariance` is.
@@ -249,6 +276,10 @@ def squeezing(spins: Index | Iterable[int]) -> Statistic:
         >>> kt.exact(kt.Model(), kt.states.up(), [0], xi).mean["xi"].round(6)
         array([1.])
     """
+    if isinstance(spins, Spin):
+        return squeezing([0], spins)
+    if not isinstance(family, Spin | None):
+        raise TypeError(f"family: expected one from kt.spin, got {type(family).__name__}.")
     sites = list(spins) if isinstance(spins, Iterable) else []
     if not isinstance(spins, Index) and (not sites or len(set(sites)) < len(sites)):
         raise ValueError(f"spins: expected an index or a list of different sites, got {spins!r}.")
@@ -257,10 +288,9 @@ def squeezing(spins: Index | Iterable[int]) -> Statistic:
         whole = Sum(make(spins), spins) if isinstance(spins, Index) else sum(map(make, sites))
         return _polynomial(whole)
 
-    count, sums = total(lambda site: 1), [total(pauli) for pauli in (sx, sy, sz)]
-
-    def components(multiply: Product) -> list[Polynomial]:
-        pairs = ((sums[a], sums[b]) for a in range(3) for b in range(a, 3))
-        return [count, *sums, *(_symmetrised(multiply, *pair) for pair in pairs)]
-
-    return _fluctuating("squeezing", sums, components)
+    if family is None:
+        count, sums = total(lambda site: 1), [total(pauli) for pauli in (sx, sy, sz)]
+    else:
+        count = total(lambda site: 2 * family.S)
+        sums = [total(axis) * 2 for axis in (family.x, family.y, family.z)]
+    return _fluctuating("squeezing", [count, *sums])

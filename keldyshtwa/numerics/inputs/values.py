@@ -20,6 +20,7 @@ from keldyshtwa.couplings.coupling import Coupling, as_coupling, check_dense
 from keldyshtwa.couplings.formats import Dense
 from keldyshtwa.couplings.spectrum import RateSpectrum, rate_spectrum
 from keldyshtwa.operators.rates import Constant, RateMatrix, Spectral
+from keldyshtwa.sites.kind import Kind
 
 from .patterns import MAX_SITES, is_whole, structured
 
@@ -121,6 +122,19 @@ class Values:
                 )
             self._derived[size] = int(value)
         return self._derived[size]
+
+    def levels(self, kind: Kind) -> int:
+        """Of a kind that has finitely many."""
+        assert kind.levels is not None
+        if any(is_traced(self.array(symbol)) for symbol in kind.levels.free_symbols):
+            raise ValueError(f"params: the length of the spin {kind.name} cannot be traced by JAX.")
+        value = complex(evaluate(kind.levels, self.array, np))
+        if not (value.real.is_integer() and value.real >= 2) or value.imag:
+            raise ValueError(
+                f"params: the length of the spin {kind.name} must be a positive multiple of 1/2; "
+                f"got {(value.real - 1) / 2:g}."
+            )
+        return int(value.real)
 
     def sizes(self, indices: Iterable[Index]) -> dict[sp.Symbol, sp.Expr]:
         symbols = {symbol for each in indices for symbol in each.size.free_symbols}

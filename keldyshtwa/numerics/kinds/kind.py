@@ -22,6 +22,7 @@ from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.geometry.sphere import Bits
 from keldyshtwa.numerics.geometry.stencils import Stencil
 from keldyshtwa.numerics.inputs.initial import Pair
+from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.phasespace.representations import DOUBLED, ORDERS, WIGNER
 from keldyshtwa.sites.kind import kind_of
 
@@ -59,6 +60,25 @@ class NumericalKind:
     def components(self, own_fields: tuple[sp.Symbol, ...] = ()) -> tuple[str, ...]:
         return self.kind.generators
 
+    @property
+    def unit(self) -> sp.Expr:
+        """The symbol of a generator is this times its component."""
+        return sp.S.One
+
+    @property
+    def commuting(self) -> frozenset[str]:
+        """Components whose rotations leave each other alone."""
+        return frozenset()
+
+    def quanta(self, values: Values) -> int:
+        """For how many spins-1/2 one site stands."""
+        return 1
+
+    @property
+    def vectors(self) -> tuple[tuple[str, ...], ...]:
+        """The groups of components on which its affine map acts."""
+        return (self.components(),)
+
     def component(self, slot: int | str) -> str:
         """The component that a derivative by this slot moves."""
         return self.kind.generators[int(slot)] if self.kind.flat else str(slot)
@@ -77,6 +97,10 @@ class NumericalKind:
         """From a state's rows, one for each site or one for all. For `sample` as it is here, the
         "mean" of shape (n, rows, 1) and a "root" of the covariance, of shape (n, n, rows, 1)."""
         raise NotImplementedError
+
+    def start_with(self, rows: np.ndarray, values: Values) -> Start:
+        """For a kind whose states depend on parameters."""
+        return self.start(rows)
 
     def sample(
         self, start: Start, count: int, random: Randomness, sampling: str, pairs: Sequence[Pair]
@@ -124,10 +148,11 @@ class NumericalKind:
         return len(stencils.plane_offsets(degree)[0])
 
     def stencil(
-        self, state: Components, degree: int, reset: bool, random: Randomness, number: int
+        self, state: Components, reach: stencils.Reach, random: Randomness, number: int
     ) -> Stencil:
         """Points beside one site's own, between which derivatives are differences."""
-        return stencils.central_differences({k: state[k] for k in self.components()}, degree)
+        own = {name: state[name] for name in self.components()}
+        return stencils.central_differences(own, reach.degree)
 
 
 class CurvedKind(NumericalKind):
@@ -191,7 +216,7 @@ class CurvedKind(NumericalKind):
 
     def stream(self, name: str) -> str:
         """The name of a stream of random numbers that no other family draws from."""
-        return f"{name} {self.family}" if self.kind.name else name
+        return f"{name} {self.kind.word} {self.kind.name}" if self.kind.name else name
 
 
 def root_in(root: np.ndarray, representation: str) -> np.ndarray:

@@ -144,8 +144,8 @@ class NumericalSpinHalf(CurvedKind):
         return 1 if reset else 3
 
     def stencil(
-        self, state: Components, degree: int, reset: bool, random: Randomness, number: int
+        self, state: Components, reach: stencils.Reach, random: Randomness, number: int
     ) -> Stencil:
-        if reset:
+        if reach.reset:
             return stencils.uniform_point(random, self.stream("reset"), number)
-        return stencils.tetrahedron(state)
+        return stencils.tetrahedron({name: state[name] for name in self.components()})

@@ -21,6 +21,7 @@ from keldyshtwa.sites.kind import kind_of
 
 from .formula import UNIT, Output
 from .splitting import NOISE, Motions, is_noise
+from .units import in_units
 
 Counts = tuple[tuple[str, int], ...]
 KeyedPolynomials = Iterator[tuple[tuple[Any, ...], Polynomial]]
@@ -95,7 +96,7 @@ class Blueprint:
     def _diffusion(self) -> KeyedPolynomials:
         kernel = self.motions.kernel
         form = kernel.rest.select(lambda t: not self.split or kind_of(markers_of(t)[0].family).flat)
-        for number, term in self._grouped(in_xyz(substitute(form, in_frame))):
+        for number, term in self._grouped(in_units(in_xyz(substitute(form, in_frame)))):
             for pair in (markers_of(term), markers_of(term)[::-1]):
                 key = tuple(item for m in pair for item in (m.family, int(m.name[1:])))
                 yield ("diffusion", *key), without_markers(number, term, pair, not kernel.local)
@@ -140,7 +141,8 @@ class Blueprint:
         )
         read = {(v.family, v.name) for v in variables if v.name != UNIT and not is_noise(v.family)}
         turned = not any(kind_of(family).flat for family, _ in moved)
-        return turned and (not read or (len(moved) == 1 and read <= moved))
+        commute = all(name in numerical(family).commuting for family, name in moved | read)
+        return turned and (not read or commute or (len(moved) == 1 and read <= moved))
 
     @cached_property
     def modes_turn_spins(self) -> bool:
@@ -173,7 +175,7 @@ class Blueprint:
 
     @cached_property
     def surely_real(self) -> bool:
-        return self.motions.generator == self.motions.generator.conjugate()
+        return self.motions.surely_real
 
 
 blueprint_of = lru_cache(maxsize=64)(Blueprint)

@@ -15,10 +15,12 @@ from keldyshtwa.algebra.tables import group
 from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.lowering.factors import FactorData
+from keldyshtwa.phasespace.weyl import cartesian_symbol
 
 from .blueprint import Counts
 from .evaluator import Evaluator, PhasePoints, Registry
 from .formula import Formula, Output
+from .units import in_units
 from .vanishing import vanishes_at
 
 _UNGROUPED_TERMS = 16
@@ -26,8 +28,13 @@ _UNGROUPED_TERMS = 16
 
 @lru_cache(maxsize=1024)
 def _output(
-    polynomial: Polynomial, axes: tuple[str, ...], counts: Counts, own_fields: tuple[sp.Symbol, ...]
+    polynomial: Polynomial,
+    operator: bool,
+    axes: tuple[str, ...],
+    counts: Counts,
+    own_fields: tuple[sp.Symbol, ...],
 ) -> Output:
+    polynomial = in_units(cartesian_symbol(polynomial) if operator else polynomial)
     if len(polynomial) > _UNGROUPED_TERMS and len(polynomial.sites) > 4:
         polynomial = group(polynomial, {family: n for family, n in counts if n > 1}, own_fields)
     return Output(polynomial, axes, own_fields)
@@ -59,10 +66,18 @@ class Readout:
         counts: Counts,
         values: Values,
         own_fields: tuple[sp.Symbol, ...],
+        typed: Mapping[str, Observable] | None = None,
     ) -> tuple[Readout, list[FactorData]]:
+        """`typed` has them as they were asked for, if they have been rewritten since."""
         outputs = {
             name: [
-                _output(p, tuple(axis.name for axis in each.axes), counts, own_fields)
+                _output(
+                    p,
+                    each.linear,
+                    tuple(axis.name for axis in (typed or observables)[name].axes),
+                    counts,
+                    own_fields,
+                )
                 for p in each.components
             ]
             for name, each in observables.items()
@@ -71,7 +86,7 @@ class Readout:
             (out for each in outputs.values() for out in each), values, own_fields
         )
         items = []
-        for name, each in observables.items():
+        for name, each in (typed or observables).items():
             shape, parts = (
                 tuple(map(values.size, each.axes)),
                 [(out, False) for out in outputs[name]],

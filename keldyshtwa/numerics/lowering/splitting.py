@@ -18,9 +18,10 @@ from keldyshtwa.algebra.sitewise import at_origin, moved
 from keldyshtwa.algebra.symbols import index
 from keldyshtwa.numerics.geometry.smoothing import PROBE, WEAK, ProbedRoot
 from keldyshtwa.numerics.kinds.kind import curved
-from keldyshtwa.phasespace.differential import in_xyz, lift
 from keldyshtwa.sites.kind import Kind, derivative, kind_of
 from keldyshtwa.stochastic.kernel import Kernel, Source, differentiated
+
+from .units import velocity_of
 
 NOISE = "noise"
 Kicks = tuple[tuple[str, str], ...]
@@ -78,7 +79,7 @@ def _along(family: str, axis: int, local: Local) -> Polynomial:
     return at_origin(family, local) * derivative(family, kind_of(family).generators[axis])
 
 
-def _split(velocity: Polynomial, kick: Kicks) -> Split | None:
+def split_velocity(velocity: Polynomial, kick: Kicks) -> Split | None:
     fields: dict[tuple[Term, str, Label], dict[tuple[int, Local], Number]] = {}
     affine: list[Polynomial] = []
     coupled: list[Polynomial] = []
@@ -150,12 +151,25 @@ class Motions:
     kernel: Kernel
     probed: bool = False
 
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return self.kernel.sources
+
+    @property
+    def flows(self) -> list[Polynomial]:
+        """Of the sources, as `noise` has them."""
+        return [velocity_of(source.flow) for source in self.sources]
+
+    @property
+    def surely_real(self) -> bool:
+        return self.generator == self.generator.conjugate()
+
     @cached_property
     def noise(self) -> tuple[Polynomial, tuple[Draw, ...]]:
         """The velocity Re(flow · Z) of the sources, with Z = dZ/dt, and the draws it needs."""
         draws: list[Draw] = []
         parts, single = [], 0
-        for source in self.kernel.sources:
+        for source, flow in zip(self.sources, self.flows, strict=True):
             channel = source.channel
             label: Label = channel.indices[-1] if channel.indices else single
             family = f"{NOISE} {len(draws)}" if channel.indices else NOISE
@@ -166,7 +180,7 @@ class Motions:
             single += not channel.indices
             real, imaginary = (Polynomial.variable(family, label, name) for name in ("re", "im"))
             rate = channel.scale if channel.matrix else channel.rate
-            velocity = in_xyz(lift(source.flow)) * (real + imaginary * sp.I) * sp.sqrt(rate)
+            velocity = flow * (real + imaginary * sp.I) * sp.sqrt(rate)
             parts.append(((velocity + velocity.conjugate()) / 2).summed(channel.indices[-1:]))
         total = Polynomial.sum(parts).map_atoms(_probed) if self.probed else Polynomial.sum(parts)
         return total, (*draws, *[Draw(NOISE, sp.Integer(single))] * bool(single))
@@ -174,7 +188,7 @@ class Motions:
     @cached_property
     def drift(self) -> Polynomial:
         """The Itô drift."""
-        return in_xyz(lift(self.generator).of_order(1))
+        return velocity_of(self.generator)
 
     @cached_property
     def split(self) -> Split | None:
@@ -186,7 +200,7 @@ class Motions:
         # An SDE without the ordering term is singular at the poles unless it is read literally.
         for literal in (False, True) if sources else (False,):
             steady = quiet if literal else quiet - Polynomial.sum(each.ordering for each in sources)
-            if found := _split(in_xyz(lift(steady).of_order(1)) + self.noise[0], kick):
+            if found := split_velocity(velocity_of(steady) + self.noise[0], kick):
                 return replace(found, literal=literal)
         return None
 

@@ -15,12 +15,14 @@ from keldyshtwa.couplings.formats import apply_all
 from keldyshtwa.numerics.geometry.roots import root_times
 from keldyshtwa.numerics.geometry.smoothing import Smoothing, polar_cap, probed_root_times
 from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.numerics.kinds.kind import CurvedKind, curved, numerical
+from keldyshtwa.numerics.kinds.kind import CurvedKind, NumericalKind, numerical
+from keldyshtwa.numerics.kinds.matched import kind_for
 from keldyshtwa.numerics.lowering.factors import FactorData
 
 from .blueprint import Blueprint
 from .evaluator import Evaluator, PhasePoints, Registry
 from .formula import Formula
+from .turning import MatchedMotions, MatrixMotions
 
 Draws = Callable[[str, int], Array]
 """Unit-variance random numbers of shape (rows, trajectories), from the stream of a given name."""
@@ -73,10 +75,18 @@ class System:
     def counts(self) -> dict[str, int]:
         return dict(self.blueprint.counts)
 
+    @property
+    def matched(self) -> bool:
+        return isinstance(self.blueprint.motions, MatchedMotions)
+
+    @cached_property
+    def kinds(self) -> dict[str, NumericalKind]:
+        return {family: kind_for(family, self.matched) for family in self.counts}
+
     @cached_property
     def curved(self) -> dict[str, CurvedKind]:
         """The families that are moved by rotations and kicks, as spins are."""
-        return curved(self.counts)
+        return {f: kind for f, kind in self.kinds.items() if isinstance(kind, CurvedKind)}
 
     @property
     def frozen_field(self) -> bool:
@@ -122,7 +132,8 @@ class System:
     @property
     def may_be_explicit(self) -> bool:
         """Spins alone under collective noise, where a short run can do with an explicit step."""
-        return self.all_curved and self.has("noise")
+        matrices = isinstance(self.blueprint.motions, MatrixMotions)
+        return self.all_curved and self.has("noise") and not matrices
 
     def multiplicative(self, *roles: str) -> bool:
         """Whether noise of these roles may depend on the state."""

@@ -33,7 +33,7 @@ def _squarings(exponent: Array, xp: ModuleType) -> Array:
     return xp.ceil(xp.log2(xp.clip(32 * xp.abs(exponent).max(), 1, 2.0**100))).astype(np.int32)
 
 
-def _alike(lengths: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
+def alike(lengths: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
     """One interval of each length, and the kind of each. Lengths that differ by rounding count
     as one, unless a motion at this `rate` could tell them apart."""
     for keys in (np.round(np.log(lengths), 11), lengths):
@@ -41,6 +41,24 @@ def _alike(lengths: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
         if np.abs(lengths - lengths[first][kinds]).sum() < 1e-7 / rate:
             break
     return first, kinds
+
+
+@dataclass(frozen=True)
+class Affine:
+    """One map. `changes` has by family the entries of [M − 1, c] that can be non-zero."""
+
+    system: System
+    changes: dict[str, dict[tuple[int, int], Array]]
+
+    def __call__(self, state: PhasePoints) -> PhasePoints:
+        state = dict(state)
+        for family, change in self.changes.items():
+            own = state[family] = dict(state[family])
+            for names in self.system.kinds[family].vectors:
+                old = [*(own[name] for name in names), 1]
+                for (a, b), entry in change.items():
+                    own[names[a]] = own[names[a]] + entry * old[b]
+        return state
 
 
 @dataclass(frozen=True)
@@ -75,7 +93,7 @@ class AffineMaps:
         at = self.system.at(data, xp, None, {})
         generators = {family: self.system.affine(family, at) for family in self.patterns}
         rate = max(np.abs(each).max() for each in generators.values()) if xp is np else np.inf
-        first, kinds = _alike(np.diff(clock.times), max(float(rate), 1e-300))
+        first, kinds = alike(np.diff(clock.times), max(float(rate), 1e-300))
         if sum(each.size for each in generators.values()) * len(first) > _MAX_TABLE:
             return None
         check_phase(generators.values(), float(np.ptp(clock.times)), xp)
@@ -118,21 +136,11 @@ class AffineMaps:
             found[family] = first + second + product(second, first)
         return found
 
-    def between(
-        self, setting: Setting, interval: Array, start: Array, end: Array
-    ) -> Callable[[PhasePoints], PhasePoints]:
+    def between(self, setting: Setting, interval: Array, start: Array, end: Array) -> Affine:
         """The map from `start` to `end`, which are one or two half steps apart."""
-        return partial(self._applied, self._maps(setting, interval, start, end))
-
-    def _applied(self, maps: dict[str, Array], state: PhasePoints) -> PhasePoints:
-        state = dict(state)
-        for family, matrix in maps.items():
-            names, pattern = self.system.names(family), self.patterns[family]
-            old = [state[family][name] for name in names]
-            state[family] = {
-                name: sum(
-                    (matrix[a, b] * x for b, x in enumerate((*old, 1)) if pattern[a, b]), old[a]
-                )
-                for a, name in enumerate(names)
-            }
-        return state
+        maps = self._maps(setting, interval, start, end)
+        changes = {
+            family: {(a, b): matrix[a, b] for a, b in np.argwhere(self.patterns[family]).tolist()}
+            for family, matrix in maps.items()
+        }
+        return Affine(self.system, changes)

@@ -33,8 +33,8 @@ def collocate(
     length: jax.Array,
     passes: jax.Array,
     fast: bool,
-) -> PhasePoints:
-    """Solve Y_i = y + h Σ_j a_ij f_j(Y_j), and give y + √3 (Y₂ − Y₁).
+) -> tuple[PhasePoints, Stages]:
+    """Solve Y_i = y + h Σ_j a_ij f_j(Y_j). Gives the end y + √3 (Y₂ − Y₁), and the Y.
 
     `velocity(j, Y)` is f at the node j, and `guess` a first value for it. A `fast` step cannot be
     differentiated in reverse.
@@ -57,4 +57,5 @@ def collocate(
         early, late = repeat("fast", passes // 2, twice, stages(guess, guess))
     else:
         early, late = repeat(MAX_PASSES, passes, improved, stages(guess, guess))
-    return jax.tree.map(lambda y, a, b: y + jnp.sqrt(3.0) * (b - a), state, early, late)
+    end = jax.tree.map(lambda y, a, b: y + jnp.sqrt(3.0) * (b - a), state, early, late)
+    return end, (early, late)

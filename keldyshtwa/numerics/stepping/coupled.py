@@ -17,7 +17,6 @@ from keldyshtwa.numerics.geometry.sphere import (
     Vector,
     plus,
 )
-from keldyshtwa.numerics.kinds.kind import numerical
 from keldyshtwa.numerics.lowering.evaluator import Evaluator, PhasePoints
 from keldyshtwa.numerics.lowering.system import Data, Draws, System, added
 
@@ -117,7 +116,7 @@ class Coupled:
         at = self._at(state | noise, node)
         velocity = self._fields(at)[0]
         if self.system.curved:
-            return {f: numerical(f).velocity(own, state[f]) for f, own in velocity.items()}
+            return {f: self.system.kinds[f].velocity(own, state[f]) for f, own in velocity.items()}
         return {f: plus(own, self.system.affine_velocity(f, at)) for f, own in velocity.items()}
 
     def _diffusion(
@@ -129,6 +128,19 @@ class Coupled:
     def symmetric(self, carry: Carry) -> Carry:
         """A Gauss–Legendre step. Each stage has noise of its own: with that, a linear SDE has
         its exact stationary covariance at any step."""
+        return self._collocated(carry)[0]
+
+    def with_fields(self, carry: Carry) -> tuple[Carry, list[PhasePoints]]:
+        """That step, and ω at its two nodes."""
+        carry, stages = self._collocated(carry)
+        return carry, [self._fields(self._at(*each))[0] for each in zip(stages, NODES, strict=True)]
+
+    def frozen_fields(self, state: PhasePoints) -> PhasePoints:
+        """ω, where the step does not change it."""
+        return self._fields(self._at(state | self._noise()))[0]
+
+    def _collocated(self, carry: Carry) -> tuple[Carry, list[PhasePoints]]:
+        """Also gives the state and the noise at each node."""
         state, random = self._after_literal_noise(carry.state), self.random
         noises = [self._noise(0.5, f" {stage}") for stage in range(2)]
         mean_noise = jax.tree.map(lambda a, b: (a + b) / 2, *noises)
@@ -148,8 +160,7 @@ class Coupled:
             found, shaking = self._velocity(at, noises[stage], NODES[stage]), (early, late)[stage]
             return {family: plus(own, shaking.get(family, {})) for family, own in found.items()}
 
-        end = collocate(velocity, state, guess, self.length, self.passes, self.fast)
-        end = {
-            family: numerical(family).restored(own, state[family]) for family, own in end.items()
-        }
-        return carry.after(end, negative, self.start + self.length / 2, middle)
+        end, stages = collocate(velocity, state, guess, self.length, self.passes, self.fast)
+        end = {f: self.system.kinds[f].restored(own, state[f]) for f, own in end.items()}
+        carry = carry.after(end, negative, self.start + self.length / 2, middle)
+        return carry, [stage | noise for stage, noise in zip(stages, noises, strict=True)]

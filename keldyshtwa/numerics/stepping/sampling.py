@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.inputs.initial import Pair, Prepared
+from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.kinds.kind import Start, numerical, root_in
+from keldyshtwa.numerics.kinds.matched import kind_for
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.phasespace.representations import WIGNER
 
@@ -20,10 +22,11 @@ class Sampler:
     counts: tuple[tuple[str, int], ...]
     sampling: str
     pairs: tuple[Pair, ...] = ()
+    matched: bool = False
 
     @staticmethod
-    def data(prepared: Prepared, representation: str = WIGNER) -> dict[str, Start]:
-        found = {family: numerical(family).start(rows) for family, rows in prepared.values.items()}
+    def data(prepared: Prepared, values: Values, representation: str = WIGNER) -> dict[str, Start]:
+        found = {f: numerical(f).start_with(rows, values) for f, rows in prepared.values.items()}
         if representation == WIGNER:
             return found
         return {f: own | {"root": root_in(own["root"], representation)} for f, own in found.items()}
@@ -32,6 +35,6 @@ class Sampler:
         state: PhasePoints = {}
         for family, count in self.counts:
             pairs = [pair for pair in self.pairs if pair.family == family]
-            kind = numerical(family)
+            kind = kind_for(family, self.matched)
             state[family] = kind.sample(data[family], count, random, self.sampling, pairs)
         return state

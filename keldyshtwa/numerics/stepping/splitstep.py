@@ -11,24 +11,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.geometry.smoothing import probe_size, probed_root
 from keldyshtwa.numerics.geometry.sphere import Bits, Vector, plus
+from keldyshtwa.numerics.kinds.matched import NumericalMatchedSpin
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Data
 
-from .affine import AffineMaps
+from .affine import Affine, AffineMaps
 from .clock import Clock, repeat
 from .coupled import Coupled
 from .fusion import together
 from .stepper import Carry, Measured, Setting, Stepper
-
-Affine = Callable[[PhasePoints], PhasePoints]
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,11 @@ class SplitStep(Stepper):
         return "split step"
 
     @cached_property
-    def _affine(self) -> AffineMaps:
+    def affine(self) -> AffineMaps:
         return AffineMaps(self.system, self.loop == "fast")
 
     def setting(self, data: Data, clock: Clock, xp: ModuleType) -> Setting:
-        return Setting(data, clock, self._affine.tables(data, clock, xp))
+        return Setting(data, clock, self.affine.tables(data, clock, xp))
 
     def _joined(self, spin: Vector) -> Vector:
         return together(spin) if self.loop == "fast" and len(spin) > 1 else spin
@@ -85,7 +86,20 @@ class SplitStep(Stepper):
             return plus(moved[family], change)
 
         kicks = split.kick if split else ()
-        return moved | {f: kicked(f, way) for f, way in kicks if f in self._affine.patterns}
+        return moved | {f: kicked(f, way) for f, way in kicks if f in self.affine.patterns}
+
+    def _shaken(
+        self, state: PhasePoints, affine: Affine, random: Randomness, number: Array
+    ) -> PhasePoints:
+        """The affine maps, and after them the noise of matched spins."""
+        split, moved = self.system.blueprint.motions.split, affine(state)
+        for family, _ in split.kick if split else ():
+            kind = self.system.kinds[family]
+            if isinstance(kind, NumericalMatchedSpin) and family in affine.changes:
+                words = random.words(kind.stream("kick"), number, self.system.counts[family])
+                signs = [jnp.where(words & np.uint32(2**bit), 1.0, -1.0) for bit in (31, 30, 29)]
+                moved[family] = kind.shaken(moved[family], affine.changes[family], signs)
+        return moved
 
     def settled(self, setting: Setting, run: Callable[[Stepper], Measured]) -> Measured:
         if self.symmetric is not None:
@@ -124,12 +138,38 @@ class SplitStep(Stepper):
                 stream = self.system.curved[family].stream("kick")
                 return random.signs(stream, number(label), self.system.counts[family])
 
-            affine = self._affine.between(setting, interval, start, end)
+            affine = self.affine.between(setting, interval, start, end)
             if label is None:
                 return carry._replace(state=self._all_joined(affine(carry.state)))
-            own, step = setting.at_step(~number(label)), setting.clock.steps[interval]
-            state = self._kicked(own, carry.state, affine, bits, step)
+            if self.system.matched:
+                state = self._shaken(carry.state, affine, random, number(label))
+            else:
+                own, step = setting.at_step(~number(label)), setting.clock.steps[interval]
+                state = self._kicked(own, carry.state, affine, bits, step)
             return carry._replace(state=self._all_joined(state))
+
+        def joined(step: Array, carry: Carry) -> Carry:
+            carry = coupled(step, carry)
+            return carry._replace(state=self._all_joined(carry.state))
+
+        if self.system.coupled and not self.affine.patterns:
+            return repeat(self.loop, count, joined, carry, setting.clock.running)
+        # A last kick has zero mean, and the next makes up for it. Matched noise is that of its own
+        # step, so it cannot wait.
+        waits = self.linear and setting.smoothing is None and not self.system.matched
+        return self.alternated(setting.clock, interval, local, coupled, carry, waits)
+
+    def alternated(
+        self,
+        clock: Clock,
+        interval: Array,
+        local: Callable[[Carry, Array, Array, Any], Carry],
+        coupled: Callable[[Array, Carry], Carry],
+        carry: Carry,
+        waits: bool = False,
+    ) -> Carry:
+        """The steps of an interval. `local` takes its start and its end in half steps, and the
+        label of its noise. That is None at the end if the noise `waits`."""
 
         def alone(step: Array, carry: Carry) -> Carry:
             return local(carry, 2 * step, 2 * step + 2, step)
@@ -137,18 +177,9 @@ class SplitStep(Stepper):
         def inner(step: Array, carry: Carry) -> Carry:
             return local(coupled(step, carry), 2 * step + 1, 2 * step + 3, step + 1)
 
-        def only_coupled(step: Array, carry: Carry) -> Carry:
-            carry = coupled(step, carry)
-            return carry._replace(state=self._all_joined(carry.state))
-
-        steps = partial(repeat, self.loop, running=setting.clock.running)
+        count, steps = clock.counts[interval], partial(repeat, self.loop, running=clock.running)
         if not self.system.coupled:
             return steps(count, alone, carry)
-        if not self._affine.patterns:
-            return steps(count, only_coupled, carry)
-        # Half steps that meet are taken as one. A last kick has zero mean and can
-        # wait for the next.
+        # Half steps that meet are taken as one.
         carry = steps(count - 1, inner, local(carry, jnp.int32(0), jnp.int32(1), 0))
-        carry = coupled(count - 1, carry)
-        waits = self.linear and setting.smoothing is None
-        return local(carry, 2 * count - 1, 2 * count, None if waits else count)
+        return local(coupled(count - 1, carry), 2 * count - 1, 2 * count, None if waits else count)

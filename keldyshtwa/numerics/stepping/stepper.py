@@ -41,12 +41,14 @@ class Carry(NamedTuple):
 
 class Setting(NamedTuple):
     """The numbers that a stepper needs. `maps` holds the split step's tables, if it has any, and
-    `smoothing` is there while the run is being differentiated."""
+    `smoothing` is there while the run is being differentiated. `matrices` are the maps of
+    clusters."""
 
     data: Data
     clock: Clock
     maps: Any = None
     smoothing: Smoothing | None = None
+    matrices: Any = None
 
     def at_step(self, number: Array) -> Setting:
         """With the probe's sign for one step, which is the same for all trajectories."""

@@ -117,12 +117,13 @@ def _slowest_decay(matrix: Array, xp: ModuleType) -> Array:
 
 @dataclass(frozen=True)
 class Timescales:
-    """A system, and the `states` on which it is probed."""
+    """A system, and the `states` on which it is probed. A site stands for `quanta` spins-1/2."""
 
     system: System
     data: Data
     states: PhasePoints
     xp: ModuleType
+    quanta: Mapping[str, int]
 
     @property
     def _signs(self) -> Callable[[str, int], np.ndarray]:
@@ -195,11 +196,12 @@ class Timescales:
     def breadth(self, time: Array) -> Array:
         """About how many times larger a mean field can be than its fluctuations: the root of the
         number of spins that act on one, or with modes, of all spins and photons."""
-        xp = self.xp
+        xp, counts = self.xp, self.system.counts
+        most = np.sqrt(float(sum(count * self.quanta[f] for f, count in counts.items())))
+        large = max(self.quanta.values()) > 1
         if not self.system.all_curved:
-            return xp.maximum(_length(self.states, xp).max(), 1)
-        most = np.sqrt(sum(self.system.counts.values()))
-        if not self.system.blueprint.split or not self.system.has("coupled"):
+            return xp.maximum(_length(self.states, xp).max(), most if large else 1)
+        if large or not self.system.blueprint.split or not self.system.has("coupled"):
             return most
         motion = self._field("coupled", time, {}, self.states)
         square = xp.concatenate([_square(own) * xp.ones(8) for own in motion.values()])

@@ -6,6 +6,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import sympy as sp
+
 from keldyshtwa.fieldtheory.amplitudes import NotModes, in_modes, modes_of_fields
 from keldyshtwa.fieldtheory.bridges import as_expression, langevin_of
 from keldyshtwa.fieldtheory.doubling import DoubledSDE
@@ -14,8 +16,11 @@ from keldyshtwa.functionals.declared import names_in
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.numerics.inputs.initial import State
 from keldyshtwa.numerics.inputs.request import Observable
-from keldyshtwa.numerics.inputs.statistics import Statistic
+from keldyshtwa.numerics.inputs.statistics import Statistic, rewritten
 from keldyshtwa.operators.operator import Operator
+from keldyshtwa.sites.kind import identify
+from keldyshtwa.sites.levels import in_matrix_form, with_matrices
+from keldyshtwa.sites.matched import is_spin
 from keldyshtwa.stochastic.planes import on_planes
 from keldyshtwa.stochastic.sde import SDE, sde_of
 
@@ -35,9 +40,33 @@ def _families(state: State, values: Iterable[Any]) -> set[str]:
     return found
 
 
+def _check_fields(measured: Any, sde: SDE) -> None:
+    """Matched spins have left their sphere, and those in matrix form have fields of their own."""
+    for expr in (x for x in map(as_expression, _flat(measured)) if x is not None):
+        for family, slot, *_ in filter(None, map(identify, expr.atoms(sp.Symbol, sp.Indexed))):
+            angle = is_spin(family) and not isinstance(slot, str)
+            if in_matrix_form(family) != family if sde.core.matrices else angle:
+                raise ValueError(
+                    f"observables: {expr} is in the fields of a sphere, which these spins leave. "
+                    "Use operators, or the fields of this SDE."
+                )
+
+
+def _with_matrices(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return tuple(map(_with_matrices, value))
+    if isinstance(value, Operator):
+        return Operator(with_matrices(value.core.polynomial))
+    return rewritten(value, with_matrices) if isinstance(value, Statistic) else value
+
+
 def for_state(sde: SDE, state: Any, measured: Any) -> tuple[SDE, Any]:
     """With a quantum state, a user's complex fields are modes. Gives the SDE of those, and the
     observables or correlations, with expressions in the fields read as symbols."""
+    if sde.core.matching or sde.core.matrices:
+        _check_fields(measured, sde)
+    if sde.core.matrices and isinstance(measured, Mapping):
+        return sde, {name: _with_matrices(value) for name, value in measured.items()}
     if not isinstance(state, State) or isinstance(sde, DoubledSDE):
         return sde, measured
     if not isinstance(sde, FieldSDE):

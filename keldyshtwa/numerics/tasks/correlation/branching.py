@@ -22,25 +22,31 @@ import numpy as np
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.monomials import Local, by_site
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.sitewise import SECOND
 from keldyshtwa.numerics.geometry.randomness import Randomness
-from keldyshtwa.numerics.geometry.stencils import Stencil
+from keldyshtwa.numerics.geometry.stencils import Reach, Stencil
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.kinds.kind import numerical
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.sites.kind import kind_of
+
+from .insertion import DISPLACEMENT, Direction, directions_in
 
 ESTIMATORS = ("copies", "reset")
 MAX_NODES, MAX_DEGREE = 1024, 8
 
 
 class Pool(NamedTuple):
-    """The sites of one family that the operators touch: the first `span`, and some `beyond`."""
+    """The sites of one family that the operators touch: the first `span`, and some `beyond`.
+    A family in matrix form is displaced along `directions`, and any other has a stencil."""
 
     family: str
     span: int
     beyond: tuple[int, ...]
     slots: int
     degree: int
+    quanta: int
+    directions: tuple[Direction, ...]
 
     @property
     def size(self) -> int:
@@ -68,14 +74,21 @@ class BranchSite(NamedTuple):
     stencil: Stencil
 
 
-def _pool(family: str, pair: Polynomial, values: Values) -> Pool:
+def _pool(family: str, pair: Polynomial, inserted: Polynomial, values: Values) -> Pool:
     labels = [label for own, label in pair.sites if own == family]
     span = max((values.size(label) for label in labels if not isinstance(label, int)), default=0)
     beyond = tuple(sorted(k for k in labels if isinstance(k, int) and k >= span))
     slots = max(sum(own == family for own, _ in by_site(t.monomial)) for t in pair.terms)
     degree = max(sum(p for v, p in t.monomial if v.family == family) for t in pair.terms)
-    degree = 1 if kind_of(family).levels else degree
-    return Pool(family, span, beyond, min(slots, span + len(beyond)), degree)
+    # The rules of a large spin have one derivative on each side of Δ.
+    sides = {
+        v.name.endswith(SECOND) for t in pair.terms for v, _ in t.monomial if v.family == family
+    }
+    degree = (
+        1 if kind_of(family).linear else len(sides) if kind_of(family).semiclassical else degree
+    )
+    quanta, directions = numerical(family).quanta(values), directions_in(family, inserted)
+    return Pool(family, span, beyond, min(slots, span + len(beyond)), degree, quanta, directions)
 
 
 def _at(points: np.ndarray, values: Array) -> Array:
@@ -92,12 +105,18 @@ class Branching:
     reset: bool
 
     @staticmethod
-    def of(name: str, pair: Polynomial, values: Values, estimator: str) -> Branching:
-        pools = tuple(_pool(f, pair, values) for f in sorted({family for family, _ in pair.sites}))
+    def of(
+        name: str, pair: Polynomial, inserted: Polynomial, values: Values, estimator: str
+    ) -> Branching:
+        """`inserted` is the P of the `pair`."""
+        pools = tuple(
+            _pool(f, pair, inserted, values) for f in sorted({family for family, _ in pair.sites})
+        )
         if estimator == "reset" and not all(numerical(pool.family).can_reset for pool in pools):
             raise ValueError(
                 f"estimator: 'reset' draws a uniform point, which the plane of a mode does not "
-                f"have, and {name} acts on one at the time t. Use the default, 'copies'."
+                f"have, and is for spins-1/2 alone; {name} acts on another site at the time t. Use "
+                "the default, 'copies'."
             )
         if any(pool.degree > MAX_DEGREE for pool in pools):
             raise ValueError(
@@ -118,10 +137,10 @@ class Branching:
         return found
 
     def _points(self, pool: Pool) -> int:
-        return numerical(pool.family).points(pool.degree, self.reset)
+        return len(pool.directions) or numerical(pool.family).points(pool.degree, self.reset)
 
     @cached_property
-    def _owners(self) -> list[Pool]:
+    def owners(self) -> list[Pool]:
         return [pool for pool in self.pools for _ in range(pool.slots)]
 
     @cached_property
@@ -137,7 +156,7 @@ class Branching:
                 for chosen in product(points, repeat=count)
             ]
 
-        found = {(0,) * len(self._owners)}
+        found = {(0,) * len(self.owners)}
         for pattern in self.patterns:
             found.update(sum(parts, ()) for parts in product(*map(choices, self.pools, pattern)))
         return np.array(sorted(found), int)
@@ -159,7 +178,7 @@ class Branching:
         """For each node, one over the chance that a given set of its size is among the slots."""
         found = np.ones(len(self.nodes))
         for pool in self.pools:
-            moved = (self.nodes[:, [owner == pool for owner in self._owners]] > 0).sum(axis=1)
+            moved = (self.nodes[:, [owner == pool for owner in self.owners]] > 0).sum(axis=1)
             found *= [comb(pool.size, int(n)) / comb(pool.slots, int(n)) for n in moved]
         return found
 
@@ -169,15 +188,20 @@ class Branching:
             fields = state[pool.family]
             for number, site in enumerate(pool.draw(random)):
                 own = {name: jnp.take_along_axis(v, site, axis=0) for name, v in fields.items()}
-                stencil = numerical(pool.family).stencil(
-                    own, pool.degree, self.reset, random, number
+                reach = Reach(pool.degree, self.reset, pool.quanta)
+                kind, steps = numerical(pool.family), np.eye(len(pool.directions))[..., None]
+                names = (((each.variable, 1),) for each in pool.directions)
+                stencil = (
+                    Stencil({}, dict(zip(names, steps / DISPLACEMENT, strict=True)))
+                    if pool.directions
+                    else kind.stencil(own, reach, random, number)
                 )
                 sites = jnp.arange(len(next(iter(fields.values()))))
                 found.append(BranchSite(pool.family, sites[:, None, None] == site, own, stencil))
         return found
 
-    def branched(self, state: PhasePoints, slots: list[BranchSite]) -> PhasePoints:
-        """The copies, with fields of shape (sites, copies, trajectories)."""
+    def branched(self, state: PhasePoints, slots: list[BranchSite]) -> tuple[PhasePoints, Array]:
+        """The copies, with fields of shape (sites, copies, trajectories); and their traces."""
         found: PhasePoints = {
             family: {name: jnp.repeat(v[:, None], len(self.copies), 1) for name, v in own.items()}
             for family, own in state.items()
@@ -186,7 +210,7 @@ class Branching:
             moved, fields = slot.here & (points > 0)[:, None], found[slot.family]
             for name, values in slot.stencil.points.items():
                 fields[name] = jnp.where(moved, _at(points, values), fields[name])
-        return found
+        return found, 1.0
 
     def derivatives(self, slots: list[BranchSite]) -> dict[str, dict[Local, Array]]:
         """What stands for the derivatives in P, of shape (sites, nodes, trajectories)."""

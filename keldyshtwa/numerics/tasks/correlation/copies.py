@@ -94,16 +94,19 @@ class CorrelationProgram:
         """The widened batch, and for each part its weights and the symbol of AC."""
         state, time = carry.state, inputs.setting.clock.times[self.start]
         slots = {branching: branching.slots(state, random) for branching in self._places}
+        copies = {each: each.branched(state, slots[each]) for each in self._places}
         weights = []
         for part, (data, _) in zip(self.parts, inputs.readout[0], strict=True):
             own = slots[part.branching]
             values = self._inserted(part, data, time, state, own)
-            weights.append((part.branching.weights(values, own), values[..., 0, :]))
+            found = part.branching.weights(values, own)
+            found = found.at[..., 1:, :].multiply(copies[part.branching][1])
+            weights.append((found, values[..., 0, :]))
 
         def joined(own: Array, *copies: Array) -> Array:
             return jnp.concatenate([own[:, None], *copies], axis=1).reshape(len(own), -1)
 
-        wide = jax.tree.map(joined, state, *(b.branched(state, slots[b]) for b in self._places))
+        wide = jax.tree.map(joined, state, *(each for each, _ in copies.values()))
         carry = jax.tree.map(lambda each: jnp.tile(each, self.width), carry)
         return carry._replace(state=wide), weights
 

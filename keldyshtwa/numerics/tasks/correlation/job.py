@@ -36,6 +36,7 @@ from keldyshtwa.numerics.results.shortfall import shortfall
 from keldyshtwa.numerics.tasks.realtime.chunking import chunk_width
 from keldyshtwa.numerics.tasks.realtime.delays import delayed
 from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally
+from keldyshtwa.numerics.tasks.realtime.matrixproblem import MatrixProblem, problem_of
 from keldyshtwa.numerics.tasks.realtime.problem import (
     Problem,
     read_values,
@@ -44,10 +45,13 @@ from keldyshtwa.numerics.tasks.realtime.program import Inputs
 from keldyshtwa.numerics.tasks.realtime.watch import Watch
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.phasespace.representations import ordered_symbol
+from keldyshtwa.phasespace.rules import beyond_semiclassics
+from keldyshtwa.sites.kind import semiclassical
 from keldyshtwa.stochastic.sde import SDE
 
 from .branching import Branching
 from .copies import CorrelationProgram, CorrelatorPart
+from .displacing import MatrixBranching
 from .insertion import MAX_TERMS, both_sides, insertion
 
 if TYPE_CHECKING:
@@ -58,8 +62,7 @@ _CHUNK_VALUES = 2**22
 
 
 def _bind(problem: Problem, observable: Observable) -> tuple[Readout, list[FactorData]]:
-    own = problem.sde.core.space.own_fields
-    return Readout.bind({"value": observable}, problem.sampler.counts, problem.values, own)
+    return problem.readout({"value": observable})
 
 
 def _part(
@@ -67,20 +70,30 @@ def _part(
 ) -> tuple[CorrelatorPart, Any]:
     size, representation = problem.values.size, problem.sde.core.record.representation
 
-    def bound(polynomial: Polynomial) -> tuple[Readout, tuple[int, ...], list[FactorData]]:
-        readout, data = _bind(problem, Observable("complex", (polynomial, polynomial * -sp.I)))
+    def bound(
+        polynomial: Polynomial, operator: bool
+    ) -> tuple[Readout, tuple[int, ...], list[FactorData]]:
+        parts = polynomial, polynomial * -sp.I
+        readout, data = _bind(problem, Observable("complex", parts, operator))
         own = axes_of(polynomial)
         return readout, tuple(size(axis) if axis in own else 1 for axis in each.axes), data
 
     pair = both_sides(name, each.left, each.right, problem.sites.counts)
-    branching = Branching.of(name, pair, problem.values, estimator)
+    # Its limits come first, since P may be long. Only sites in matrix form need P for them.
+    polynomial = insertion(pair, representation) if problem.sde.core.matrices else Polynomial()
+    branching = Branching.of(name, pair, polynomial, problem.values, estimator)
+    if isinstance(problem, MatrixProblem):
+        branching = MatrixBranching(branching.pools, branching.patterns, False, problem.layout)
     if len(polynomial := insertion(pair, representation)) > MAX_TERMS:
         raise ValueError(
             f"correlations: the operators of {name} at the time t expand to {len(polynomial):,} "
             f"terms; the limit is {MAX_TERMS:,}. Use shorter products."
         )
     variables = {(v.family, v.name) for term in polynomial.terms for v, _ in term.monomial}
-    inserted, measured = bound(polynomial), bound(ordered_symbol(each.measured, representation))
+    inserted, measured = (
+        bound(polynomial, False),
+        bound(ordered_symbol(each.measured, representation), True),
+    )
     entries = prod(map(size, each.axes))
     held = max(
         entries * len(problem.times),
@@ -129,9 +142,8 @@ class TwoTimes:
             "solver": self.solver,
             "clip": self.clip,
         }
-        return Problem.of(
-            sde, self.state, times, self.polynomials, values, linear=linear, **options
-        )
+        options |= {"linear": linear, "whole_matrices": True}
+        return problem_of(sde, self.state, times, self.polynomials, values, **options)
 
     def jobs(
         self, points: Sequence[Params | None], trajectories: int, seed: Seed
@@ -159,7 +171,7 @@ class TwoTimesJob(EnsembleJob[Problem, Correlation]):
         )
         entries = max(prod(map(max, part.inserted_shape, part.measured_shape)) for part in parts)
         nodes = max(program.width, *(len(part.branching.nodes) for part in parts))
-        room = max(_CHUNK_VALUES // (nodes * (entries + sum(problem.sites.counts.values()))), 1)
+        room = max(_CHUNK_VALUES // (nodes * (entries + problem.numbers_held)), 1)
         batch = min(chunk_width(problem, self.trajectories, program.width), 2 ** int(np.log2(room)))
         clock = problem.clock(task.dt)
         watch, readings = Watch.bind(problem.sde, problem.sites, problem.values, clock)
@@ -180,11 +192,14 @@ class TwoTimesJob(EnsembleJob[Problem, Correlation]):
         task = self.task
         moments = delayed(tally.moments, len(task.schedule.taus))
         kinds = {name: each.kind for name, each in task.correlators.items()}
+        provenance = self.provenance(tally)
+        if any(semiclassical(x.left) or semiclassical(x.right) for x in task.correlators.values()):
+            provenance["dropped"] += (beyond_semiclassics("the operators at the earlier time"),)
         return Correlation(
             times=task.schedule.taus,
             t=task.schedule.wait,
             estimator=task.estimator,
             **estimates(kinds, moments, core=ResultCore(model=describe(task.sde))),
-            **self.provenance(tally),
+            **provenance,
             cautions=shortfall(moments),
         )

@@ -16,7 +16,7 @@ _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**14, 2**22
 
 def chunk_width(problem: Problem, trajectories: int, copies: int = 1) -> int:
     """The trajectories in a chunk. Few values occur, so that runs share their compiled code."""
-    sites = sum(problem.sites.counts.values()) * copies
+    sites = problem.numbers_held * copies
     target = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
     # Loops vectorise over trajectories. Once a vector of them leaves the cache, one trajectory
     # at a time is faster, because the loops then vectorise over sites.

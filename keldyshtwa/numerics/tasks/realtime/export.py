@@ -96,6 +96,12 @@ def to_diffrax(sde: SDE, params: Params | None, convention: str) -> DiffraxSyste
             "to_diffrax: lattice and complex fields and positive-P have no such form. Write a "
             "lattice of real fields out with .expand(N=...), or use kt.simulate."
         )
+    if sde.core.matching or sde.core.matrices:
+        raise ValueError(
+            "to_diffrax: matched spins, levels and clusters have no such form. Use kt.simulate."
+        )
+    if any(kind.semiclassical for kind in sde.core.space.kinds.values()):
+        raise ValueError("to_diffrax: large spins have no such form. Pass solver to kt.simulate.")
     values = read_values(sde, (), params)
     check_conditions(values, sde.core.record.conditions, None)
     sites, sde = Sites.of(sde.core.space, [sde.core.generator], None, values), simplest(sde, values)
@@ -153,7 +159,7 @@ def to_diffrax(sde: SDE, params: Params | None, convention: str) -> DiffraxSyste
     def sample(state: InitialState, trajectories: int, seed: int, sampling: str) -> Array:
         prepared = prepare(state, sde.core.space, sites)
         random = Randomness.of(jnp.asarray(seed_words(seed)), jnp.arange(trajectories))
-        start = Sampler.data(prepared, sde.core.record.representation)
+        start = Sampler.data(prepared, values, sde.core.record.representation)
         return packed(Sampler(counts, sampling, prepared.pairs)(start, random)).T
 
     return DiffraxSystem(fields, convention, size, drift, noise, sample)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from types import ModuleType
 
@@ -20,7 +21,7 @@ from keldyshtwa.numerics.lowering.system import Data
 from keldyshtwa.numerics.stepping.clock import MAX_STEPS, Clock
 from keldyshtwa.numerics.stepping.resolution import check_edges, check_values
 from keldyshtwa.numerics.stepping.sampling import Sampler
-from keldyshtwa.numerics.stepping.stepper import Stepper
+from keldyshtwa.numerics.stepping.stepper import Setting, Stepper
 from keldyshtwa.numerics.stepping.stepsize import Demands, Pace, count_steps, make_clock
 from keldyshtwa.numerics.stepping.timescales import MotionRates, Timescales, probe_states, scattered
 from keldyshtwa.sites.kind import kind_of
@@ -37,7 +38,8 @@ _BLIND_PASSES = np.int32(8)
 @dataclass(frozen=True, eq=False)
 class Pacing:
     """`edges` resolve the coefficients, if any depends on time. `xp` is jax.numpy if the values
-    are traced, and NumPy otherwise. `single`: the run is in float32."""
+    are traced, and NumPy otherwise. `single`: the run is in float32. `quanta` says for how many
+    spins-1/2 a site of each family stands. The last two are the problem's methods."""
 
     stepper: Stepper
     data: Data
@@ -47,6 +49,9 @@ class Pacing:
     edges: np.ndarray | None
     xp: ModuleType
     single: bool
+    quanta: dict[str, int]
+    setting: Callable[[Clock, ModuleType], Setting]
+    own_rates: Callable[[np.ndarray], np.ndarray]
 
     @property
     def _lengths(self) -> np.ndarray:
@@ -61,10 +66,15 @@ class Pacing:
         states = probe_states(system, self.start, xp)
         if system.has_units:
             states = scattered(system, self.data, states, self.times[0], np.ptp(self.times), xp)
-        return Timescales(system, self.data, states, xp)
+        return Timescales(system, self.data, states, xp, self.quanta)
 
     def _rates(self, scales: Timescales) -> MotionRates:
-        return scales.rates(self.times[0]) if self.edges is None else scales.profile(self.edges)
+        if self.edges is None:
+            rates, own = scales.rates(self.times[0]), self.own_rates(self.times[:1])[0]
+        else:
+            nodes = (self.edges[:-1] + node * self._lengths for node in (0.1, 0.5, 0.9))
+            rates, own = scales.profile(self.edges), np.max([*map(self.own_rates, nodes)], axis=0)
+        return rates._replace(local=self.xp.maximum(rates.local, own))
 
     def _demands(self, scales: Timescales) -> Demands:
         stepper, rates = self.stepper, self._rates(scales)
@@ -80,7 +90,7 @@ class Pacing:
 
     def _follow(self, clock: Clock) -> PhasePoints:
         """The states of eight trajectories at the clock's times."""
-        setting = self.stepper.setting(self.data, clock, np)
+        setting = self.setting(clock, np)
         program = Program(self.stepper, self.sampler, None, 8, False)
         inputs = Inputs(setting, self.start, None, seed_words(0))
         [path] = outcomes(Work(program, inputs, steps=setting.clock.counts), 0, 8)
@@ -107,6 +117,7 @@ class Pacing:
             np.diff(times if edges is None else edges), Pace(density, density), None
         )
         path = self._follow(make_clock(times, edges, counts, _BLIND_PASSES))
+        path = {family: path[family] for family in self.stepper.system.counts}
         if not all(np.abs(field).max() < 1e100 for field in jax.tree.leaves(path)):
             return None
         unbounded = jax.tree.leaves({f: own for f, own in path.items() if kind_of(f).flat})

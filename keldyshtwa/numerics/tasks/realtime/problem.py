@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,25 +11,27 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
+import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.numerics.geometry.randomness import Seed, seed_words
 from keldyshtwa.numerics.inputs.initial import InitialState, State
 from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
 from keldyshtwa.numerics.inputs.pulses import resolving_edges, signals_in
-from keldyshtwa.numerics.inputs.request import Sites, parameters_of, prepare
+from keldyshtwa.numerics.inputs.request import Observable, Sites, parameters_of, prepare
 from keldyshtwa.numerics.inputs.values import Leaf, Values, is_traced, parameters_in
-from keldyshtwa.numerics.kinds.kind import Start
+from keldyshtwa.numerics.kinds.kind import Start, numerical
 from keldyshtwa.numerics.lowering.blueprint import Blueprint, blueprint_of
 from keldyshtwa.numerics.lowering.factors import FactorData
-from keldyshtwa.numerics.lowering.splitting import motions_of
+from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.lowering.system import Data, System
+from keldyshtwa.numerics.lowering.turning import motions_for
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.gaussstep import GaussStep
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS, Sampler
 from keldyshtwa.numerics.stepping.splitstep import SplitStep
-from keldyshtwa.numerics.stepping.stepper import Stepper
+from keldyshtwa.numerics.stepping.stepper import Setting, Stepper
 from keldyshtwa.numerics.stepping.timescales import probe_states
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
@@ -74,8 +76,9 @@ def as_sde(subject: Subject) -> SDE:
 
 def read_values(sde: SDE, others: Iterable[Polynomial], params: Params | None) -> Values:
     """The values that an SDE and some observables need."""
-    needed: set[Leaf] = set().union(*map(parameters_of, (sde.core.generator, *others)))
+    needed: set[Leaf] = set().union(*map(parameters_of, (*sde.core.polynomials, *others)))
     needed.update(*(parameters_in(size) for _, size in sde.core.space.ranges))
+    needed.update(*(parameters_in(x.levels) for x in sde.core.space.kinds.values() if x.levels))
     for source in sde.core.kernel.sources:
         needed |= parameters_of(source.flow) | parameters_in(source.channel.rate)
     spare = set().union(*map(parameters_in, sde.core.record.conditions))
@@ -86,10 +89,12 @@ def read_values(sde: SDE, others: Iterable[Polynomial], params: Params | None) -
 
 def simplest(sde: SDE, values: Values) -> SDE:
     """Written out where the indexed form will not do: for one site, or noise on pairs of sites."""
-    sources = sde.core.kernel.sources
-    pairs = any(len(each.channel.indices) > 1 and not each.channel.matrix for each in sources)
+    channels = [each.channel for each in sde.core.kernel.sources]
+    channels += sde.core.matrices.shared if sde.core.matrices else ()
+    pairs = any(len(each.indices) > 1 and not each.matrix for each in channels)
     single = sde.core.record.origin and any(values.size(n) == 1 for _, n in sde.core.space.ranges)
-    return sde.expand(values.sizes(sde.core.indices)) if pairs or single else sde
+    indices = sde.core.indices.union(*(each.indices for each in sde.core.polynomials))
+    return sde.expand(values.sizes(indices)) if pairs or single else sde
 
 
 def check_integrator(sampling: str, solver: AbstractSolver | None) -> None:
@@ -98,6 +103,19 @@ def check_integrator(sampling: str, solver: AbstractSolver | None) -> None:
         from keldyshtwa.numerics.stepping.diffraxstep import check_solver
 
         check_solver(solver)
+
+
+def _check_matched(system: System, traced: bool) -> None:
+    if traced:
+        raise ValueError(
+            "params, state: matched spins do not run under a JAX transformation. Pass plain "
+            "numbers, and use sweep for several; or take the default rules."
+        )
+    if not system.blueprint.split:
+        raise ValueError(
+            "system, solver: matched spins need the split step, so they take no solver, and no "
+            "nonlinear jump that joins modes. Leave those out, or take the default rules."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +156,9 @@ class Problem:
                 "system, observables: neither has a spin, a mode or a field to simulate."
             )
         prepared = prepare(state, sde.core.space, sites)
-        sampler = Sampler(tuple(sites.counts.items()), sampling, prepared.pairs)
+        sampler = Sampler(
+            tuple(sites.counts.items()), sampling, prepared.pairs, bool(sde.core.matching)
+        )
         clip = clip or sde.core.record.clip
         return Problem(
             simplest(sde, values),
@@ -146,7 +166,7 @@ class Problem:
             times,
             sites,
             sampler,
-            Sampler.data(prepared, sde.core.record.representation),
+            Sampler.data(prepared, values, sde.core.record.representation),
             solver,
             clip,
             linear,
@@ -156,9 +176,12 @@ class Problem:
     def traced(self) -> bool:
         return self.values.xp is not np or any(map(is_traced, jax.tree.leaves(self.start)))
 
-    @cached_property
-    def edges(self) -> np.ndarray | None:
-        """Times that resolve the coefficients, if any of them depends on time."""
+    @property
+    def numbers_held(self) -> int:
+        """About how many sites' worth of numbers a trajectory holds."""
+        return sum(self.sites.counts.values())
+
+    def _signals(self) -> set[sp.Expr]:
         own = self.sde.core.space.own_fields
         factors = {
             f.expr
@@ -166,21 +189,32 @@ class Problem:
             for f in out.factors
             if f.moving
         }
-        signals = set().union(*(signals_in(expr, own) for expr in factors))
+        return set().union(*(signals_in(expr, own) for expr in factors))
+
+    @cached_property
+    def edges(self) -> np.ndarray | None:
+        """Times that resolve the coefficients, if any of them depends on time."""
+        signals = self._signals()
         return resolving_edges(signals, self.values, self.times) if signals else None
 
+    @property
+    def moments(self) -> np.ndarray:
+        """One time between each two edges."""
+        pieces = self.times if self.edges is None else self.edges
+        return (pieces[:-1] + pieces[1:]) / 2 if len(pieces) > 1 else pieces
+
     def _blueprint(self, split: bool) -> Blueprint:
-        motions = motions_of(self.sde.core.generator, self.sde.core.kernel)
+        motions = motions_for(self.sde.core)
         return blueprint_of(
             motions, self.sampler.counts, split and self.solver is None and bool(motions.split)
         )
 
     @cached_property
     def bound(self) -> tuple[System, Data]:
-        pieces = self.times if self.edges is None else self.edges
-        moments = (pieces[:-1] + pieces[1:]) / 2 if len(pieces) > 1 else pieces
         check_conditions(self.values, self.sde.core.record.conditions, self.times)
         system, data = System.bind(self._blueprint(True), self.values)
+        if system.matched:
+            _check_matched(system, self.traced)
         if not system.blueprint.split and system.blueprint.motions.singular:
             warnings.warn(
                 "This SDE's drift is singular at the poles, where a Diffrax solver converges only "
@@ -189,10 +223,12 @@ class Problem:
             )
         if self.traced:
             return system, data
-        moments = moments[:1] if self.edges is None else moments
+        moments = self.moments[:1] if self.edges is None else self.moments
         diagnosis.check_real(system, data, probe_states(system, self.start, np), moments)
         kicked = system.blueprint.split and system.curved
-        if kicked and not diagnosis.contracts(system, data, moments, self.clip):
+        if kicked and not diagnosis.contracts(
+            system, data, moments, self.clip and not system.matched
+        ):
             return System.bind(self._blueprint(False), self.values)
         return system, data
 
@@ -225,6 +261,7 @@ class Problem:
         ]
         start = state.core.fingerprint if isinstance(state, State) else jax.tree.leaves(self.start)
         ordering = [self.sde.core.record.representation]
+        ordering += ["matched"] * bool(self.sde.core.matching)
         model = self.sde.core.generator, sources, *(ordering if ordering != [WIGNER] else ())
         return {"the model": model, "the state": (start,)}
 
@@ -236,15 +273,28 @@ class Problem:
 
     def inputs(self, clock: Clock, readout: FactorData, seed: Seed) -> Inputs:
         xp = jax.numpy if self.traced or is_traced(clock.counts) else np
-        return Inputs(
-            self.stepper().setting(self.bound[1], clock, xp), self.start, readout, seed_words(seed)
-        )
+        return Inputs(self.setting(clock, xp), self.start, readout, seed_words(seed))
+
+    def setting(self, clock: Clock, xp: Any) -> Setting:
+        return self.stepper().setting(self.bound[1], clock, xp)
+
+    def readout(self, observables: Mapping[str, Observable]) -> tuple[Readout, list[FactorData]]:
+        own = self.sde.core.space.own_fields
+        return Readout.bind(observables, self.sampler.counts, self.values, own)
+
+    def own_rates(self, times: np.ndarray) -> np.ndarray:
+        """Of any motion of single sites that the system does not know of."""
+        return np.zeros(len(times))
 
     def clock(self, dt: float | None, single: bool = False) -> Clock:
         """The steps: at most `dt`, or chosen from the model. `single`: for a run in float32."""
         numbers = self._known()
         run = numbers.stepper(), numbers.bound[1], self.sampler, numbers.start, self.times
-        return Pacing(*run, self.edges, jax.numpy if numbers.traced else np, single).clock(dt)
+        quanta = {family: numerical(family).quanta(self.values) for family in self.sites.counts}
+        xp = jax.numpy if numbers.traced else np
+        return Pacing(*run, self.edges, xp, single, quanta, numbers.setting, self.own_rates).clock(
+            dt
+        )
 
     def _known(self) -> Problem:
         """With numbers in place of traced values if they have any, as under jax.grad alone."""

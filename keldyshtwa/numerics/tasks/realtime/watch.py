@@ -44,7 +44,7 @@ def kept_and_dropped(sde: SDE) -> tuple[Polynomial, Polynomial]:
 
 def _velocity(generator: Polynomial) -> Polynomial:
     """The Itô drift of the spins, in x, y, z. A marker ∂a names the component that moves."""
-    first = lift(generator).of_order(1).select(lambda term: not kind_of(_marker(term).family).flat)
+    first = lift(generator).of_order(1).select(lambda term: kind_of(_marker(term).family).linear)
     return cartesian(first).simplified()
 
 
@@ -74,7 +74,8 @@ def _quantities(generator: Polynomial, dropped: Polynomial) -> Observable | None
             add(role + a, offset, term)
             add(role + "·s", offset * Polynomial.variable(*marker[:2], a), term)
     names = ["dx", "dy", "dz", "cx", "cy", "cz", "c·s", *PAIRS]
-    return Observable("vector", tuple(Polynomial.sum(found.get(n, ())).simplified() for n in names))
+    sums = tuple(Polynomial.sum(found.get(n, ())).simplified() for n in names)
+    return Observable("vector", sums, linear=False)
 
 
 class Readings(NamedTuple):
@@ -96,7 +97,9 @@ class Watch:
         sde: SDE, sites: Sites, values: Values, clock: Clock
     ) -> tuple[Watch, Readings] | tuple[None, None]:
         """Nothing, if no dropped term acts on a single spin."""
-        spins = sum(len(used) for family, used in sites.used.items() if not kind_of(family).flat)
+        spins = sum(len(used) for family, used in sites.used.items() if kind_of(family).linear)
+        if sde.core.matrices:
+            return None, None
         if not spins or not (quantities := _quantities(*kept_and_dropped(sde))):
             return None, None
         readout, data = Readout.bind({WATCHED: quantities}, tuple(sites.counts.items()), values, ())

@@ -20,7 +20,6 @@ from keldyshtwa.numerics.inputs.request import (
     Observable,
 )
 from keldyshtwa.numerics.inputs.values import is_traced
-from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.lazy import describe
 from keldyshtwa.numerics.results.result import (
@@ -36,6 +35,7 @@ from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.resolution import check_output_times
 from keldyshtwa.numerics.tasks.realtime.chunking import chunk_width
 from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally, check_stored
+from keldyshtwa.numerics.tasks.realtime.matrixproblem import problem_of
 from keldyshtwa.numerics.tasks.realtime.problem import (
     Problem,
     read_values,
@@ -80,7 +80,7 @@ class Simulation:
             "clip": self.clip,
         }
         values = read_values(self.sde, self.polynomials, params)
-        return Problem.of(
+        return problem_of(
             self.sde, self.state, self.times, self.polynomials, values, linear=linear, **options
         )
 
@@ -123,13 +123,12 @@ class SimulationJob(EnsembleJob[Problem, Result]):
 
     def bind(self) -> tuple[Program, Inputs]:
         task, problem, clock = self.task, self.problem, self.steps or self._chosen_clock()
-        own = task.sde.core.space.own_fields
         recorded = task.observables | {
-            recorded_name(name, "plain"): Observable(each.kind, each.fluctuation.plain)
+            recorded_name(name, "plain"): Observable(each.kind, each.fluctuation.plain, False)
             for name, each in task.observables.items()
             if each.fluctuation and self.estimators[name].both
         }
-        readout, data = Readout.bind(recorded, problem.sampler.counts, problem.values, own)
+        readout, data = problem.readout(recorded)
         per_time = sum(len(item.parts) * np.prod(item.shape, dtype=float) for item in readout.items)
         check_stored(per_time * len(task.times), self.trajectories, task.keep)
         loop: int | str = "fast"

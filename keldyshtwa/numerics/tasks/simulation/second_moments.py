@@ -8,7 +8,7 @@ E[s_a s_b] = δ_ab.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -21,20 +21,28 @@ from keldyshtwa.algebra.sitewise import moved
 from keldyshtwa.algebra.symbols import Index, index
 from keldyshtwa.numerics.inputs.estimators import FUNCTIONS
 from keldyshtwa.numerics.inputs.request import Observable
-from keldyshtwa.numerics.inputs.values import is_traced
+from keldyshtwa.numerics.inputs.values import Values, is_traced
 from keldyshtwa.numerics.lowering.vanishing import vanishes_at
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import Choice, recorded_name
+from keldyshtwa.numerics.tasks.realtime.matrixproblem import MatrixProblem
 from keldyshtwa.numerics.tasks.realtime.problem import Problem
 from keldyshtwa.numerics.tasks.realtime.watch import kept_and_dropped
+from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.phasespace.differential import apply, lift
-from keldyshtwa.sites.kind import kind_of
+from keldyshtwa.phasespace.weyl import cartesian_symbol
+from keldyshtwa.sites.kind import kind_of, semiclassical
 from keldyshtwa.stochastic.kernel import differentiated
+from keldyshtwa.stochastic.meanfields import damping_of
 
 _NOISE = (
     "the noise of this SDE does not keep the second moments of a spin, and interactions carry that "
     "into variances and covariances at leading order. The error does not shrink with more spins; "
-    "with local decay, ξ² has come out 40 % too low"
+    "with local decay, ξ² has come out 40 % too low. kt.derive(model, rules='matched') keeps them"
+)
+_COLLECTIVE = (
+    "a collective channel does not keep the second moments of a site, also beside matched noise, "
+    "and that enters variances and covariances at leading order"
 )
 _PRODUCTS = (
     "trajectories do not keep the higher moments that the covariance of a product of spins needs. "
@@ -59,8 +67,8 @@ class Estimator:
 
 
 def _curved(family: str) -> bool:
-    """On a curved chart, as a spin's, second moments are not those of the operators."""
-    return not kind_of(family).flat
+    """Where operators are linear, as on a spin-1/2, no symbol has the second moments."""
+    return kind_of(family).linear
 
 
 @lru_cache(maxsize=64)
@@ -131,24 +139,50 @@ def _commute(factors: Sequence[Polynomial]) -> bool:
     return len({v.name for v in variables if _curved(v.family)}) == 1
 
 
+def _leaks_by_channels(channels: Iterable[Dissipator], values: Values) -> bool:
+    """Matched noise is that of local channels. The damping by a collective one still leaks."""
+    finite = (x for x in channels if any(_curved(family) for family, _ in x.jump.sites))
+    return not all(x.only_turns or vanishes_at(damping_of(x), values) for x in finite)
+
+
+def _standing(problem: Problem) -> tuple[bool, bool, str | None]:
+    """Whether sites can interact for some values, whether they do for these, and why the noise then
+    spoils their second moments."""
+    core, values = problem.sde.core, problem.values
+    if isinstance(problem, MatrixProblem):
+        form = problem.joining
+        interact = not (problem.sde.exact or vanishes_at(form.turning, values))
+        leaks = interact and _leaks_by_channels(form.shared, values)
+        return not problem.sde.exact, interact, _COLLECTIVE if leaks else None
+    generator, dropped = kept_and_dropped(problem.sde)
+    # What is dropped for a large spin has no formula.
+    large = any(kind.semiclassical for kind in core.space.kinds.values()) and not problem.sde.exact
+    needed = _interactions(generator), *([] if large else [lift(dropped)])
+    interact = not any(vanishes_at(each, values) for each in needed)
+    if core.matching:
+        channels = (each.channel for each in core.matching.sources)
+        doubt = _COLLECTIVE if interact and _leaks_by_channels(channels, values) else None
+    else:
+        leaks = interact and not all(vanishes_at(each, values) for each in _leaks(generator))
+        doubt = _NOISE if leaks else None
+    return all(needed), interact, doubt
+
+
 def choose(observable: Observable, problems: Sequence[Problem]) -> Estimator:
     """The estimator of a statistic with second moments, at each point of a sweep."""
     assert observable.fluctuation is not None
     factors, symbols = observable.fluctuation.factors, ("symbol",) * len(problems)
     if _has_no_partners(factors):
         return Estimator(symbols)
-    possible = leaking = False
-    approximate = []
-    for problem in problems:
-        generator, dropped = kept_and_dropped(problem.sde)
-        needed = _interactions(generator), lift(dropped)
-        possible |= all(needed)
-        approximate.append(not any(vanishes_at(each, problem.values) for each in needed))
-        if approximate[-1]:
-            leaking |= not all(vanishes_at(each, problem.values) for each in _leaks(generator))
-    doubt = _NOISE if leaking else None
+    standings = [_standing(problem) for problem in problems]
+    possible, approximate = any(x[0] for x in standings), [x[1] for x in standings]
+    doubt = next((x[2] for x in standings if x[2]), None)
+    same = observable.fluctuation.plain == tuple(map(cartesian_symbol, observable.components))
+    if not same and observable.kind == "squeezing" and semiclassical(factors[0]):
+        exact = problems[0].sde.exact
+        return Estimator(symbols if exact else ("plain",) * len(problems), not exact, doubt)
     # A single spin has no others to trade with, and there its operator algebra is exact.
-    if observable.fluctuation.plain == observable.components or all(map(_is_one_spin, factors)):
+    if same or all(map(_is_one_spin, factors)):
         return Estimator(symbols, doubt=doubt)
     if any(approximate) and any(map(_multiplies_spins, factors)):
         if problems[0].sampler.pairs:  # The samples of a Bell pair lack them from the start.

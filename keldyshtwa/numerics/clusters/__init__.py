@@ -1,0 +1,1 @@
+"""Sites with levels and clusters, as explicit matrices: their layout, maps and step."""
