@@ -44,13 +44,13 @@ def transition(size: int, row: int, column: int) -> dict[str, sp.Expr]:
     if row != column:
         pair, sign = f"{min(row, column)}_{max(row, column)}", 1 if row < column else -1
         return {f"x{pair}": sp.S.Half, f"y{pair}": sign * sp.I / 2}
-    own = {f"z{row}": sp.S.One} if row else {f"z{k}": -sp.S.One for k in range(1, size)}
+    own = {f"z{row}": sp.S.Half} if row else {f"z{k}": -sp.S.Half for k in range(1, size)}
     return own | {"": sp.Rational(1, size)}
 
 
 class LevelSite(Kind):
-    """The generators are σx and σy of each pair of levels, and |k⟩⟨k| − 1/d for all levels but the
-    first. A state is a row with the real and then the imaginary parts of a density matrix."""
+    """The generators are σx and σy of each pair of levels, and 2(|k⟩⟨k| − 1/d) for all levels but
+    the first. A state is a row with the real and then the imaginary parts of a density matrix."""
 
     word = "levels"
     flat = False
@@ -71,7 +71,7 @@ class LevelSite(Kind):
         for a, b in combinations(range(size), 2):
             up = unit[a] * unit[b].T
             found |= {f"x{a}_{b}": up + up.T, f"y{a}_{b}": sp.I * (up.T - up)}
-        found |= {f"z{k}": unit[k] * unit[k].T - sp.eye(size) / size for k in range(1, size)}
+        found |= {f"z{k}": 2 * (unit[k] * unit[k].T - sp.eye(size) / size) for k in range(1, size)}
         return {name: sp.ImmutableMatrix(matrix) for name, matrix in found.items()}
 
     @property
@@ -150,7 +150,7 @@ class LevelSite(Kind):
             return None
         a, _, b = name[1:].partition("_")
         if not b:
-            return self.variable(f"σ{a}_{a}") - sp.Rational(1, self.size)
+            return (self.variable(f"σ{a}_{a}") - sp.Rational(1, self.size)) * 2
         up, down = self.variable(f"σ{a}_{b}"), self.variable(f"σ{b}_{a}")
         return up + down if name[0] == "x" else (down - up) * sp.I
 
@@ -178,7 +178,7 @@ class LevelSite(Kind):
             if name[0] == "x":
                 found.append(Entry(self._pair(*levels), {slot: sp.S.One, slot + 1: -sp.I}))
             elif name[0] == "z":
-                found.append(Entry(self._pair(*levels * 2), {slot: sp.S.One}))
+                found.append(Entry(self._pair(*levels * 2), {slot: sp.Integer(2)}))
         return found
 
     def describe(self, site: int) -> str:

@@ -13,6 +13,7 @@ from . import (
     latency,
     lattice_field,
     memory,
+    methods,
     scaling,
     steps,
     versus_diffrax,
@@ -23,6 +24,7 @@ from .report import Report
 OTHERS = {
     "xxz": closed_lattice.run,
     "phi4": lattice_field.run,
+    "methods": methods.run,
     "steps": steps.run,
     "diffrax": versus_diffrax.run,
     "qutip": versus_qutip.run,

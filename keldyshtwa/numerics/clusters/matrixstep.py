@@ -25,16 +25,18 @@ from keldyshtwa.numerics.stepping.fusion import stored
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.splitstep import SplitStep
 from keldyshtwa.numerics.stepping.stepper import Carry, Measured, Setting, Stepper
-from keldyshtwa.sites.levels import level_kind
 
 from .layout import ClusterLayout
 from .moves import Moves
-from .pairs import Complex, exponential
+from .smallmoves import SmallMoves
 
 
 def moves_of(layout: ClusterLayout) -> list[Moves]:
     """Their names are the keys under which a state holds the clusters."""
-    return [Moves(batch, f"clusters {number}") for number, batch in enumerate(layout.batches)]
+    return [
+        (SmallMoves if batch.open and batch.dimension <= 3 else Moves)(batch, f"clusters {number}")
+        for number, batch in enumerate(layout.batches)
+    ]
 
 
 def with_symbols(layout: ClusterLayout, state: PhasePoints) -> PhasePoints:
@@ -54,26 +56,6 @@ def with_symbols(layout: ClusterLayout, state: PhasePoints) -> PhasePoints:
         return stored(whole if in_order else {k: x[order] for k, x in stored(whole).items()})
 
     return state | {family: joined(parts) for family, parts in rows.items()}
-
-
-def _unitary(family: str, angles: Components) -> Complex:
-    """exp(−i angles·λ/2)."""
-    kind, like = level_kind(family), next(iter(angles.values()))
-    exponents = {name: -0.5j * kind.arrays[name][..., None, None] for name in angles}
-    zero = jnp.zeros((kind.size, kind.size, *like.shape))
-    parts = (
-        sum((part(x) * angles[name] for name, x in exponents.items() if part(x).any()), zero)
-        for part in (np.real, np.imag)
-    )
-    matrix = Complex(*parts)
-    if kind.size > 2:
-        return exponential(matrix)
-    # As for a spin: a quaternion, with the Padé form of the tangent.
-    square = stored(matrix.im[0, 0] ** 2 + matrix.re[0, 1] ** 2 + matrix.im[0, 1] ** 2)
-    real, stretch = 1 - 0.4 * square, 1 - square * (1 / 15)
-    norm = stored(jnp.sqrt(real * real + square * stretch * stretch))
-    matrix = matrix * stored(stretch / norm)
-    return stored(Complex(matrix.re + np.eye(2)[..., None, None] * stored(real / norm), matrix.im))
 
 
 def _magnus(family: str, fields: list[Components], length: Array) -> Components:
@@ -163,13 +145,13 @@ class MatrixStep(SplitStep):
         }
         for moves in moves_of(self.layout):
             positions = enumerate(zip(moves.batch.families, moves.batch.sites.T, strict=True))
-            unitaries = {
-                position: _unitary(family, {k: _rows(x, own) for k, x in angles[family].items()})
+            turns = {
+                position: {name: _rows(x, own) for name, x in angles[family].items()}
                 for position, (family, own) in positions
                 if angles[family]
             }
-            if unitaries:
-                state[moves.name] = moves.turned(state[moves.name], unitaries)
+            if turns:
+                state[moves.name] = moves.turned(state[moves.name], turns)
         return sites._replace(state=stored(state))
 
 

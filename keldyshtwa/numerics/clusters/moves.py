@@ -21,9 +21,10 @@ from keldyshtwa.numerics.stepping.fusion import stored
 from keldyshtwa.sites.levels import level_kind
 
 from .layout import Batch, ClusterWord
-from .pairs import Complex, by_complex_table, by_table, contracted, on_axis, total
+from .pairs import Complex, by_complex_table, by_table, exponential, on_axis, total
 from .propagators import ClusterMaps
 
+_TERMS_PER_LOOP = 8
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
 
 
@@ -34,9 +35,37 @@ def unpacked(matrix: Array) -> Complex:
 
 def _symmetrised(first: Complex, second: Complex) -> Array:
     """Σ_k (a_k b_k† + b_k a_k†), as a real matrix."""
-    forth = contracted(first[:, :, None], second[:, None].conj())
-    back = contracted(second[:, :, None], first[:, None].conj())
-    return forth.re + forth.im + back.re + back.im
+    plus, minus = stored((second.re + second.im, second.re - second.im))
+
+    def terms(a: Complex, plus: Array, minus: Array) -> Array:
+        forth = a.re[:, None] * minus[None] + a.im[:, None] * plus[None]
+        return forth + a.re[None] * plus[:, None] - a.im[None] * minus[:, None]
+
+    found = 0
+    for k in range(len(plus)):
+        found = found + terms(first[k], plus[k], minus[k])
+        found = stored(found) if k % _TERMS_PER_LOOP == _TERMS_PER_LOOP - 1 else found
+    return found
+
+
+def _unitary(family: str, angles: Components) -> Complex:
+    """exp(−i angles·λ/2)."""
+    kind, like = level_kind(family), next(iter(angles.values()))
+    exponents = {name: -0.5j * kind.arrays[name][..., None, None] for name in angles}
+    zero = jnp.zeros((kind.size, kind.size, *like.shape))
+    parts = (
+        sum((part(x) * angles[name] for name, x in exponents.items() if part(x).any()), zero)
+        for part in (np.real, np.imag)
+    )
+    matrix = Complex(*parts)
+    if kind.size > 2:
+        return exponential(matrix)
+    # As for a spin: a quaternion, with the Padé form of the tangent.
+    square = stored(matrix.im[0, 0] ** 2 + matrix.re[0, 1] ** 2 + matrix.im[0, 1] ** 2)
+    real, stretch = 1 - 0.4 * square, 1 - square * (1 / 15)
+    norm = stored(jnp.sqrt(real * real + square * stretch * stretch))
+    matrix = matrix * stored(stretch / norm)
+    return stored(Complex(matrix.re + np.eye(2)[..., None, None] * stored(real / norm), matrix.im))
 
 
 @dataclass(frozen=True)
@@ -61,14 +90,14 @@ class Moves:
         found = {"re": vectors.re, "im": vectors.im} | ({} if matrix is None else {"delta": matrix})
         return {name: array.reshape(-1, array.shape[-1]) for name, array in found.items()}
 
-    def _uniform(self, random: Randomness, stream: str, number: Array) -> Array:
+    def uniform(self, random: Randomness, stream: str, number: Array) -> Array:
         return (random.uniform(f"{self.name} {stream}", number, self.batch.count) + 1.0) / 2
 
     def sample(self, start: Mapping[str, Array], random: Randomness, sampling: str) -> Components:
         """ψ is an eigenvector of the state, by its weight. χ has a random phase over √2 on each of
         the others, and Δ = ψψ† + ψχ† + χψ†."""
         size, stream = self.batch.dimension, f"{self.name} initial phases"
-        level = (self._uniform(random, "initial level", 0) > start["steps"][..., None]).sum(axis=0)
+        level = (self.uniform(random, "initial level", 0) > start["steps"][..., None]).sum(axis=0)
         own = (np.arange(size)[:, None, None] == level) * 1.0
         if sampling == "ring":
             phases = [x * 0.5**0.5 for x in random.circle(stream, 0, size * self.batch.count)]
@@ -109,7 +138,7 @@ class Moves:
         matrix = self.matrix(state) - _symmetrised(psi[None], back[None])
         matrix = by_table(maps.mean, matrix.reshape(size**2, *matrix.shape[-2:]))
         matrix = self._shaped(matrix, size, size) + _symmetrised(branches, noise.reshape(-1, size))
-        return self.state(self._jumped(branches, self._uniform(random, "jump", number)), matrix)
+        return self.state(self._jumped(branches, self.uniform(random, "jump", number)), matrix)
 
     @staticmethod
     def _jumped(branches: Complex, uniform: Array) -> Complex:
@@ -120,11 +149,12 @@ class Moves:
         shares = stored(here / jnp.sqrt(jnp.where(here, chances, 1)))
         return (branches * shares[:, None]).each(total)
 
-    def turned(self, state: Components, unitaries: Mapping[int, Complex]) -> Components:
-        """Under a unitary matrix for each of some positions."""
+    def turned(self, state: Components, angles: Mapping[int, Components]) -> Components:
+        """Under exp(−i angles·λ/2), at each of some positions."""
         vectors, size = self.vectors(state), self.batch.dimension
         matrix = stored(unpacked(self.matrix(state))) if self.batch.open else None
-        for position, unitary in unitaries.items():
+        for position, own in angles.items():
+            unitary = _unitary(self.batch.families[position], own)
             before = prod(self.batch.sizes[:position])
             vectors = on_axis(unitary, vectors, before)
             if matrix is not None:
@@ -136,7 +166,7 @@ class Moves:
         matrices = [self.batch.matrix(word) for word in words]
         if self.batch.open:
             table = np.array([(x.real + x.imag).toarray().ravel() for x in matrices])
-            return by_table(table[None], self._shaped(state["delta"], -1))
+            return by_table(table[None], self._shaped(self.matrix(state), -1))
         vectors = self.vectors(state)
         # A word has at most one entry in each row.
         columns = np.array([np.asarray(abs(x).argmax(axis=1)).ravel() for x in matrices])

@@ -17,7 +17,6 @@ import sympy as sp
 
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.stepping.collocation import NODES
-from keldyshtwa.sites.levels import level_kind
 
 from .inside import Interior
 from .layout import Batch
@@ -114,9 +113,7 @@ class OwnMotion:
             return {word: abs(value) for word, value in found.items() if word}
 
         for word, size in sizes(self.interior.hamiltonian).items():
-            kinds = ((level_kind(self.batch.families[k]), name) for k, name in word)  # type: ignore[attr-defined]
-            spread = 2 * np.prod([abs(kind.arrays[name]).max() for kind, name in kinds])
-            squares[[k for k, _ in word]] += (spread * size) ** 2  # type: ignore[attr-defined]
+            squares[[k for k, _ in word]] += (2 * size) ** 2  # type: ignore[attr-defined]
         decay = np.zeros_like(squares)
         for rate, signal, jump, partner in self.interior.jumps:
             touched = list({k for word, *_ in jump for k, _ in word})
