@@ -16,7 +16,7 @@ TASKS = ["realtime", "classical", "simulation", "correlation", "thermal"]
 STAGES = [
     *("algebra", "printing", "couplings", "sites", "operators", "phasespace", "stochastic"),
     *("functionals", "pathintegral", "fieldtheory", "verification"),
-    *(f"numerics.{each}" for each in (*NUMERICS, "fields")),
+    *(f"numerics.{each}" for each in (*NUMERICS, "fields", "clusters")),
     *(f"numerics.tasks.{each}" for each in TASKS),
     *("numerics.exact", "gaussian"),
 ]
@@ -30,6 +30,8 @@ HANDOVERS = {
     ("pathintegral.action", "fieldtheory.classical"),  # Action.janssen, Action.onsager_machlup
     ("stochastic.sde", "fieldtheory.fieldaction"),  # SDE(...)
     ("stochastic.sde", "fieldtheory.doubling"),  # positive-P
+    ("stochastic.sde", "stochastic.matchedsde"),  # sde_of
+    ("stochastic.sde", "stochastic.matrixsde"),
     ("stochastic.comparison", "fieldtheory.differences"),  # compare
     ("fieldtheory.fieldsde", "fieldtheory.fieldaction"),  # FieldSDE.action
 }

@@ -19,6 +19,7 @@ from keldyshtwa.numerics.lowering.blueprint import Counts
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
+from keldyshtwa.phasespace.clusters import MAX_OPEN
 from keldyshtwa.sites.kind import Kind
 from keldyshtwa.sites.levels import has_levels
 
@@ -113,11 +114,15 @@ class _Words:
         return Polynomial(terms)
 
 
-def _needs_words(observable: Observable) -> bool:
-    """The second moments of the sites' symbols are those of their operators already."""
+def _needs_words(observable: Observable, layout: ClusterLayout) -> bool:
+    """The second moments of the sites' symbols are those of their operators already. So a large
+    closed cluster, whose words are costly, does without them in a covariance of single sites."""
+    if all(len(batch.families) == 1 for batch in layout.batches):
+        return False
+    small = all(batch.dimension <= MAX_OPEN for batch in layout.batches)
     factors = observable.fluctuation.factors if observable.fluctuation else ()
     degrees = (len(by_site(term.monomial)) for each in factors for term in each.terms)
-    return observable.linear and max(degrees, default=2) > 1
+    return observable.linear and (small or max(degrees, default=2) > 1)
 
 
 def bind_readout(
@@ -127,7 +132,7 @@ def bind_readout(
     read = {
         name: replace(each, components=tuple(map(words.symbol, each.components)))
         for name, each in observables.items()
-        if _needs_words(each) and any(len(batch.families) > 1 for batch in layout.batches)
+        if _needs_words(each, layout)
     }
     plain, data = Readout.bind({**observables, **read}, counts, values, (), observables)
     listed = tuple(tuple(words.found.get(k, ())) for k in range(len(layout.batches)))

@@ -16,7 +16,7 @@ import numpy as np
 
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness
-from keldyshtwa.numerics.kinds.kind import Components
+from keldyshtwa.numerics.kinds.kind import Components, numerical
 from keldyshtwa.numerics.stepping.fusion import stored
 from keldyshtwa.sites.levels import level_kind
 
@@ -66,6 +66,14 @@ def _unitary(family: str, angles: Components) -> Complex:
     norm = stored(jnp.sqrt(real * real + square * stretch * stretch))
     matrix = matrix * stored(stretch / norm)
     return stored(Complex(matrix.re + np.eye(2)[..., None, None] * stored(real / norm), matrix.im))
+
+
+def _phases(family: str, angles: Components) -> Complex:
+    """The diagonal of that matrix, if it has no other entries."""
+    arrays = level_kind(family).arrays
+    half = sum(-arrays[k].diagonal().real[:, None, None] / 4 * x for k, x in angles.items())
+    root = Complex(1 - 0.4 * half**2, half * (1 - half**2 * (1 / 15)))
+    return stored(root * root * stored(1 / (root.re**2 + root.im**2)))
 
 
 @dataclass(frozen=True)
@@ -153,6 +161,15 @@ class Moves:
         """Under exp(−i angles·λ/2), at each of some positions."""
         vectors, size = self.vectors(state), self.batch.dimension
         matrix = stored(unpacked(self.matrix(state))) if self.batch.open else None
+        families = self.batch.families
+        if all(set(own) <= numerical(families[k]).commuting for k, own in angles.items()):
+            phases = Complex(np.ones((1, 1, 1)), np.zeros((1, 1, 1)))
+            for k, levels in enumerate(self.batch.sizes):
+                same = Complex(np.ones((levels, 1, 1)), np.zeros((levels, 1, 1)))
+                factor = _phases(families[k], angles[k]) if k in angles else same
+                phases = stored((phases[:, None] * factor[None]).reshape(-1))
+            vectors, angles = vectors * phases[:, None], {}
+            matrix = None if matrix is None else matrix * phases[:, None] * phases[None].conj()
         for position, own in angles.items():
             unitary = _unitary(self.batch.families[position], own)
             before = prod(self.batch.sizes[:position])

@@ -24,8 +24,9 @@ from .placing import ClusterTerms
 
 # The angle of one Magnus step, and limits on the work and on the numbers that are stored.
 _ANGLE, _MAX_WORK, _MAX_STORED = 0.25, 2e12, 2e8
-# The share of a step's jumps whose noise may be left out, where second moments need not be exact.
-_NEGLIGIBLE, _ROUNDING = 2e-3, 1e-13
+# The share of a step's jumps whose noise may be left out: of a coupled site, and of a cluster with
+# many states. Means are exact without it.
+_SPARED, _SPARED_IF_LARGE, _LARGE, _ROUNDING = 2e-3, 1e-2, 10, 1e-13
 _MAX_RADIANS = 1e11
 
 
@@ -183,14 +184,13 @@ def _on_real_matrices(maps: np.ndarray, size: int) -> np.ndarray:
     return ((1 - 1j) * ((1 + 1j) * maps + (1 - 1j) * transposed) / 2).real
 
 
-def _kraus(maps: np.ndarray, size: int, exact: bool) -> np.ndarray:
+def _kraus(maps: np.ndarray, size: int, coupled: bool) -> np.ndarray:
     """From the eigenvectors of Choi's matrix, the heaviest first."""
     choi = maps.reshape(-1, size, size, size, size).swapaxes(2, 3).reshape(-1, size**2, size**2)
     weights, vectors = np.linalg.eigh(choi)
     weights = weights.clip(0)
-    spare = _ROUNDING * size**2 + (
-        0 if exact else _NEGLIGIBLE * weights[:, :-1].sum(axis=1)[:, None]
-    )
+    share = _SPARED_IF_LARGE if size > _LARGE else _SPARED * coupled
+    spare = _ROUNDING * size**2 + share * weights[:, :-1].sum(axis=1, keepdims=True)
     count = (np.cumsum(weights, axis=1) > spare).sum(axis=1).max()
     operators = (vectors * np.sqrt(weights)[:, None])[..., : -count - 1 : -1].swapaxes(1, 2)
     return operators.reshape(*maps.shape[:-2], count * size, size)
@@ -206,11 +206,11 @@ def check_stored(batch: Batch, maps: int) -> None:
 
 
 def tabulated(
-    batch: Batch, maps: Sequence[np.ndarray], kinds: np.ndarray, exact: bool
+    batch: Batch, maps: Sequence[np.ndarray], kinds: np.ndarray, coupled: bool
 ) -> ClusterMaps:
     """`maps` has those of each different cluster, and `kinds` says which each cluster has."""
     whole, chosen = np.stack(maps, axis=1), kinds if len(maps) > 1 else [0]
     if not batch.open:
         return ClusterMaps(parts_of(whole)[:, chosen], None)
-    kraus = parts_of(_kraus(whole, batch.dimension, exact))
+    kraus = parts_of(_kraus(whole, batch.dimension, coupled))
     return ClusterMaps(_on_real_matrices(whole, batch.dimension)[:, chosen], kraus[:, chosen])

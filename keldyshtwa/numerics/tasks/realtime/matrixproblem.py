@@ -41,9 +41,6 @@ from keldyshtwa.stochastic.sde import SDE
 from . import diagnosis
 from .problem import Problem, simplest
 
-# Up to this many states, an uncoupled cluster has its second moments exact at any step.
-_EXACT_NOISE = 10
-
 
 @dataclass(frozen=True, eq=False)
 class MatrixProblem(Problem):
@@ -136,8 +133,7 @@ class MatrixProblem(Problem):
                 else each.steady(lengths[first], span)
                 for each in own
             ]
-            exact = not coupled and batch.dimension <= _EXACT_NOISE
-            tables.append(tabulated(batch, maps, kinds, exact))
+            tables.append(tabulated(batch, maps, kinds, coupled))
         return which, tables
 
     def setting(self, clock: Clock, xp: Any) -> Setting:
