@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import DisjointSet
 
-from .coupling import as_coupling
+from .coupling import Coupling, as_coupling
 from .formats import Sparse
 
 
-def clusters(bonds: Any, size: int) -> list[list[int]]:
+def clusters(bonds: ArrayLike | scipy.sparse.sparray | Coupling, size: int) -> list[list[int]]:
     """Join sites along their strongest bonds, for `derive(model, clusters=...)`.
 
     The bonds are taken in order of |J[i, j]| + |J[j, i]|. Each joins the clusters of its two sites,

@@ -131,7 +131,7 @@ class StationaryEquations:
 
 
 def full_length(motion: Motion, position: int, numbers: Point) -> float:
-    return abs(Evaluation(numbers)(motion.length(position)).value)
+    return float(abs(Evaluation(numbers)(motion.length(position)).value))
 
 
 def lengths(motion: Motion, values: np.ndarray, numbers: Point) -> dict[int, float]:

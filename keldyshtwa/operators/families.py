@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.coefficients import as_scalar, leaves
 from keldyshtwa.algebra.replacements import read_substitution
 from keldyshtwa.algebra.symbols import Tagged
-from keldyshtwa.sites.families import read_spin, spin_letter
 from keldyshtwa.sites.levels import MAX_LEVELS, levels_family, transition
+from keldyshtwa.sites.naming import read_spin, spin_letter
 
 from .arguments import Replaced, Scalar, SiteLabel
 from .operator import Operator, as_operator
@@ -194,7 +195,7 @@ class Levels:
         meaning = self.core, transition(len(self.levels), *pair)
         return _letter(Typed(self.name, levels=self.levels), pair, site, meaning)
 
-    def operator(self, matrix: Any, site: SiteLabel = 0) -> Operator:
+    def operator(self, matrix: ArrayLike | sp.MatrixBase, site: SiteLabel = 0) -> Operator:
         """Any operator of one site.
 
         Args:

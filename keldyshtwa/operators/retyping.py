@@ -20,7 +20,7 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.substitution import Substitution
 from keldyshtwa.algebra.symbols import Index, index
 from keldyshtwa.algebra.tables import expand
-from keldyshtwa.sites.families import read_spin, spin_letter
+from keldyshtwa.sites.naming import read_spin, spin_letter
 
 from .products import operator_product
 from .recipe import Recipe

@@ -15,6 +15,7 @@ from keldyshtwa.phasespace.rules import check_choice
 from keldyshtwa.printing.document import Block, Equations, Layout
 from keldyshtwa.stochastic.core import SDECore
 from keldyshtwa.stochastic.matchedsde import check_matched, matched
+from keldyshtwa.stochastic.matrixsde import MatrixSDE
 from keldyshtwa.stochastic.record import Record, Recorded, record_of
 from keldyshtwa.stochastic.sde import SDE
 
@@ -47,6 +48,7 @@ class Derivation(Recorded[SDECore]):
         decoupled: the truncated action, with auxiliary fields for its noise.
         sde: the stochastic equations.
         options: the product, rules, ordering and time with which the model was derived.
+        clusters: as they were given to `derive`.
 
     Example:
         >>> derivation = kt.derive(kt.Model(H=kt.sx(), jumps=[kt.sminus()]))
@@ -60,7 +62,8 @@ class Derivation(Recorded[SDECore]):
     keldysh: Action
     decoupled: DecoupledAction
     sde: SDE
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, str] = field(default_factory=dict)
+    clusters: Clusters | None = None
 
     @property
     def core(self) -> SDECore:  # type: ignore[override]
@@ -81,7 +84,8 @@ class Derivation(Recorded[SDECore]):
             The derivation with those values, by the same options.
         """
         start = self.model if self.model and self.options else self.step_weight
-        return derive((start or self.action).subs(old, new), **self.options, clip=self._record.clip)
+        changed = (start or self.action).subs(old, new)
+        return derive(changed, **self.options, clip=self._record.clip, clusters=self.clusters)
 
     def show(self, *stages: str) -> Equations:
         """Some of the stages, to print or to turn into LaTeX.
@@ -112,7 +116,7 @@ class Derivation(Recorded[SDECore]):
         return self._chapters(STAGES)
 
     def _chapters(self, chosen: Collection[str]) -> list[Block]:
-        if self.model and self.sde.core.matrices:
+        if self.model and isinstance(self.sde, MatrixSDE):
             return matrix_chapters(self.model, self.sde, chosen)
         return chapters(self, chosen)
 
@@ -122,14 +126,16 @@ Subject: TypeAlias = Model | StepWeight | Derivation | Action | DecoupledAction 
 
 
 def _in_matrix_form(
-    model: Model, options: dict[str, Any], clusters: Clusters | None, clip: bool
+    model: Model, options: dict[str, str], clusters: Clusters | None, clip: bool
 ) -> Derivation:
     check_matrix_options(options)
-    sde = MatrixRoute(copy.deepcopy(clusters))(model, clip)
+    clusters = copy.deepcopy(clusters)
+    sde = MatrixRoute(clusters)(model, clip)
     assert sde.core.matrices is not None
     action: Any = Equations(action_blocks(sde.core.matrices), {})
-    options |= {"rules": "matched"} | ({} if clusters is None else {"clusters": clusters})
-    return Derivation(model, None, action, action, action, sde, options)
+    return Derivation(
+        model, None, action, action, action, sde, options | {"rules": "matched"}, clusters
+    )
 
 
 def derive(

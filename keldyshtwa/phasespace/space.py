@@ -18,8 +18,8 @@ from keldyshtwa.algebra.coefficients import is_complex, leaves
 from keldyshtwa.algebra.monomials import Label, Site, Variable
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.symbols import Index, index
-from keldyshtwa.sites.families import check_names
 from keldyshtwa.sites.kind import Kind, in_order, kind_of
+from keldyshtwa.sites.naming import check_names
 from keldyshtwa.sites.own import OWN, OwnFields, companion
 
 

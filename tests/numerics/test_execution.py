@@ -66,7 +66,7 @@ def test_a_traced_run_multiplies_in_full_precision():
 
 
 def test_the_cores_of_a_host_set_the_chunk_only_where_they_run_it_alone(monkeypatch):
-    problem = SimpleNamespace(sites=SimpleNamespace(counts={"spins": 1}), bound=(None, ()))
+    problem = SimpleNamespace(numbers_held=1, bound=(None, ()))
 
     def width(cores):
         monkeypatch.setattr(devices, "cores", lambda: cores)

@@ -21,8 +21,8 @@ from keldyshtwa.numerics.stepping.fusion import stored
 from keldyshtwa.sites.levels import level_kind
 
 from .layout import Batch, ClusterWord
+from .ownmaps import ClusterMaps
 from .pairs import Complex, by_complex_table, by_table, exponential, on_axis, total
-from .propagators import ClusterMaps
 
 _TERMS_PER_LOOP = 8
 _SIGNS = np.array([1.0, -1.0])[:, None, None]

@@ -20,8 +20,8 @@ from keldyshtwa.numerics.stepping.fusion import stored, together
 from keldyshtwa.sites.levels import level_kind
 
 from .moves import Moves
+from .ownmaps import ClusterMaps
 from .pairs import Complex
-from .propagators import ClusterMaps
 
 # The series of exp(A/2³) to this order is exact to 10⁻⁸ for angles up to 4.
 _ORDER, _HALVINGS = 9, 3

@@ -13,7 +13,7 @@ from keldyshtwa.sites.kind import kind_of
 from keldyshtwa.sites.levels import in_matrix_form, level_kind, state_row
 
 from .layout import Batch, ClusterLayout
-from .propagators import parts_of
+from .ownmaps import parts_of
 
 
 def _with_matrices(part: Part, family: str) -> Part:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from keldyshtwa.algebra.functions import Array
 
-Entries = Mapping[tuple[int, int], Array]
+SparseEntries = Mapping[tuple[int, int], Array]
 """The entries of a matrix that are not always zero."""
 
 
-def missing_moments(change: Entries, reference: Sequence[Array]) -> Entries:
+def missing_moments(change: SparseEntries, reference: Sequence[Array]) -> SparseEntries:
     """The lower half of 1 − E[s sᵀ] after a map s → Ms + c, if before it that was zero and the
     mean of s was m. `change` is [M − 1, c], and `reference` is Mm + c."""
     found = {}
@@ -31,7 +31,7 @@ def missing_moments(change: Entries, reference: Sequence[Array]) -> Entries:
 
 
 def matched_noise(
-    change: Entries, reference: Sequence[Array], signs: Sequence[Array]
+    change: SparseEntries, reference: Sequence[Array], signs: Sequence[Array]
 ) -> dict[int, Array]:
     """By component, a noise with the covariance `missing_moments`, from three random signs.
 

@@ -22,8 +22,8 @@ from keldyshtwa.operators.operator import Operator
 from keldyshtwa.phasespace.differential import in_xyz
 from keldyshtwa.phasespace.representations import WIGNER, ordered_symbol
 from keldyshtwa.phasespace.space import NO_FIELDS, Space, with_velocities
-from keldyshtwa.sites.families import check_names
 from keldyshtwa.sites.kind import identify, kind_of
+from keldyshtwa.sites.naming import check_names
 from keldyshtwa.sites.parsing import NotPolynomial, parse
 
 from .initial import Prepared, State

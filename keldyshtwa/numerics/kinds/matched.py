@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry import sphere
-from keldyshtwa.numerics.geometry.einstein import Entries, matched_noise
+from keldyshtwa.numerics.geometry.einstein import SparseEntries, matched_noise
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.inputs.initial import Pair
 from keldyshtwa.sites.matched import REFERENCE, is_spin
@@ -64,7 +64,9 @@ class NumericalMatchedSpin(NumericalSpinHalf):
         parts = _spin(state), _reference(state)
         return _both(*(sphere.rotate(each, motion, step, joined) for each in parts))
 
-    def shaken(self, state: Components, change: Entries, signs: Sequence[Array]) -> Components:
+    def shaken(
+        self, state: Components, change: SparseEntries, signs: Sequence[Array]
+    ) -> Components:
         """With the noise of the affine map that has led to this state."""
         noise = matched_noise(change, list(_reference(state).values()), signs)
         return state | {

@@ -21,6 +21,8 @@ from keldyshtwa.operators.operator import Operator
 from keldyshtwa.sites.kind import identify
 from keldyshtwa.sites.levels import in_matrix_form, with_matrices
 from keldyshtwa.sites.matched import is_spin
+from keldyshtwa.stochastic.matchedsde import MatchedSDE
+from keldyshtwa.stochastic.matrixsde import MatrixSDE
 from keldyshtwa.stochastic.planes import on_planes
 from keldyshtwa.stochastic.sde import SDE, sde_of
 
@@ -63,9 +65,9 @@ def _with_matrices(value: Any) -> Any:
 def for_state(sde: SDE, state: Any, measured: Any) -> tuple[SDE, Any]:
     """With a quantum state, a user's complex fields are modes. Gives the SDE of those, and the
     observables or correlations, with expressions in the fields read as symbols."""
-    if sde.core.matching or sde.core.matrices:
+    if isinstance(sde, MatchedSDE | MatrixSDE):
         _check_fields(measured, sde)
-    if sde.core.matrices and isinstance(measured, Mapping):
+    if isinstance(sde, MatrixSDE) and isinstance(measured, Mapping):
         return sde, {name: _with_matrices(value) for name, value in measured.items()}
     if not isinstance(state, State) or isinstance(sde, DoubledSDE):
         return sde, measured

@@ -30,7 +30,7 @@ from keldyshtwa.numerics.kinds.kind import numerical
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.sites.kind import kind_of
 
-from .insertion import DISPLACEMENT, Direction, directions_in
+from .insertion import DISPLACEMENT, Displacement, directions_in
 
 ESTIMATORS = ("copies", "reset")
 MAX_NODES, MAX_DEGREE = 1024, 8
@@ -46,7 +46,7 @@ class Pool(NamedTuple):
     slots: int
     degree: int
     quanta: int
-    directions: tuple[Direction, ...]
+    directions: tuple[Displacement, ...]
 
     @property
     def size(self) -> int:

@@ -24,14 +24,14 @@ from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.sites.levels import level_kind
 
 from .branching import Branching, BranchSite
-from .insertion import DISPLACEMENT, Direction
+from .insertion import DISPLACEMENT, Displacement
 
 
-def _factors(family: str, directions: list[Direction | None], batch: int) -> Iterator[Complex]:
+def _factors(family: str, directions: list[Displacement | None], batch: int) -> Iterator[Complex]:
     """c and a of each copy, such that its displacement is the Hermitian part of cΔa."""
     kind = level_kind(family)
     matrices = {"": np.eye(kind.size), **kind.arrays}
-    zero = Direction("", "", False)
+    zero = Displacement("", "", False)
     lefts = [
         matrices[x.left] * (-1j if x.turned else 1) if x else 0 * matrices[""] for x in directions
     ]

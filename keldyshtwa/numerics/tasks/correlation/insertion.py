@@ -37,7 +37,7 @@ DISPLACEMENT = 0.1
 _UNGROUPED_TERMS, _ITSELF = 16, "itself"
 
 
-class Direction(NamedTuple):
+class Displacement(NamedTuple):
     """The Hermitian part of left · Δ · right, or if `turned`, of that over i. Each side is the name
     of a generator, or "" for the identity."""
 
@@ -50,9 +50,9 @@ class Direction(NamedTuple):
         return f"{DERIVATIVE}{self.left}|{self.right}|{int(self.turned)}"
 
     @staticmethod
-    def of(variable: str) -> Direction:
+    def of(variable: str) -> Displacement:
         left, right, turned = variable[1:].split("|")
-        return Direction(left, right, turned == "1")
+        return Displacement(left, right, turned == "1")
 
 
 def _displacements(family: str, left: Polynomial, right: Polynomial) -> Polynomial:
@@ -62,19 +62,19 @@ def _displacements(family: str, left: Polynomial, right: Polynomial) -> Polynomi
         names = [each[0][0] if each else "" for each in (c, a)]
         sign = int(names[0] < names[1]) - int(names[0] > names[1])
         for turned, factor in ((False, int(any(names))), (True, sign * sp.I)):
-            direction = Direction(min(names), max(names), turned)
+            direction = Displacement(min(names), max(names), turned)
             parts.append(
                 Polynomial.variable(family, 0, direction.variable) * first * second * factor
             )
     return Polynomial.sum(parts)
 
 
-def directions_in(family: str, polynomial: Polynomial) -> tuple[Direction, ...]:
+def directions_in(family: str, polynomial: Polynomial) -> tuple[Displacement, ...]:
     """Those along which P differentiates a family in matrix form."""
     own = {v.name for term in polynomial.terms for v, _ in term.monomial if v.family == family}
     images = (image(family, _read(name)[2]) for name in own if has_levels(family))
     names = {v.name for each in images for term in each.terms for v, _ in term.monomial}
-    return tuple(sorted(Direction.of(name) for name in names if name[0] == DERIVATIVE))
+    return tuple(sorted(Displacement.of(name) for name in names if name[0] == DERIVATIVE))
 
 
 def _read(variable: str) -> tuple[str, str, Local]:

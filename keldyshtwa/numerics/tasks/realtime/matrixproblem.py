@@ -16,7 +16,7 @@ from keldyshtwa.numerics.clusters.inside import Interior, cut
 from keldyshtwa.numerics.clusters.layout import ClusterLayout
 from keldyshtwa.numerics.clusters.matrixstep import MatrixSampler, MatrixStep, moves_of
 from keldyshtwa.numerics.clusters.measuring import bind_readout
-from keldyshtwa.numerics.clusters.propagators import ClusterMaps, OwnMotion, check_stored, tabulated
+from keldyshtwa.numerics.clusters.ownmaps import ClusterMaps, OwnMotion, check_stored, tabulated
 from keldyshtwa.numerics.clusters.starts import starts_of, state_with_matrices
 from keldyshtwa.numerics.inputs.initial import InitialState, Prepared, State
 from keldyshtwa.numerics.inputs.parameters import check_conditions
