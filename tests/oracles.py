@@ -11,7 +11,9 @@ from keldyshtwa import sminus, sx, sy, sz
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "actions").glob("*.py"))
 ACTION_FILES = [path for path in EXAMPLES if "\naction = " in path.read_text("utf-8")]
-MODEL_FILES = [path for path in EXAMPLES if path not in ACTION_FILES]
+_METHODS = ("disordered_chain", "lambda_cavity", "open_dicke", "squeezing_with_decay")
+METHOD_FILES = [path for path in EXAMPLES if path.stem in _METHODS]
+MODEL_FILES = [path for path in EXAMPLES if path not in ACTION_FILES + METHOD_FILES]
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 RULES = ("phi", "theta", "covariant")
 XYZ = {"x": sx(), "y": sy(), "z": sz()}

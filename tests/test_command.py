@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from keldyshtwa.command import main
-from tests.oracles import ACTION_FILES, MODEL_FILES
+from tests.oracles import ACTION_FILES, METHOD_FILES, MODEL_FILES
 
 SOURCE = (MODEL_FILES[0].parent / "driven_decay.py").read_text("utf-8")
 SLOW = {
@@ -49,6 +49,21 @@ def test_every_example_model_is_derived_checked_and_drawn(command, tmp_path, pat
         f"{path.stem}.png",
         f"{path.stem}.tex",
     }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", METHOD_FILES, ids=lambda path: path.stem)
+def test_every_example_of_another_method_is_derived_checked_and_drawn(command, tmp_path, path):
+    status, output, _ = command(path, "--trajectories", 64)
+    assert status == 0 and "holds on numbers" in output
+    assert "?" not in (tmp_path / "out" / f"{path.stem}.tex").read_text("utf-8")
+    assert {each.suffix for each in (tmp_path / "out").iterdir()} == {".png", ".tex"}
+
+
+def test_clusters_are_chosen_by_a_flag(command):
+    path = MODEL_FILES[0].with_stem("two_ising_spins")
+    status, output, _ = command(path, "--clusters", 2, "--no-simulation")
+    assert status == 0 and "Nothing is dropped" in output
 
 
 @pytest.mark.slow

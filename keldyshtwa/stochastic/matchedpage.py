@@ -78,9 +78,8 @@ def matched_equations(parts: Matching, record: Record) -> list[Block]:
     sites = spins[: PRINTED_FIELDS // 6]
     # The noise of the channels is printed with the rotations, beside the equations of the modes.
     others = (parts.own + parts.turning).select(lambda term: not moves_a_finite_site(term))
-    shared = Polynomial.sum(
-        each.covariance + each.ordering * int(each.channel.on_flat_charts) for each in parts.sources
-    )
+    shared = Polynomial.sum(each.covariance for each in parts.sources)
+    shared += Polynomial.sum(each.ordering for each in parts.sources if each.channel.on_flat_charts)
     shaken = not all(each.channel.on_flat_charts for each in parts.sources)
     core = SDECore(parts.space, others + shared, parts.sources, record)
     rows = [*_rotation_rows(parts, sites), *rows_of(core, lambda kind: kind.flat)]
