@@ -18,4 +18,4 @@ state = kt.states.down(J) * kt.states.vacuum()
 times = np.linspace(0, 30, 121)
 observables = {"z": 2 * J.z() / N, "photons": a.dag() * a / N}
 options = {"trajectories": 2000}
-cutoff = 2000
+cutoff = 30  # For the exact solution, which is tried for a small N.
