@@ -132,7 +132,7 @@ class LevelSite(Kind):
     def letter(self, name: str) -> str:
         """The variable "σa_b" stands for |a⟩⟨b|."""
         levels = self._pair(*name[1:].split("_"))
-        return f"{self.name}^{levels}" if name[0] == "σ" else f"{name[0]}^{levels}_{self.name}"
+        return f"{'sigma' if name[0] == 'σ' else name[0]}^{levels}_{self.name}"
 
     def symbol(self, slot: int | str, label: Label, role: str = "field") -> sp.Expr:
         name = slot if isinstance(slot, str) else self.generators[slot]

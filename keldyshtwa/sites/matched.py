@@ -10,7 +10,7 @@ from .kind import Kind, kind_of
 from .spin import PAULI, SPIN
 
 MATCHED = "matched"
-REFERENCE = {name: f"m{name}" for name in PAULI}
+REFERENCE = {name: f"m^{name}" for name in PAULI}
 """The components of the reference's Bloch vector, by those of the spin."""
 
 

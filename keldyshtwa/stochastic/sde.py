@@ -96,7 +96,7 @@ class SDE(Recorded[SDECore]):
     @property
     def fields(self) -> tuple[sp.Expr, ...]:
         """(θ0, φ0, θ1, φ1, …) for spins, then (Re α, Im α) for each mode. A matched spin has
-        (x, y, z, mx, my, mz)."""
+        (x, y, z), and then the components of its reference."""
         return self._in_own_fields.space.symbols()
 
     @property

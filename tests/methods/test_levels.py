@@ -65,13 +65,13 @@ def test_the_equations_are_printed_in_matrix_form():
     shown = str(kt.derive(CAVITY))
     for line in (
         "dΔ = − ⅈ [dΦ, Δ] + Σ_L (LΔL† − ½{L†L, Δ}) dt + dξ",
-        "dα_a = [− α_a/2 − Σ_{i} ⅈ g atom^ge[i]] dt",
+        "dα_a = [− α_a/2 − Σ_{i} ⅈ g σ^ge_atom[i]] dt",
         "dΦ^ge[n] = g α_a* dt",
         "dΦ^se[n] = Ω dt",
     ):
         assert line in shown
     rydberg = kt.Model(H=g * kt.Sum(s("e", "e", i) * s("e", "e", (i + 1) % N), i))
-    assert "dΦ^ee[n] = g (atom^ee[n+1] + atom^ee[n−1]) dt" in str(kt.derive(rydberg).sde)
+    assert "dΦ^ee[n] = g (σ^ee_atom[n+1] + σ^ee_atom[n−1]) dt" in str(kt.derive(rydberg).sde)
 
 
 def test_the_drift_is_that_of_the_bloch_equations():

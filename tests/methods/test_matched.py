@@ -67,7 +67,7 @@ def test_it_is_printed_with_its_reference_and_checked():
     H = kt.Sum(Omega * sx(i) + a.dag() * sminus(i) + a * splus(i), i)
     model = kt.Model(H=H, jumps=[a, sp.sqrt(Gamma) * sminus(i), kt.Sum(sminus(i), i)])
     derivation = matched(model)
-    assert "E[dξ^z[n] dξ^z[n]] = 2 Γ (mz[n] + 1) dt" in str(derivation) and "dm = " in str(
+    assert "E[dξ^z[n] dξ^z[n]] = 2 Γ (mᶻ[n] + 1) dt" in str(derivation) and "dm = " in str(
         derivation
     )
     assert kt.verify(derivation).holds
