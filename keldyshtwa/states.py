@@ -266,6 +266,7 @@ def matrix(state: ArrayLike, family: Levels, *, sites: Iterable[int] | int | Non
         array([0.64])
     """
     _check_levels(family)
+    state = state.full() if hasattr(state, "full") else state  # from QuTiP
     given, size = _numbers(state, "state", complex), len(family.levels)
     rho = np.outer(given, given.conj()) if given.shape in ((size,), (size, 1)) else given
     if rho.shape[-2:] != (size, size) or rho.ndim > 3 or not (rho.size and np.isfinite(rho).all()):

@@ -13,6 +13,7 @@ from sympy.functions.elementary.trigonometric import TrigonometricFunction
 from keldyshtwa.stochastic.positivity import NegativeDiffusionError
 
 from .covariance import is_negative, stationary_covariance
+from .dephasing import random_turns, with_turns
 from .eigenvalues import Eigenvalues, rates_of
 from .matrices import rounded, tangent
 from .motion import Motion, Point, number
@@ -123,13 +124,8 @@ class Expansion:
     def has_negative_diffusion(self) -> bool:
         return is_negative(self._diffusion)
 
-    def covariance(self) -> np.ndarray:
+    def _at_rest(self, noise: np.ndarray) -> np.ndarray:
         rates, motion = self.rates, self.motion
-        if not rates.grow and self.has_negative_diffusion:
-            raise NegativeDiffusionError(
-                f"The diffusion is negative at {shown(self.point)}, so the fluctuations about "
-                "this point have no covariance."
-            )
         # A pure spin does not fluctuate along itself. A mixed one does, for ever.
         pure = pure_spins(motion, self._values, self.numbers) if motion.rigid else []
         embed, keep, jacobian = self._without_lengths(pure)
@@ -137,8 +133,28 @@ class Expansion:
         start = None
         if motion.independent is not None:
             start = keep @ self._array(motion.independent).values @ keep.T
-        diffusion = keep @ self._diffusion.values @ keep.T
-        found = embed @ stationary_covariance(jacobian.values, diffusion, own, start) @ embed.T
+        diffusion = keep @ noise @ keep.T
+        return embed @ stationary_covariance(jacobian.values, diffusion, own, start) @ embed.T
+
+    @cached_property
+    def _noise(self) -> np.ndarray:
+        """D. Dephasing turns the deviations of a large spin, so its noise depends on their size."""
+        motion, noise = self.motion, self._diffusion.values
+        if motion.damping is None or motion.independent is None or self.rates.grow:
+            return noise
+        groups = [*motion.pools, *((k,) for k, _ in motion.large)]
+        turns = random_turns(groups, self._values, self._array(motion.damping).values)
+        coherent = self._array(motion.independent).values
+        return with_turns(noise, turns, coherent, self._at_rest) if turns else noise
+
+    def covariance(self) -> np.ndarray:
+        rates = self.rates
+        if not rates.grow and self.has_negative_diffusion:
+            raise NegativeDiffusionError(
+                f"The diffusion is negative at {shown(self.point)}, so the fluctuations about "
+                "this point have no covariance."
+            )
+        found = self._at_rest(self._noise)
         if not rates.decay:
             warnings.warn(
                 f"The point is not stable: {len(rates.undamped)} deviation(s) are undamped. They "
@@ -199,4 +215,4 @@ class Expansion:
         except np.linalg.LinAlgError:
             raise ValueError("frequencies: one of them is a pole of G^R. Leave it out.") from None
         forcing = np.linalg.solve(self.kinetic, self._array(self.motion.forcing).values)
-        return response @ forcing, -2j * response @ self._diffusion.values @ response.conj().mT
+        return response @ forcing, -2j * response @ self._noise @ response.conj().mT

@@ -57,6 +57,15 @@ def _of_spins(motion: Motion, point: Point) -> Record:
             "Green's functions are those of the master equation."
         )
     record = record.dropping("cumulants above the second: a spin is not Gaussian", space, None)
+    if motion.damping is not None and any(motion.damping):
+        record = record.noting(
+            "The noise of a large spin's dephasing grows with its deviations. covariance() and "
+            "spectra() allow for that; the formulas have it as in a coherent state."
+        )
+    if any(kind.linear and kind.name for kind in space.kinds.values()):
+        record = record.noting(
+            "The fields of a named spin-1/2 are twice the means of its operators."
+        )
     if motion.rigid:
         sizes = (sp.sqrt(sum(point[x] ** 2 for x in fields[k : k + 3])) for k in motion.rigid)
         listed = dict.fromkeys(f"{float(x):.7g}" if x.is_number else text(x)[:80] for x in sizes)

@@ -115,7 +115,10 @@ def read_point(point: Any, motion: Motion, argument: str) -> Point:
         raise TypeError(f"{argument}: expected a dict from fields to values, got {point!r}.")
     found: Point = {}
     for key, given in point.items():
-        targets, values = _targets(key, motion, argument), np.array(given, dtype=object)
+        values = np.array(given, dtype=object)
+        if isinstance(key, Operator) and not _meaning(key, motion) and _meaning(2 * key, motion):
+            key, values = 2 * key, np.array(2 * values, dtype=object)  # Half a Pauli operator.
+        targets = _targets(key, motion, argument)
         if values.shape not in ((), (len(targets),)):
             raise ValueError(
                 f"{argument}: {key} needs one value, or one for each of its {len(targets)} "

@@ -59,6 +59,7 @@ def _stages(subject: Subject) -> tuple[Action, SDE]:
     if isinstance(subject, DecoupledAction):
         return action_of(subject.core).rotate(), subject.sde()
     if isinstance(subject, SDE):
+        subject = sde_of(replace(subject.core, matching=None)) if subject.core.matching else subject
         return subject.action().rotate(), subject
     if isinstance(subject, Action):
         return subject.rotate(), enforced_sde(subject)
@@ -185,7 +186,8 @@ def motion_of(
         action, sde = sde_of(planar).action().rotate(), sde_of(planar)
         space, generator, record = planar.space, planar.generator, planar.record
     sizes = _sizes(space, generator, given)
-    names = names_of(parameters_of([*record.conditions, *in_point, *sizes], ()), given)
+    levels = (kind.levels for kind in space.kinds.values() if kind.levels)
+    names = names_of(parameters_of([*record.conditions, *in_point, *sizes, *levels], ()), given)
     parameters = Parameters(given, names, record)
     if not space.flat:
         sites = space.written_out(sizes)

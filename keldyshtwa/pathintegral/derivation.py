@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias, cast
 
@@ -129,7 +128,8 @@ def _in_matrix_form(
     model: Model, options: dict[str, str], clusters: Clusters | None, clip: bool
 ) -> Derivation:
     check_matrix_options(options)
-    clusters = copy.deepcopy(clusters)
+    if isinstance(clusters, Iterable) and not isinstance(clusters, str):
+        clusters = [list(each) if isinstance(each, Iterable) else each for each in clusters]
     sde = MatrixRoute(clusters)(model, clip)
     assert sde.core.matrices is not None
     action: Any = Equations(action_blocks(sde.core.matrices), {})

@@ -98,7 +98,9 @@ def _left_out(
         )
     for channel, name in names.items():
         if not (channel.only_turns or _is_inside(channel.jump, form.grouping, counts)):
-            yield f"what the collective rules leave out of {name}, where it reaches beyond a {unit}"
+            where = f"unless its rate matrix joins no two {unit}s"
+            where = where if channel.matrix else f"for each jump that reaches beyond a {unit}"
+            yield f"what the collective rules leave out of {name}, {where}"
 
 
 @dataclass(frozen=True)

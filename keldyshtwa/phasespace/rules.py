@@ -74,9 +74,12 @@ def _check_thermal(model: Model, rules: str) -> None:
         raise ValueError(
             "model: a thermal state needs an H that does not depend on kt.t. Fix a time."
         )
-    if not all(kind_of(family).linear for family, _ in hamiltonian.sites):
+    if not all(
+        kind_of(family).linear and not kind_of(family).name for family, _ in hamiltonian.sites
+    ):
         raise ValueError(
-            "model: imaginary time starts from the unit matrix. It is for spins only, of S = 1/2."
+            "model: imaginary time starts from the unit matrix, and is for spins only: those of "
+            "kt.sx, and no modes or named families."
         )
     if rules == "collective":
         raise ValueError(f"rules: imaginary time takes 'auto' or one of {DIRECT_RULES}.")

@@ -34,6 +34,7 @@ _SIGNS = {
     **{"−": "-", "±": r"\pm ", "√": r"\surd ", "ⅈ": r"\mathrm{i}", "†": r"\dagger "},
     **{"ℓ": r"\ell ", "≠": r"\ne ", "⟨": r"\langle ", "⟩": r"\rangle ", "·": r"\cdot "},
     **{"∫": r"\int ", "∂": r"\partial ", "∇": r"\nabla ", "½": r"\tfrac12 ", "′": "'"},
+    "²": "^2",
 }
 # In characters: a longer sum stays out of fractions and roots, where a line cannot break.
 _UNBROKEN = 60

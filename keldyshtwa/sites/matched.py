@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import sympy as sp
 
-from keldyshtwa.algebra.monomials import Label
+from keldyshtwa.algebra.monomials import Label, Local
+from keldyshtwa.algebra.polynomial import Polynomial
 
 from .kind import Kind, kind_of
 from .spin import PAULI, SPIN
@@ -26,6 +27,12 @@ class MatchedSpin(Kind):
     @property
     def spin(self) -> Kind:
         return kind_of(SPIN + self.family.removeprefix(MATCHED))
+
+    def product(self, first: Local, second: Local) -> Polynomial:
+        raise ValueError(
+            "The action of matched spins has no quantum fields, since their references are no "
+            "operators. Take the stage .keldysh of their derivation."
+        )
 
     def symbol(self, slot: int | str, label: Label, role: str = "field") -> sp.Expr:
         return self.spin.symbol(self.field_names[int(slot)], label, role)

@@ -22,7 +22,7 @@ def read_spin(length: sp.Expr) -> sp.Expr:
     length = length.xreplace({x: sp.Rational(x) for x in length.atoms(sp.Float)})
     if length.is_number and not ((2 * length).is_Integer and length > 0):
         raise ValueError(
-            f"S: the length of a spin is a positive multiple of 1/2, got {length.n(6)}."
+            f"S: the length of a spin is a positive multiple of 1/2, got {float(length)!r}."
         )
     return length
 

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 
 import sympy as sp
 
-from keldyshtwa.algebra.monomials import Label, Site, Variable
+from keldyshtwa.algebra.monomials import Site, Variable
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.phasespace.space import Slot
 from keldyshtwa.phasespace.spelling import explicit
 from keldyshtwa.printing.document import Block, Equation, Group
 from keldyshtwa.printing.marks import labelled, spelled
+from keldyshtwa.sites.kind import kind_of
 from keldyshtwa.sites.matched import REFERENCE, is_spin, off_sphere
 
 from .core import SDECore
@@ -23,8 +24,12 @@ from .noises import PRINTED_FIELDS
 from .record import Record
 
 
-def _named(plain: str, tex: str, axes: str, label: Label) -> sp.Expr:
-    return labelled(f"{plain}^{axes}[#]", rf"{tex}^{{{axes}}}_{{#}}", sp.sympify(label))
+def _named(plain: str, tex: str, axes: str, site: Site) -> sp.Expr:
+    name = kind_of(site[0]).name
+    low, comma = f"_{name}" * bool(name), f"{name}," * bool(name)
+    return labelled(
+        f"{plain}^{axes}{low}[#]", rf"{tex}^{{{axes}}}_{{{comma}#}}", sp.sympify(site[1])
+    )
 
 
 def _vector_equations(shaken: bool) -> list[Block]:
@@ -54,7 +59,7 @@ def _rotation_rows(parts: Matching, sites: list[Site]) -> Iterator[EquationRow]:
                 return _component(vector, site, axis) * 2
 
             if along(turning) or any(along(explicit(x.flow, parts.space)) for x in parts.sources):
-                name = _named("Ω", r"\Omega", axis, site[1])
+                name = _named("Ω", r"\Omega", axis, site)
                 yield EquationRow(name, along(turning), along, lambda _: sp.S.Zero, lambda _: [])
 
 
@@ -64,11 +69,13 @@ def _local_equations(parts: Matching, sites: list[Site], record: Record) -> Iter
     for family, label in sites:
         for axis in REFERENCE:
             if entry := _component(bloch, (family, label), axis):
-                yield Equation(_named("b", "b", axis, label), notation.terms(off_the_sphere(entry)))
+                yield Equation(
+                    _named("b", "b", axis, (family, label)), notation.terms(off_the_sphere(entry))
+                )
         for (j, a), (k, b) in combinations_with_replacement(enumerate(REFERENCE), 2):
             first, second = (Slot(off_sphere(family), label, n).variable for n in (j, k))
             if entry := noise.derivative(first).derivative(second):
-                pair = (_named("dξ", r"d\xi", axis, label) for axis in (a, b))
+                pair = (_named("dξ", r"d\xi", axis, (family, label)) for axis in (a, b))
                 left = labelled("E[# #]", r"\mathrm{E}[#\,#]", *pair)
                 yield Equation(left, Group(notation.terms(entry), after=DT))
 
@@ -79,10 +86,11 @@ def matched_equations(parts: Matching, record: Record) -> list[Block]:
     # The noise of the channels is printed with the rotations, beside the equations of the modes.
     others = (parts.own + parts.turning).select(lambda term: not moves_a_finite_site(term))
     shared = Polynomial.sum(each.covariance for each in parts.sources)
-    shared += Polynomial.sum(each.ordering for each in parts.sources if each.channel.on_flat_charts)
-    shaken = not all(each.channel.on_flat_charts for each in parts.sources)
+    apart = [not any(is_spin(family) for family, _ in x.channel.jump.sites) for x in parts.sources]
+    shared += Polynomial.sum(each.ordering for each in compress(parts.sources, apart))
+    shaken = not all(apart)
     core = SDECore(parts.space, others + shared, parts.sources, record)
-    rows = [*_rotation_rows(parts, sites), *rows_of(core, lambda kind: kind.flat)]
+    rows = [*_rotation_rows(parts, sites), *rows_of(core, lambda kind: not kind.linear)]
     blocks = [*_vector_equations(shaken), *sde_blocks(core, rows)]
     blocks += _local_equations(parts, sites, record)
     blocks.append(
@@ -92,7 +100,7 @@ def matched_equations(parts: Matching, record: Record) -> list[Block]:
     )
     if shaken:
         blocks.append(
-            "A noise that turns spins is Stratonovich's, wherever it stands here. The attribute "
-            ".drift has the Ito form."
+            "A noise that turns spins-1/2 is Stratonovich's, wherever it stands here. The "
+            "attribute .drift has the Ito form."
         )
     return blocks

@@ -100,8 +100,9 @@ def matrix_equations(sde: SDECore, form: MatrixForm) -> list[Block]:
         "them.": bonds,
         f"L are the jumps that lie inside the {unit}. The reference ψ starts as the state, and is "
         "never measured: it turns as Δ does, and makes quantum jumps.": noisy,
-        "The other jumps are in dΦ. Their noise is Stratonovich's, wherever it stands.": bool(
-            form.sources
-        ),
+        "Jumps on several sites are in dΦ. Their noise is Stratonovich's, wherever it "
+        "stands.": bool(form.sources),
+        "Those that lie inside a cluster count as L instead, and dΦ is to be read without "
+        "them.": bool(form.sources and unit == "cluster"),
     }
     return [*blocks, " ".join(text for text, shown in sentences.items() if shown)]

@@ -186,3 +186,31 @@ def run(model, clusters, state, spins):
 def test_bad_input_is_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.slow
+def test_products_under_sums_are_exact_however_they_fall_into_clusters():
+    E, Z, a = kt.Sum(sminus(i), i), kt.Sum(sz(i), i), kt.boson("a")
+    model = kt.Model(H=XXZ.H + kt.Sum(sx(i), i) + a.dag() * a)
+    wanted = {
+        "g2": kt.observables.g2(E),
+        "Z4": Z**4,
+        "mode": a.dag() * a * Z**3,
+        "free": sx(i) * Z**2,
+    }
+    request, params = (
+        (kt.states.up() * kt.states.coherent(1), TIMES, wanted),
+        {N: 5, J: [3, 2, 0, 4, 0]},
+    )
+    result = kt.simulate(kt.derive(model, clusters=3), *request, params=params, trajectories=10_000)
+    for name, expected in kt.exact(model, *request, params=params, cutoff=12).mean.items():
+        assert_close(result, name, expected, slack=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("third", [0 * sx(), 0.5 + 0 * sx()])
+def test_a_number_among_the_jumps_of_a_rate_matrix_lies_in_any_cluster(third):
+    channel = kt.Channel([sminus(2), sminus(3), third], rate=0.9 + 0.1 * np.eye(3))
+    assert_exact(
+        kt.Model(H=sz(0) + sz(1), jumps=[channel]), 2, kt.states.up(), {"z": sz(2)}, 40_000
+    )

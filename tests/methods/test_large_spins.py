@@ -8,6 +8,7 @@ import pytest
 import qutip
 import scipy.linalg
 import scipy.sparse.linalg
+import scipy.special
 import sympy as sp
 from sympy.physics.wigner import clebsch_gordan
 
@@ -232,7 +233,7 @@ def test_two_times_of_a_large_spin():
             ),
             "named J",
         ),
-        (lambda: kt.thermal(kt.Model(H=J.z()), [1], {"z": J.z()}, params={S: 2}), "1/2"),
+        (lambda: kt.thermal(kt.Model(H=J.z()), [1], {"z": J.z()}, params={S: 2}), "named families"),
         (
             lambda: kt.fluctuations(
                 DRIVEN.subs({Omega: 0, S: 3}),
@@ -246,3 +247,56 @@ def test_two_times_of_a_large_spin():
 def test_bad_input_is_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.slow
+def test_the_variance_of_many_short_spins_is_that_of_one_long_one():
+    short, i, long = kt.spin("C", S=1), kt.indices("i", 200), kt.spin("C", S=200)
+
+    def request(X, Y):
+        model = kt.Model(H=(X * Y + Y * X) / 400)
+        return model, kt.states.up(), [0, 2.7], {"v": kt.observables.variance(Y)}
+
+    exact = kt.exact(*request(long.x(), long.y())).mean["v"]
+    found = kt.simulate(*request(kt.Sum(short.x(i), i), kt.Sum(short.y(i), i)))
+    np.testing.assert_allclose(found.mean["v"], exact, rtol=0.1)
+    assert not found.cautions
+
+
+def test_an_offset_of_a_variance_that_matters_and_too_few_digits_warn():
+    request = kt.Model(H=J.z() ** 2), kt.states.up(), [0, 0.01]
+    spread = {"v": kt.observables.variance(J.z(0) + J.z(1))}
+    with pytest.warns(UserWarning, match="along it"):
+        kt.simulate(*request, spread, params={S: 5}, trajectories=100)
+    with pytest.warns(UserWarning, match="float32 does not resolve"):
+        kt.simulate(
+            kt.Model(H=J.z()), *request[1:], {"z": J.z()}, params={S: 10**5}, precision="float32"
+        )
+
+
+def test_the_default_step_follows_a_burst_that_grows_over_many_e_folds():
+    atoms = 2 * 10**6
+    request = kt.states.up(), [0, np.log(atoms)], {"z": J.z() / S}
+    result = kt.simulate(
+        kt.Model(jumps=[J.minus() / atoms**0.5]),
+        *request,
+        params={S: atoms / 2},
+        trajectories=10**5,
+    )
+    assert_close(result, "z", [1, 2 * np.e * scipy.special.exp1(1) - 1], errors=3)
+
+
+@pytest.mark.parametrize("rate", [0, 1, 10])
+def test_dephasing_leaves_a_diagonal_steady_state_alone(rate):
+    """It is thermal, with one excitation."""
+    jumps = [J.minus() / sp.sqrt(S), J.plus() / sp.sqrt(2 * S), rate**0.5 * J.z()]
+    found = kt.fluctuations(kt.Model(H=J.z(), jumps=jumps), params={S: 100}, guess={J.z(): -100})
+    np.testing.assert_allclose(found.covariance(), np.diag([150, 150, 0]), atol=1e-4)
+
+
+def test_fluctuations_take_the_length_from_params_and_halves_of_pauli_operators():
+    half = kt.spin("J")
+    for spin, params, field in ((J, {S: 10}, -10), (half, {}, -1)):
+        point = {spin.z(): -spin.S.subs(params)}
+        found = kt.fluctuations(kt.Model(H=spin.z(), jumps=[spin.minus()]), point, params=params)
+        assert [*found.point.values()] == [0, 0, field]

@@ -182,3 +182,27 @@ def test_states_by_site():
 def test_bad_input_is_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.slow
+def test_a_weak_jump_keeps_its_noise_beside_a_strong_one():
+    model = kt.Model(H=sz(0) * sz(1), jumps=[s("g", "s"), 1000**0.5 * s("g", "e")])
+    state = kt.states.level("s", ATOM) * kt.states.up()
+    result = kt.simulate(model, state, [0, 1], {"s": s("s", "s")}, keep=True)
+    assert result.samples["s"][-1].var() == pytest.approx(np.exp(-1) - np.exp(-2), abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_large_diagonal_rate_matrix_is_exact():
+    rates, G = np.linspace(0.1, 2, 70), sp.IndexedBase("G")
+    model = kt.Model(jumps=[kt.Channel(s("g", "e", i), rate=G[i, j])])
+    request = model, kt.states.level("e", ATOM), [0, 3], {"e": s("e", "e", i)}
+    result = kt.simulate(*request, params={N: 70, G: np.diag(rates)})
+    assert_close(result, "e", np.exp(-np.outer([0, 3], rates)), slack=0)
+
+
+def test_an_atom_that_the_model_leaves_alone():
+    request = kt.states.level("s", ATOM) * kt.states.up(), [0], {"s": s("s", "s")}
+    assert kt.simulate(kt.Model(), *request, trajectories=8).mean["s"] == pytest.approx(1)
+    with pytest.raises(ValueError, match="clusters=1"):
+        kt.simulate(kt.Model(H=sx()), *request)

@@ -106,3 +106,15 @@ def test_two_times_and_a_bell_pair():
 def test_what_it_lacks_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_each_family_is_printed_under_its_name_and_large_spins_keep_their_equations():
+    K, J = kt.spin("K"), kt.spin("J", S=sp.Symbol("S"))
+    model = kt.Model(H=sz() * (K.z() + J.z()), jumps=[splus(), K.minus(), J.minus()])
+    shown = str(matched(model).sde)
+    assert all(each in shown for each in ("b^z[0] = ", "b^z_K[0] = ", "dθ_J = ", "dφ_J = "))
+
+
+def test_fluctuations_are_those_of_the_model():
+    model = kt.Model(H=sx(), jumps=[sminus()])
+    assert kt.fluctuations(matched(model).sde).point == kt.fluctuations(model).point

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -28,8 +27,7 @@ from .placing import (
     word_at,
 )
 
-# Beyond this many jumps on as many single sites, a rate matrix is taken to join them.
-_DENSE_RATES = 64
+_COLUMNS = 64  # of a rate matrix at a time, so that a large one is never dense
 
 
 class ClusterJump(NamedTuple):
@@ -100,23 +98,26 @@ class Cut:
         assert matrix is not None
         members = members_of(channel.jump, [matrix.column], self.layout, values)
         found = [each for each in members if each]
-        sizes = Counter(each.home for each in found)
-        if len(found) < len(members) or (max(sizes.values()) == 1 and len(found) > _DENSE_RATES):
+        if len(found) < len(members):
             return False
-        rates = values.matrix(matrix.element, matrix.row, matrix.column).toarray()
-        rates = rates - np.eye(len(rates)) * (values.at(matrix.least) if channel.excess else 0)
-        pairs = np.argwhere(rates)
-        homes = np.array([each.home for each in found])
-        if (homes[pairs[:, 0]] != homes[pairs[:, 1]]).any():
-            return False
+        rates = values.matrix(matrix.element, matrix.row, matrix.column)
+        least, pairs = values.at(matrix.least) if channel.excess else 0, []
+        for first in range(0, len(found), _COLUMNS):
+            unit = np.eye(len(found), min(_COLUMNS, len(found) - first), -first)
+            columns = rates @ unit - least * unit
+            for m, k in np.argwhere(columns):
+                partner, jump = found[m], found[first + k]
+                if len({partner.home, jump.home} - {None}) > 1:
+                    return False
+                pairs.append((columns[m, k], jump, partner))
         for _, signal, scale in coefficients(1, channel.scale, {}, 1, values):
-            for m, n in pairs:
-                jump = ClusterJump(scale * rates[m, n], signal, found[n].terms, found[m].terms)
-                self._add(found[n].home, jump)
+            for rate, jump, partner in pairs:
+                both = ClusterJump(scale * rate, signal, jump.terms, partner.terms)
+                self._add(jump.home or partner.home, both)
         return True
 
-    def _add(self, home: Home, jump: ClusterJump) -> None:
-        if jump.jump and jump.partner:
+    def _add(self, home: Home | None, jump: ClusterJump) -> None:
+        if home and jump.jump and jump.partner:
             self.jumps.setdefault(home, []).append(jump)
 
     def interiors(self, batch: int) -> list[Interior]:

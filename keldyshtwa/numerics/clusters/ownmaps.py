@@ -24,9 +24,9 @@ from .placing import ClusterTerms
 
 # The angle of one Magnus step, and limits on the work and on the numbers that are stored.
 _ANGLE, _MAX_WORK, _MAX_STORED = 0.25, 2e12, 2e8
-# The share of a step's jumps whose noise may be left out: of a coupled site, and of a cluster with
-# many states. Means are exact without it.
-_SPARED, _SPARED_IF_LARGE, _LARGE, _ROUNDING = 2e-3, 1e-2, 10, 1e-13
+# What the noise that is left out may add up to in a second moment, over the whole run: for coupled
+# sites, and for a cluster with many states. Means are exact without it.
+_SPARED, _SPARED_IF_LARGE, _LARGE, _ROUNDING = 0.005, 0.02, 10, 1e-13
 _MAX_RADIANS = 1e11
 
 
@@ -184,16 +184,16 @@ def _on_real_matrices(maps: np.ndarray, size: int) -> np.ndarray:
     return ((1 - 1j) * ((1 + 1j) * maps + (1 - 1j) * transposed) / 2).real
 
 
-def _kraus(maps: np.ndarray, size: int, coupled: bool) -> np.ndarray:
-    """From the eigenvectors of Choi's matrix, the heaviest first."""
+def _kraus(maps: np.ndarray, size: int, spare: float) -> np.ndarray:
+    """From the eigenvectors of Choi's matrix, the heaviest first. Those are left out whose chance
+    is together at most `spare`, in any state."""
     choi = maps.reshape(-1, size, size, size, size).swapaxes(2, 3).reshape(-1, size**2, size**2)
     weights, vectors = np.linalg.eigh(choi)
-    weights = weights.clip(0)
-    share = _SPARED_IF_LARGE if size > _LARGE else _SPARED * coupled
-    spare = _ROUNDING * size**2 + share * weights[:, :-1].sum(axis=1, keepdims=True)
-    count = (np.cumsum(weights, axis=1) > spare).sum(axis=1).max()
-    operators = (vectors * np.sqrt(weights)[:, None])[..., : -count - 1 : -1].swapaxes(1, 2)
-    return operators.reshape(*maps.shape[:-2], count * size, size)
+    operators = (vectors * np.sqrt(weights.clip(0))[:, None]).swapaxes(1, 2)
+    operators = operators.reshape(len(choi), -1, size, size)
+    chances = np.abs(np.cumsum(operators.conj().swapaxes(2, 3) @ operators, axis=1)).sum(axis=2)
+    count = (chances.max(axis=2) > spare + _ROUNDING * size**2).sum(axis=1).max()
+    return operators[:, : -count - 1 : -1].reshape(*maps.shape[:-2], count * size, size)
 
 
 def check_stored(batch: Batch, maps: int) -> None:
@@ -206,11 +206,12 @@ def check_stored(batch: Batch, maps: int) -> None:
 
 
 def tabulated(
-    batch: Batch, maps: Sequence[np.ndarray], kinds: np.ndarray, coupled: bool
+    batch: Batch, maps: Sequence[np.ndarray], kinds: np.ndarray, coupled: bool, steps: int
 ) -> ClusterMaps:
     """`maps` has those of each different cluster, and `kinds` says which each cluster has."""
     whole, chosen = np.stack(maps, axis=1), kinds if len(maps) > 1 else [0]
     if not batch.open:
         return ClusterMaps(parts_of(whole)[:, chosen], None)
-    kraus = parts_of(_kraus(whole, batch.dimension, coupled))
+    spare = _SPARED_IF_LARGE if batch.dimension > _LARGE else _SPARED * coupled
+    kraus = parts_of(_kraus(whole, batch.dimension, spare / steps))
     return ClusterMaps(_on_real_matrices(whole, batch.dimension)[:, chosen], kraus[:, chosen])

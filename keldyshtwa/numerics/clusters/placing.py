@@ -97,9 +97,9 @@ def collected(terms: Iterable[tuple[ClusterWord, sp.Expr, complex]]) -> ClusterT
 
 
 class PlacedJump(NamedTuple):
-    """One jump of a channel, which lies in one cluster."""
+    """One jump of a channel, which lies in one cluster. A number has no `home`."""
 
-    home: Home
+    home: Home | None
     terms: ClusterTerms
 
 
@@ -165,8 +165,5 @@ def members_of(
         for k, *weight in coefficients(jump.terms[term], term.atom, grid, len(members), values):
             word = word_at(places[:, k, 2].tolist(), (sites_of(term) or {}).values())
             terms[int(members[k])].append((word, *weight))
-    homes = np.where(np.isfinite(lowest), lowest, 0).astype(int).tolist()
-    return [
-        PlacedJump(divmod(home, layout.clusters), collected(terms[k])) if k in terms else None
-        for k, home in enumerate(homes)
-    ]
+    homes = [divmod(int(x), layout.clusters) if np.isfinite(x) else None for x in lowest]
+    return [PlacedJump(x, collected(terms[k])) if k in terms else None for k, x in enumerate(homes)]

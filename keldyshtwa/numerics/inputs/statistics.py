@@ -11,7 +11,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, unpaired
+from keldyshtwa.algebra.sitewise import at_origin, map_sites, paired, substitute, unpaired
 from keldyshtwa.algebra.symbols import Index
 from keldyshtwa.operators.arguments import Scalar, SiteLabel
 from keldyshtwa.operators.families import Spin
@@ -20,7 +20,7 @@ from keldyshtwa.operators.operator import Operator, as_operator
 from keldyshtwa.operators.products import commutator, operator_product
 from keldyshtwa.operators.summation import Sum
 from keldyshtwa.phasespace.weyl import cartesian_symbol
-from keldyshtwa.sites.kind import kind_of, semiclassical
+from keldyshtwa.sites.kind import kind_of
 
 Product = Callable[[Polynomial, Polynomial], Polynomial]
 
@@ -189,15 +189,34 @@ def _components(kind: str, factors: Sequence[Polynomial], multiply: Product) -> 
     return [(each + each.conjugate()) / 2 for each in turned]
 
 
+def _widened(family: str, name: str) -> Polynomial | None:
+    scale = kind_of(family).transverse_scale
+    return None if scale == 1 else Polynomial.variable(family, 0, name) * sp.sqrt(scale)
+
+
+def _plain_on_any_spin(family: str, local: Local) -> Polynomial:
+    if not kind_of(family).semiclassical:
+        return _plain_on_site(family, local)
+    first, second = (at_origin(family, part) for part in unpaired(local))
+    return first * second
+
+
 def _plain(kind: str, factors: Sequence[Polynomial]) -> list[Polynomial]:
-    """As functions of the symbols. Across its mean, a large spin is given its plain covariance,
-    scaled to that of a coherent state: its symbol adds a constant, which squeezing outgrows.
-    """
-    if kind == "squeezing" and semiclassical(factors[1]):
-        [family] = {family for family, _ in factors[1].sites}
-        scale = kind_of(family).transverse_scale
-        return _components(kind, factors, lambda first, second: first * second * scale)
-    return [cartesian_symbol(each) for each in _components(kind, factors, _plain_product)]
+    """As functions of the symbols. The plain covariance of a large spin is scaled to be right
+    across a coherent state. Products of its operators have none, and keep their symbols."""
+    large = (
+        sum(n for v, n in term.monomial if kind_of(v.family).semiclassical)
+        for x in factors
+        for term in x.terms
+    )
+    if max(large, default=0) != 1:
+        return [cartesian_symbol(each) for each in _components(kind, factors, _plain_product)]
+
+    def multiply(first: Polynomial, second: Polynomial) -> Polynomial:
+        return map_sites(paired(first, second), _plain_on_any_spin)
+
+    found = [substitute(each, _widened) for each in _components(kind, factors, multiply)]
+    return [*factors, *found[4:]] if kind == "squeezing" else found
 
 
 def _fluctuating(kind: str, factors: Sequence[Polynomial]) -> Statistic:

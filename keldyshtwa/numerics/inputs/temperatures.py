@@ -39,8 +39,8 @@ def read_thermal_observables(observables: Observables) -> dict[str, Observable]:
             )
         if any(family != SPIN for part in each.components for family, _ in part.sites):
             raise ValueError(
-                f"observables: {name} holds a mode, and thermal states are for spins only. "
-                "Leave it out."
+                f"observables: {name} holds a mode or a named family, and thermal states are for "
+                "spins only, those of kt.sx. Leave it out."
             )
     return read
 

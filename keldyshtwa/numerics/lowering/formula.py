@@ -62,11 +62,11 @@ def _uses(
     ]
     for members, edges in components:
         whole = sp.Mul(*(groups[edge, None] for edge in edges))
-        tree = all(len(edge) == 2 for edge in edges) and len(edges) < len(members)
+        tree = sum(len(edge) - 1 for edge in edges) < len(members)
         if tree and len(members & free) < 2 and not is_moving(whole, own_fields):
-            uses += [
-                standard(groups[e, None], tuple(sorted(e, key=str)), "matrix", False) for e in edges
-            ]
+            for edge in edges:
+                kind = "matrix" if len(edge) == 2 else "tensor"
+                uses.append(standard(groups[edge, None], tuple(sorted(edge, key=str)), kind, False))
         else:
             uses.append(
                 standard(

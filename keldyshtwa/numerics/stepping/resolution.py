@@ -15,6 +15,8 @@ from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Data
 
+_OF_FLUCTUATIONS = 2e-4
+
 
 def _spacing(times: np.ndarray) -> np.ndarray:
     return np.finfo(np.float32).eps * np.abs(times)
@@ -82,3 +84,15 @@ def check_phase(generators: Iterable[Array], span: float, xp: ModuleType) -> Non
         _warn_of(radians.dtype, radians)
     elif radians.dtype == np.float32:
         jax.debug.callback(partial(_warn_of, radians.dtype), jax.lax.stop_gradient(radians))
+
+
+def check_length(spin: float, single: bool) -> None:
+    """Warns if the rounding of a spin's direction and length rivals its quantum fluctuations."""
+    if spin * np.finfo(np.float32 if single else np.float64).eps > _OF_FLUCTUATIONS:
+        warnings.warn(
+            f"precision: float{32 if single else 64} does not resolve the fluctuations of a spin "
+            f"with S = {spin:.3g}. Its means hold, but variances and squeezing do not."
+            + " Use float64."
+            * single,
+            stacklevel=2,
+        )

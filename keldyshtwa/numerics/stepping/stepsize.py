@@ -31,7 +31,7 @@ _SHORT = 12.0
 # The errors that may add up over a run, in radians or as a share of a conserved quantity. Modes
 # get less, since a large amplitude magnifies them.
 _PHASE, _PHASE_WITH_MODES = 0.02, 1e-4
-_SPLITTING, _SPLITTING_WITH_MODES = 0.02, 0.01
+_SPLITTING, _SPLITTING_WITH_MODES, _SPLITTING_IF_LARGE = 0.02, 0.01, 0.002
 _UNSOLVED, _UNSOLVED_WITH_MODES = 4e-4, 1e-6
 # Four passes of a wave are as good as six: it gains angle⁷/1728 of its energy per radian. Waves of
 # spins are faster than the rate at which one of them turns, so the measured constant is larger.
@@ -53,7 +53,8 @@ class Demands:
     """What a run asks of its steps.
 
     `rates` are given for pieces of time with the given `lengths`. `breadth` and `hamiltonian` are
-    what `Timescales` says of the coupling.
+    what `Timescales` says of the coupling. A `large` spin has too little noise to hide an error,
+    and grows from its fluctuations over many e-folds.
     """
 
     stepper: Stepper
@@ -62,6 +63,7 @@ class Demands:
     breadth: Array
     hamiltonian: Array
     xp: ModuleType
+    large: bool = False
 
     @property
     def system(self) -> System:
@@ -103,6 +105,7 @@ class Demands:
         # A shift that grows as t, of a signal that falls as exp(−γt), peaks at 1/(eγ).
         memory = xp.minimum(memory, self._ratio(self.breadth, np.e * self.rates.damping))
         error = _SPLITTING_WITH_MODES if self._modes else _SPLITTING
+        error = _SPLITTING_IF_LARGE if self.large else error
         return rate * xp.sqrt(self._radians(rate, memory) / (12 * error))
 
     @property
@@ -112,7 +115,7 @@ class Demands:
     @property
     def _explicit(self) -> Array:
         """Whether the run is short, and has no energy that it would have to conserve."""
-        if not self.system.may_be_explicit:
+        if self.large or not self.system.may_be_explicit:
             return False
         damped = self.rates.damping * self.lengths.sum() >= 0.5
         short = self._radians(self.rates.turning) <= _SHORT
@@ -140,7 +143,7 @@ class Demands:
         if system.frozen_field:
             limit = _KICKED if split.kick else _FROZEN
         else:
-            limit = _WITH_MODES if self._modes else _KICKED if split.kick else _GAUSS
+            limit = _WITH_MODES if self._modes or self.large else _KICKED if split.kick else _GAUSS
             limit = self.xp.where(self._explicit, _EXPLICIT, limit)
             error = _PHASE_WITH_MODES if self._modes else _PHASE
             long = self._accumulating(rate, 4, 1 / 720, error)

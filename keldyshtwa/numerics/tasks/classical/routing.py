@@ -14,16 +14,19 @@ from keldyshtwa.fieldtheory.doubling import DoubledSDE
 from keldyshtwa.fieldtheory.fieldsde import FieldSDE
 from keldyshtwa.functionals.declared import names_in
 from keldyshtwa.functionals.langevin import Langevin
-from keldyshtwa.numerics.inputs.initial import State
+from keldyshtwa.numerics.inputs.initial import State, StateCore
 from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.inputs.statistics import Statistic, rewritten
 from keldyshtwa.operators.operator import Operator
-from keldyshtwa.sites.kind import identify
-from keldyshtwa.sites.levels import in_matrix_form, with_matrices
+from keldyshtwa.pathintegral.matrixroute import MatrixRoute
+from keldyshtwa.phasespace.representations import WIGNER
+from keldyshtwa.sites.kind import identify, kind_of
+from keldyshtwa.sites.levels import has_levels, in_matrix_form, with_matrices
 from keldyshtwa.sites.matched import is_spin
 from keldyshtwa.stochastic.matchedsde import MatchedSDE
 from keldyshtwa.stochastic.matrixsde import MatrixSDE
 from keldyshtwa.stochastic.planes import on_planes
+from keldyshtwa.stochastic.record import record_of
 from keldyshtwa.stochastic.sde import SDE, sde_of
 
 
@@ -62,9 +65,24 @@ def _with_matrices(value: Any) -> Any:
     return rewritten(value, with_matrices) if isinstance(value, Statistic) else value
 
 
+def _with_idle_levels(sde: SDE, measured: Any) -> SDE:
+    """Sites with levels that are measured, and that the model leaves alone."""
+    idle = sorted(filter(has_levels, _families(State(StateCore((), "")), _flat(measured))))
+    if isinstance(sde, MatrixSDE) or not idle:
+        return sde
+    record = record_of(sde)
+    if not (record.origin and sde.core.space.flat and record.representation == WIGNER):
+        raise ValueError(
+            f"observables: {kind_of(idle[0]).name} has levels and is no part of the model. Leave "
+            "it out, or derive the model in matrix form with clusters=1."
+        )
+    return MatrixRoute(None)(record.origin[0], record.clip)
+
+
 def for_state(sde: SDE, state: Any, measured: Any) -> tuple[SDE, Any]:
     """With a quantum state, a user's complex fields are modes. Gives the SDE of those, and the
     observables or correlations, with expressions in the fields read as symbols."""
+    sde = _with_idle_levels(sde, measured)
     if isinstance(sde, MatchedSDE | MatrixSDE):
         _check_fields(measured, sde)
     if isinstance(sde, MatrixSDE) and isinstance(measured, Mapping):

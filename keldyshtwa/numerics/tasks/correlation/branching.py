@@ -114,9 +114,9 @@ class Branching:
         )
         if estimator == "reset" and not all(numerical(pool.family).can_reset for pool in pools):
             raise ValueError(
-                f"estimator: 'reset' draws a uniform point, which the plane of a mode does not "
-                f"have, and is for spins-1/2 alone; {name} acts on another site at the time t. Use "
-                "the default, 'copies'."
+                f"estimator: 'reset' draws a uniform point on the sphere of a spin-1/2. At the "
+                f"time t, {name} acts on a site that has none: the plane of a mode, a large spin "
+                "or a matrix. Use the default, 'copies'."
             )
         if any(pool.degree > MAX_DEGREE for pool in pools):
             raise ValueError(

@@ -133,7 +133,7 @@ class MatrixProblem(Problem):
                 else each.steady(lengths[first], span)
                 for each in own
             ]
-            tables.append(tabulated(batch, maps, kinds, coupled))
+            tables.append(tabulated(batch, maps, kinds, coupled, len(labels)))
         return which, tables
 
     def setting(self, clock: Clock, xp: Any) -> Setting:

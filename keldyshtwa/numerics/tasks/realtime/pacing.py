@@ -19,7 +19,7 @@ from keldyshtwa.numerics.kinds.kind import Start
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Data
 from keldyshtwa.numerics.stepping.clock import MAX_STEPS, Clock
-from keldyshtwa.numerics.stepping.resolution import check_edges, check_values
+from keldyshtwa.numerics.stepping.resolution import check_edges, check_length, check_values
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Setting, Stepper
 from keldyshtwa.numerics.stepping.stepsize import Demands, Pace, count_steps, make_clock
@@ -83,7 +83,9 @@ class Pacing:
         if self.edges is not None and len(self.edges) > 1:
             time = (self.edges[:-1] + self._lengths / 2)[np.argmax(rates.turning)]
         hamiltonian = not stepper.system.may_be_explicit or scales.hamiltonian(time)
-        return Demands(stepper, rates, self._lengths, scales.breadth(time), hamiltonian, self.xp)
+        coupling = scales.breadth(time), hamiltonian
+        large = max(self.quanta.values()) > 1
+        return Demands(stepper, rates, self._lengths, *coupling, self.xp, large)
 
     def _pace(self, demands: Demands) -> Pace:
         return demands.pace(self.edges is not None)
@@ -181,6 +183,7 @@ class Pacing:
 
     def clock(self, dt: float | None) -> Clock:
         """The steps: at most `dt`, or chosen from the model."""
+        check_length(max(self.quanta.values()) / 2, self.single)
         if self.xp is not np:
             return self._traced_clock(dt)
         scales = self._timescales()

@@ -31,7 +31,7 @@ from keldyshtwa.numerics.tasks.realtime.watch import kept_and_dropped
 from keldyshtwa.operators.dissipator import Dissipator
 from keldyshtwa.phasespace.differential import apply, lift
 from keldyshtwa.phasespace.weyl import cartesian_symbol
-from keldyshtwa.sites.kind import kind_of, semiclassical
+from keldyshtwa.sites.kind import kind_of
 from keldyshtwa.stochastic.kernel import differentiated
 from keldyshtwa.stochastic.meanfields import damping_of
 
@@ -48,6 +48,11 @@ _PRODUCTS = (
     "trajectories do not keep the higher moments that the covariance of a product of spins needs. "
     "The variance of a ring's energy has come out 40 % too high"
 )
+_OFFSET = (
+    "each large spin adds up to 1/8 to the symbol of a variance across its mean, and 1/4 to the "
+    "plain variance along it, which here is no longer small"
+)
+_EXCESS = 0.15
 _CHECKPOINT = (
     "the checkpoint holds only the Weyl symbol, which does not follow interacting spins; it has "
     "been 50 % off for 40 of them. A new checkpoint gets the plain covariance"
@@ -59,11 +64,13 @@ _WORDS = {"symbol": "the Weyl symbol", "plain": "the plain covariance of the tra
 class Estimator:
     """`names` holds "symbol" or "plain" for each point of a sweep. `both` are recorded wherever
     the choice depends on the values of parameters, so that compiled code does not. `doubt` says
-    why neither is right at some point."""
+    why neither is right at some point. With `large` spins each errs upwards, the symbol across
+    their mean and the plain one along it, so the one that is taken should not be the larger."""
 
     names: tuple[str, ...]
     both: bool = False
     doubt: str | None = None
+    large: bool = False
 
 
 def _curved(family: str) -> bool:
@@ -178,9 +185,15 @@ def choose(observable: Observable, problems: Sequence[Problem]) -> Estimator:
     possible, approximate = any(x[0] for x in standings), [x[1] for x in standings]
     doubt = next((x[2] for x in standings if x[2]), None)
     same = observable.fluctuation.plain == tuple(map(cartesian_symbol, observable.components))
-    if not same and observable.kind == "squeezing" and semiclassical(factors[0]):
-        exact = problems[0].sde.exact
-        return Estimator(symbols if exact else ("plain",) * len(problems), not exact, doubt)
+    large = {site for each in factors for site in each.sites if kind_of(site[0]).semiclassical}
+    if large and not problems[0].sde.exact:
+        summed = {label for each in factors for term in each.terms for label in term.bound}
+        several = len(large) > 1 or any(label in summed for _, label in large)
+        if same:
+            return Estimator(symbols, doubt=doubt or (_PRODUCTS if several else None))
+        alone = not (several or any(_curved(f) for each in factors for f, _ in each.sites))
+        name = "symbol" if alone and observable.kind != "squeezing" else "plain"
+        return Estimator((name,) * len(problems), True, doubt, large=True)
     # A single spin has no others to trade with, and there its operator algebra is exact.
     if same or all(map(_is_one_spin, factors)):
         return Estimator(symbols, doubt=doubt)
@@ -189,6 +202,13 @@ def choose(observable: Observable, problems: Sequence[Problem]) -> Estimator:
             return Estimator(symbols, possible, doubt or _PRODUCTS)
         doubt = doubt or (None if _commute(factors) else _PRODUCTS)
     return Estimator(tuple("plain" if each else "symbol" for each in approximate), possible, doubt)
+
+
+def _excess(symbol: np.ndarray, plain: np.ndarray, by_plain: bool) -> str | None:
+    """A coherent state has no variance along its mean, so there the whole run sets the scale."""
+    taken, other = np.abs([plain, symbol] if by_plain else [symbol, plain])
+    scale = np.nanmax(taken) if by_plain else taken
+    return _OFFSET if (taken - other > _EXCESS * scale).any() else None
 
 
 def cautions(
@@ -201,15 +221,21 @@ def cautions(
     found = []
     for name, estimator in wanted.items():
         taken = set(np.ravel(used[name]))
-        if not (doubt := estimator.doubt or (taken != set(estimator.names) and _CHECKPOINT)):
+        pair = [moments[key].mean for how in _WORDS if (key := recorded_name(name, how)) in moments]
+        known = len(pair) == 2 and not is_traced(pair[0])
+        with np.errstate(all="ignore"):
+            values = [FUNCTIONS[kinds[name]](each, np) for each in pair] if known else []
+        doubt = estimator.doubt or (_CHECKPOINT if taken != set(estimator.names) else None)
+        if not doubt and estimator.large and known:
+            doubt = _excess(values[0], values[1], "plain" in taken)
+        if not doubt:
             continue
         words = _WORDS["plain" if "plain" in taken else "symbol"]
         text = f"{name} may be wrong: {doubt}. It was estimated by {words}"
         text += " wherever the spins interact" * (len(taken) > 1)
-        pair = [moments[key].mean for how in _WORDS if (key := recorded_name(name, how)) in moments]
-        if len(pair) == 2 and not is_traced(pair[0]):
+        if known:
             with np.errstate(all="ignore"):
-                gap = np.abs(np.subtract(*(FUNCTIONS[kinds[name]](each, np) for each in pair)))
+                gap = np.abs(np.subtract(*values))
             text += (
                 f"; the two estimators differ by up to {gap[np.isfinite(gap)].max(initial=0):.2g}, "
                 "and the truth need not lie between them"
