@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from itertools import accumulate, product
+from itertools import accumulate, combinations, product
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness
-from keldyshtwa.numerics.kinds.kind import Components
+from keldyshtwa.numerics.kinds.kind import Components, numerical
 from keldyshtwa.numerics.stepping.fusion import stored, together
 from keldyshtwa.sites.levels import level_kind
 
@@ -97,6 +97,16 @@ def _exponential(matrix: np.ndarray) -> np.ndarray:
     return _joined(found)
 
 
+def _phase(angle: Array) -> Value:
+    """exp(i angle), by the same series."""
+    found = Value(1.0)
+    for n in range(_ORDER, 0, -1):
+        found = Value(1.0) + found * Value(0, angle * (0.5**_HALVINGS / n))
+    for _ in range(_HALVINGS):
+        found = Value(found.re * found.re - found.im * found.im, 2 * found.re * found.im)
+    return found
+
+
 @dataclass(frozen=True)
 class SmallMoves(Moves):
     """A state has one array for each entry of Re Δ + Im Δ, and for each part of an entry of ψ."""
@@ -176,6 +186,8 @@ class SmallMoves(Moves):
             for at in map(tuple, np.argwhere(matrix := -0.5j * kind.arrays[name])):
                 entry = Value(*(float(x) or 0 for x in (matrix[at].real, matrix[at].imag)))
                 exponent[at] += entry * angle
+        if set(angles[0]) <= numerical(self.batch.families[0]).commuting:
+            return self._dephased(state, [each.im for each in exponent.diagonal()])
         unitary = _exponential(exponent)
         pairs = ((state[f"{a} {b}"], state[f"{b} {a}"], a != b) for a, b in self._places)
         delta = _array(
@@ -190,6 +202,18 @@ class SmallMoves(Moves):
             for x, (a, b) in zip(upper, self._places, strict=True)
         ]
         return together(self._named(unitary @ self._psi(state), found))
+
+    def _dephased(self, state: Components, angles: list[Array]) -> Components:
+        """Under the diagonal matrix exp(i angles), but for the phase of the first level."""
+        phases = [Value(1.0), *_joined(_array((_phase(x - angles[0]) for x in angles[1:]), -1))]
+        psi, found = self._psi(state), {}
+        for a, b in combinations(range(self._size), 2):
+            turned = Value(state[f"{b} {a}"], state[f"{a} {b}"]) * phases[a] * phases[b].conjugate()
+            found |= {f"{b} {a}": turned.re, f"{a} {b}": turned.im}
+        for k in range(1, self._size):
+            turned = psi[k] * phases[k]
+            found |= {f"re {k}": turned.re, f"im {k}": turned.im}
+        return state | together(found)
 
     def symbols(self, state: Components) -> list[Components]:
         def trace(matrix: np.ndarray) -> Array:
