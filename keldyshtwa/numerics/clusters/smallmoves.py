@@ -167,7 +167,8 @@ class SmallMoves(Moves):
         entries = (Value(parts[:, 0, m, n], parts[:, 1, m, n]) for m, n in np.ndindex(rows, size))
         kraus, psi = _array(entries, rows, size), self._psi(state)
         noise = self._signs(random, number, rows)
-        branches = np.array([_joined(each @ psi) for each in kraus.reshape(-1, size, size)])
+        pairs = (kraus[k : k + 2 * size] for k in range(0, rows, 2 * size))
+        branches = np.concatenate([_joined(each @ psi) for each in pairs]).reshape(-1, size)
         back = self._symmetrised(psi[None], _joined(kraus.conj().T @ noise)[None])
         before = _at_once(
             [state[f"{a} {b}"] - x for (a, b), x in zip(self._places, back, strict=True)]
@@ -231,7 +232,6 @@ def _jumped(branches: np.ndarray, uniform: Array) -> np.ndarray:
     for k, limit in enumerate(below, start=1):
         later = limit < uniform * whole
         number, chance = jnp.where(later, k, number), jnp.where(later, chances[k], chance)
-    number, chance = _at_once([number, chance])
-    scale = stored(jnp.sqrt(1 / chance))
+    number, scale = _at_once([number, jnp.sqrt(1 / chance)])
     shares = (Value(jnp.where(number == k, scale, 0)) for k in range(len(branches)))
     return _joined(_array(shares, -1) @ branches)
