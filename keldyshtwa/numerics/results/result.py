@@ -33,13 +33,15 @@ Choice = str | np.ndarray
 class ResultCore:
     """What merging needs: the function (`kinds`) that each observable is of its means, the
     `moments` of those, and the digests of the run. `model` is the text of `Result.model`.
-    An exact correlation, which does not merge, has `solved` in place of `moments`."""
+    An exact correlation, which does not merge, has `solved` in place of `moments`.
+    `axes` names the free indices of each observable; a file of the first release has none."""
 
     kinds: dict[str, str] = field(default_factory=dict)
     moments: dict[str, Moments] = field(default_factory=dict)
     model: Lazy = field(default_factory=lambda: Lazy.of(""))
     identity: Lazy = field(default_factory=lambda: Lazy.of({}))
     solved: dict[str, Moments] = field(default_factory=dict)
+    axes: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __eq__(self, other: object) -> bool:
         return pytree.same(self, other)
@@ -47,14 +49,15 @@ class ResultCore:
     def saved(self) -> dict[str, object]:
         solved = {"_exact": self.solved} if self.solved else {}
         texts = {"_model": self.model.value, "_identity": self.identity.value}
-        return {"_kinds": self.kinds, "_moments": self.moments} | texts | solved
+        return {"_kinds": self.kinds, "_moments": self.moments, "_axes": self.axes} | texts | solved
 
     @staticmethod
     def taken_from(content: dict[str, Any]) -> ResultCore:
         """Removes from the content of a file what `saved` has put there."""
         model, identity = (Lazy.of(content.pop(name)) for name in ("_model", "_identity"))
         kinds, moments = content.pop("_kinds"), content.pop("_moments")
-        return ResultCore(kinds, moments, model, identity, content.pop("_exact", {}))
+        solved, axes = content.pop("_exact", {}), content.pop("_axes", {})
+        return ResultCore(kinds, moments, model, identity, solved, axes)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -195,6 +198,11 @@ class Result(Legible):
 
 
 R = TypeVar("R", bound=Result)
+
+
+def axis_names(measured: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+    """For `ResultCore.axes`, from observables or correlators."""
+    return {name: tuple(axis.name for axis in each.axes) for name, each in measured.items()}
 
 
 def with_core(result: R, **changes: Any) -> R:

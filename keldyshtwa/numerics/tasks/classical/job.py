@@ -31,7 +31,14 @@ from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.lazy import describe
-from keldyshtwa.numerics.results.result import R, Result, ResultCore, estimates, sample_values
+from keldyshtwa.numerics.results.result import (
+    R,
+    Result,
+    ResultCore,
+    axis_names,
+    estimates,
+    sample_values,
+)
 from keldyshtwa.numerics.stepping.resolution import check_output_times
 from keldyshtwa.numerics.stepping.stepper import Setting
 from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally, check_stored
@@ -207,5 +214,6 @@ class FieldSimulationJob(FieldJob[Result]):
             name: sample_values(kinds[name], np.concatenate(parts, -1))
             for name, parts in tally.samples.items()
         }
-        found = estimates(kinds, tally.moments, core=ResultCore(model=describe(self.task.sde)))
+        core = ResultCore(model=describe(self.task.sde), axes=axis_names(self.task.measures))
+        found = estimates(kinds, tally.moments, core=core)
         return Result(times=self.task.times, **found, **self.provenance(tally), samples=samples)

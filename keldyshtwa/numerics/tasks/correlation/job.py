@@ -30,6 +30,7 @@ from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.lazy import describe
 from keldyshtwa.numerics.results.result import (
     ResultCore,
+    axis_names,
     estimates,
 )
 from keldyshtwa.numerics.results.shortfall import shortfall
@@ -195,11 +196,12 @@ class TwoTimesJob(EnsembleJob[Problem, Correlation]):
         provenance = self.provenance(tally)
         if any(semiclassical(x.left) or semiclassical(x.right) for x in task.correlators.values()):
             provenance["dropped"] += (beyond_semiclassics("the operators at the earlier time"),)
+        core = ResultCore(model=describe(task.sde), axes=axis_names(task.correlators))
         return Correlation(
             times=task.schedule.taus,
             t=task.schedule.wait,
             estimator=task.estimator,
-            **estimates(kinds, moments, core=ResultCore(model=describe(task.sde))),
+            **estimates(kinds, moments, core=core),
             **provenance,
             cautions=shortfall(moments),
         )

@@ -25,6 +25,7 @@ from keldyshtwa.numerics.results.lazy import describe
 from keldyshtwa.numerics.results.result import (
     Result,
     ResultCore,
+    axis_names,
     estimates,
     recorded_name,
     sample_values,
@@ -183,7 +184,7 @@ class SimulationJob(EnsembleJob[Problem, Result]):
             # A covariance is a difference of means, which may be far larger than it is.
             precision = self.task.precision if xp is np else moments[key].mean.dtype
             moments[key] = moments[key].rounded(2 * np.finfo(precision).eps)
-        core = ResultCore(model=describe(self.task.sde))
+        core = ResultCore(model=describe(self.task.sde), axes=axis_names(self.task.observables))
         found = estimates(self._kinds, moments, xp, self._names, core)
         samples = {
             name: sample_values(kind, xp.concatenate(parts, -1), xp)
