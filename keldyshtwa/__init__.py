@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from . import couplings, observables, states
-from .algebra.evaluation import sampled
+from .algebra.samples import sampled
 from .algebra.symbols import indices, t
 from .gaussian.fluctuations import Fluctuations, fluctuations
 from .operators.channel import Channel
@@ -41,12 +41,14 @@ if TYPE_CHECKING:
     from .numerics.exact.master import exact
     from .numerics.exact.regression import exact_correlate
     from .numerics.results.combining import merge
+    from .numerics.results.final import FinalState
     from .numerics.results.loading import load
     from .numerics.results.result import Result
     from .numerics.results.storage import FileFormatError
     from .numerics.tasks.correlation.correlate import correlate
     from .numerics.tasks.realtime.diagnosis import DivergenceError
     from .numerics.tasks.simulation.simulate import simulate
+    from .numerics.tasks.steady.steady_state import steady_state
     from .numerics.tasks.thermal.thermal import thermal
 
 __version__ = "0.1.0"
@@ -54,6 +56,7 @@ __version__ = "0.1.0"
 _ON_FIRST_USE = {
     "DivergenceError": "numerics.tasks.realtime.diagnosis",
     "FileFormatError": "numerics.results.storage",
+    "FinalState": "numerics.results.final",
     "Result": "numerics.results.result",
     "correlate": "numerics.tasks.correlation.correlate",
     "exact": "numerics.exact.master",
@@ -62,6 +65,7 @@ _ON_FIRST_USE = {
     "load": "numerics.results.loading",
     "merge": "numerics.results.combining",
     "simulate": "numerics.tasks.simulation.simulate",
+    "steady_state": "numerics.tasks.steady.steady_state",
     "thermal": "numerics.tasks.thermal.thermal",
 }
 
@@ -74,6 +78,7 @@ __all__ = [
     "DivergenceError",
     "Dropped",
     "FileFormatError",
+    "FinalState",
     "Fluctuations",
     "Levels",
     "Model",
@@ -116,6 +121,7 @@ __all__ = [
     "splus",
     "star",
     "states",
+    "steady_state",
     "step_weight",
     "sx",
     "sy",

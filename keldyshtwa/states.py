@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .algebra.samples import holds_traced, is_traced, known, module_for
 from .algebra.symbols import Index
 from .numerics.inputs.initial import BELL, Part, State, StateCore
 from .operators.families import Levels, Spin, place_of
@@ -56,23 +57,28 @@ def _sites(sites: int | Iterable[int] | Index | None) -> tuple[int, ...] | None:
 
 
 def _numbers(value: object, argument: str, kind: type = float) -> np.ndarray:
+    traced = holds_traced(value)
     try:
-        array = np.array(value, dtype=complex)
+        array = module_for(value).asarray(value) * 1.0 if traced else np.array(value, dtype=complex)
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"{argument}: a state takes plain numbers, not symbols or values traced by JAX; got "
-            f"{type(value).__name__}. Make one state for each value, or prepare it with a pulse "
-            "whose amplitude is in params."
+            f"{argument}: a state takes numbers, not symbols; got {type(value).__name__}. Make one "
+            "state for each value, or prepare it with a kick whose angle is in params."
         ) from error
-    if kind is float and array.imag.any():
+    if kind is float and (array.dtype.kind == "c" if traced else array.imag.any()):
         raise TypeError(f"{argument}: expected real numbers, got complex ones.")
     return array.real if kind is float else array
+
+
+def _checkable(rows: np.ndarray) -> np.ndarray:
+    """Their numbers, or zeros where JAX hides those."""
+    return np.zeros(rows.shape) if (numbers := known(rows)) is None else numbers
 
 
 def _spins(rows: np.ndarray, sites: Spins, text: str) -> State:
     family = sites.core if isinstance(sites, Spin) else SPIN
     chosen = None if isinstance(sites, Spin) else _sites(sites)
-    kind_of(family).check_state(rows)
+    kind_of(family).check_state(_checkable(rows))
     whole = rows.ndim == 2 and chosen is None
     chosen = tuple(range(len(rows))) if whole else chosen
     if rows.ndim == 2 and chosen is not None and len(rows) != len(chosen):
@@ -139,6 +145,7 @@ def bloch(vector: ArrayLike, sites: Spins = None) -> State:
     Args:
         vector: (⟨σx⟩, ⟨σy⟩, ⟨σz⟩), of length at most 1. Its shape is (3,) for all sites alike, or
             (N, 3) for one vector each. For a large spin it is the direction of a coherent state.
+            JAX may trace it.
         sites: a site number, a list of them, or a family from `kt.spin`. Without it, or with an
             index: every spin that no other factor names.
 
@@ -155,18 +162,20 @@ def bloch(vector: ArrayLike, sites: Spins = None) -> State:
         rows.ndim not in (1, 2)
         or rows.shape[-1] != 3
         or not rows.size
-        or not np.isfinite(rows).all()
+        or not np.isfinite(_checkable(rows)).all()
     ):
         raise ValueError(
             f"vector: expected finite numbers of shape (3,) or (N, 3), got shape {rows.shape}."
         )
-    lengths = np.linalg.norm(rows, axis=-1, keepdims=True)
+    lengths = np.linalg.norm(_checkable(rows), axis=-1, keepdims=True)
     if lengths.max() > 1 + _TYPED:
         raise ValueError(
             f"vector: a Bloch vector cannot be longer than 1, got length {lengths.max():.6g}. "
             "Normalise it; its components are ⟨σx⟩, ⟨σy⟩, ⟨σz⟩."
         )
-    shown = rows.tolist() if rows.ndim == 1 else f"<{len(rows)} vectors>"
+    shown = (
+        f"<{len(rows)} vectors>" if rows.ndim == 2 else "…" if is_traced(rows) else rows.tolist()
+    )
     return _spins(
         rows / np.maximum(lengths, 1),
         sites,
@@ -267,6 +276,8 @@ def matrix(state: ArrayLike, family: Levels, *, sites: Iterable[int] | int | Non
     """
     _check_levels(family)
     state = state.full() if hasattr(state, "full") else state  # from QuTiP
+    if holds_traced(state):
+        raise TypeError("state: sites with levels cannot be traced by JAX. Pass plain numbers.")
     given, size = _numbers(state, "state", complex), len(family.levels)
     rho = np.outer(given, given.conj()) if given.shape in ((size,), (size, 1)) else given
     if rho.shape[-2:] != (size, size) or rho.ndim > 3 or not (rho.size and np.isfinite(rho).all()):
@@ -309,8 +320,9 @@ def _gaussian(
         family, sites = found[0][0], _sites(found[0][1])
     alpha = _numbers(alpha, "alpha", complex)
     rest = _numbers(n, "occupation"), _numbers(r, "r"), _numbers(phase, "phase")
-    rows = np.stack(np.broadcast_arrays(alpha.real, alpha.imag, *rest), axis=-1)
-    if not np.isfinite(rows).all() or (rows[..., 2] < 0).any() or rows.ndim > 2:
+    xp = module_for(alpha, *rest)
+    rows = xp.stack(xp.broadcast_arrays(alpha.real, alpha.imag, *rest), axis=-1)
+    if not np.isfinite(seen := _checkable(rows)).all() or (seen[..., 2] < 0).any() or rows.ndim > 2:
         raise ValueError(
             f"{text}: expected finite numbers or lists of them, and no negative occupation."
         )

@@ -5,41 +5,20 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import reduce
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
-from numpy.typing import ArrayLike
 from sympy.core.function import AppliedUndef
 
 from .calculus import PENDING
 from .coefficients import OffDiagonal, cached, is_root
 from .envelopes import gate_of, log_size
 from .functions import Array, elementary, is_special, no_value, special
-from .symbols import Defined, Index, digest, t
-
-
-@dataclass(frozen=True, eq=False)
-class _Data:
-    times: np.ndarray
-    values: np.ndarray
-    outside: float
-
-
-class Sampled(sp.Function):
-    """A straight line through each pair of neighbouring data points."""
-
-    is_real = True
-
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
-        tex = "{}({})".format(*map(printer._print, self.args))
-        return f"{tex}^{{{exp}}}" if exp else tex
-
-    def _sympystr(self, printer: Any) -> str:
-        return "{}({})".format(*map(printer._print, self.args))
+from .samples import Sampled
+from .symbols import Index, t
 
 
 class Computed(sp.Function):
@@ -72,41 +51,6 @@ class AbbreviationBase(Computed):
 def unabbreviated(expr: sp.Expr) -> sp.Expr:
     found = {each: each.doit() for each in expr.atoms(AbbreviationBase)}
     return expr.xreplace(found) if found else expr
-
-
-def sampled(
-    times: ArrayLike, values: ArrayLike, *, outside: complex = 0.0, name: str = "f"
-) -> sp.Expr:
-    """A coefficient that depends on time, interpolated linearly from data.
-
-    Args:
-        times: at least two increasing times.
-        values: a real or complex value for each time.
-        outside: the value before the first time and after the last.
-        name: the name by which the function is printed.
-
-    Returns:
-        A SymPy expression in `kt.t`, to multiply an operator or to serve as a rate.
-
-    Example:
-        >>> pulse = kt.sampled([0, 1, 2], [0, np.pi, 0])  # its area is π
-        >>> model = kt.Model(H=pulse / 2 * kt.sx())
-        >>> kt.exact(model, kt.states.down(), [0, 2], {"z": kt.sz()}).mean["z"].round(6)
-        array([-1.,  1.])
-    """
-    knots, data = np.array(times, dtype=float), np.array(values) * 1.0
-    if knots.ndim != 1 or len(knots) < 2 or data.shape != knots.shape:
-        raise ValueError(
-            f"times, values: expected two lists of one length, at least 2; got shapes "
-            f"{knots.shape} and {data.shape}."
-        )
-    if not (np.isfinite(knots).all() and np.isfinite(data).all() and (np.diff(knots) > 0).all()):
-        raise ValueError("times, values: all must be finite, and times must increase. Sort them.")
-    if np.iscomplexobj(data) or np.iscomplexobj(outside):
-        real = sampled(knots, data.real, outside=outside.real, name=name + "_re")
-        return real + sp.I * sampled(knots, data.imag, outside=outside.imag, name=name + "_im")
-    content = _Data(knots, data, float(outside.real))
-    return Sampled(Defined(name, content, digest(knots, data, content.outside), real=True), t)
 
 
 @cached
@@ -192,8 +136,13 @@ class _Evaluation:
         if isinstance(node, (*PENDING, sp.DiracDelta, sp.Tuple)):
             raise no_value(node)
         if isinstance(node, Sampled):
-            data = node.args[0].tag
-            return xp.interp(self(node.args[1]), data.times, data.values, *[data.outside] * 2)
+            if node.data.carried is not None:
+                raise ValueError(
+                    f"{node} has samples that JAX traces, which only a model in kt.simulate takes. "
+                    "Elsewhere give an sp.IndexedBase as the values, and the array in params."
+                )
+            given = None if node.array is None else node.checked(self.leaf(node.array))
+            return node.data.at(self(node.args[1]), xp, given)
         if isinstance(node, sp.Piecewise):
             return self._cases(node)
         if isinstance(node, OffDiagonal):

@@ -157,6 +157,8 @@ def read_substitution(
     `held` are all the expressions and indices of the object. `fields` are its fields and
     responses, which may be neither keys nor part of a value.
     """
+    if isinstance(old, Substitution):  # one that the package has made itself
+        return old
     found = {leaf for expr in set(held) for leaf in parameters_used(expr)}
     sizes = {x for each in found if isinstance(each, Index) for x in each.size.free_symbols}
     uses: dict[Any, list[sp.Expr]] = {}

@@ -14,7 +14,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from keldyshtwa.algebra.coefficients import OffDiagonal
-from keldyshtwa.algebra.evaluation import Sampled
+from keldyshtwa.algebra.samples import Sampled
 from keldyshtwa.algebra.symbols import Defined, t
 
 from .digits import EXACT, FLOAT, ONE, ZERO, Precise, least_eigenvalue, total
@@ -113,8 +113,11 @@ class InstanceEvaluator:
             value, first, second = node.args
             return ZERO if self._sign(first, second, bindings) == 0 else self(value, bindings)
         if isinstance(node, Sampled):
-            data, time = node.args[0].tag, float(self(node.args[1], bindings).real)
-            return Precise.of(np.interp(time, data.times, data.values, data.outside, data.outside))
+            time, given = float(self(node.args[1], bindings).real), None
+            if node.array is not None:
+                entries = (node.args[2].base[k] for k in range(node.data.count))
+                given = np.array([float(self(each, bindings).real) for each in entries])
+            return Precise.of(float(node.data.at(time, np, given)))
         if isinstance(node, sp.UnevaluatedExpr):
             return self(node.args[0], bindings)
         if isinstance(node, _NO_FORMULA):

@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
-from keldyshtwa.algebra.evaluation import Sampled
+from keldyshtwa.algebra.samples import Sampled
 from keldyshtwa.algebra.symbols import t
 
 from .expressions import Bindings, InstanceEvaluator
@@ -47,8 +47,8 @@ def _landmarks(
     if isinstance(node, sp.Rel | sp.Min | sp.Max):
         yield from _crossings(node.args[0] - node.args[1], [0], evaluate, bindings)
     elif isinstance(node, Sampled):
-        data = node.args[0].tag
-        peak = data.times[np.abs(data.values).argmax()]
+        data = node.data
+        peak = data.times[np.abs(data.values).argmax() if data.values is not None else 1]
         yield from _crossings(node.args[1], [peak], evaluate, bindings)
     elif isinstance(node, TrigonometricFunction | sp.Mod | sp.frac):
         period = 2 * sp.pi if isinstance(node, TrigonometricFunction) else (*node.args, 1)[1]

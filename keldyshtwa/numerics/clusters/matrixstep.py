@@ -22,7 +22,7 @@ from keldyshtwa.numerics.kinds.levels import NumericalLevels
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.stepping.coupled import Coupled
 from keldyshtwa.numerics.stepping.fusion import stored
-from keldyshtwa.numerics.stepping.sampling import Sampler
+from keldyshtwa.numerics.stepping.sampling import Points, Sampler
 from keldyshtwa.numerics.stepping.splitstep import SplitStep
 from keldyshtwa.numerics.stepping.stepper import Carry, Measured, Setting, Stepper
 
@@ -78,7 +78,10 @@ class MatrixSampler(Sampler):
         others = tuple(each for each in self.counts if each[0] not in self.layout.places)
         state = Sampler(others, self.sampling)(data, random)
         for moves in moves_of(self.layout):
-            state[moves.name] = moves.sample(data[moves.name], random, self.sampling)
+            if not isinstance(start := data[moves.name], Points):
+                state[moves.name] = moves.sample(start, random, self.sampling)
+            else:
+                state[moves.name] = moves.resumed(start.taken(random))
         return with_symbols(self.layout, state)
 
 

@@ -7,7 +7,7 @@ Re Δ + Im Δ, and its reference vector ψ.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import jax
@@ -118,6 +118,14 @@ class Moves:
         if self.batch.open:
             return self.state(psi, _symmetrised(psi[None], (psi * 0.5 + chi)[None]))
         return self.state(jax.tree.map(lambda a, b: jnp.stack([a + b, b], 1), psi, chi))
+
+    def resumed(self, state: Components) -> Components:
+        """The state of an earlier run, in which an open cluster may have been closed."""
+        if not self.batch.open or set(state) != {"re", "im"}:
+            return state
+        vectors = Moves(replace(self.batch, open=False), self.name).vectors(state)
+        psi, chi = vectors[:, 0] + vectors[:, 1] * -1.0, vectors[:, 1]
+        return self.state(psi, _symmetrised(psi[None], (psi * 0.5 + chi)[None]))
 
     def _noise(self, random: Randomness, number: Array, rows: int) -> Complex:
         """±½ ± i/2, from two bits of a word each."""

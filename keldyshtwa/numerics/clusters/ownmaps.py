@@ -17,6 +17,7 @@ import sympy as sp
 
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.stepping.collocation import NODES
+from keldyshtwa.numerics.stepping.timescales import slowest_rate
 
 from .inside import Interior
 from .layout import Batch
@@ -130,6 +131,11 @@ class OwnMotion:
     def speed(self) -> float:
         """A bound on the rates of a steady motion."""
         return float(self._norms[0])
+
+    @property
+    def slowest(self) -> float:
+        """Of the decays of a steady motion."""
+        return slowest_rate(np.array([*self._generator.values()])) if self.batch.open else np.inf
 
     def _exponentials(self, exponents: np.ndarray) -> np.ndarray:
         if self.batch.open:

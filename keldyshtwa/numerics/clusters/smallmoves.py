@@ -207,7 +207,7 @@ class SmallMoves(Moves):
     def _dephased(self, state: Components, angles: list[Array]) -> Components:
         """Under the diagonal matrix exp(i angles), but for the phase of the first level."""
         phases = [Value(1.0), *_joined(_array((_phase(x - angles[0]) for x in angles[1:]), -1))]
-        psi, found = self._psi(state), {}
+        psi, found = self._psi(state), Components()
         for a, b in combinations(range(self._size), 2):
             turned = Value(state[f"{b} {a}"], state[f"{a} {b}"]) * phases[a] * phases[b].conjugate()
             found |= {f"{b} {a}": turned.re, f"{a} {b}": turned.im}

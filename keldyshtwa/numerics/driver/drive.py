@@ -81,12 +81,20 @@ class _Run:
     saved: Checkpoint
     bar: tqdm
 
-    def point(self, job: Job[T, R], key: str) -> R:
+    def _tally(self, job: Job[T, R], key: str) -> T:
         target = self.options.target_stderr
         most = None if target is None else self.options.max_trajectories // job.unit * job.unit
         tally = self._filled(job, key, self._resumed(key, job.trajectories, most))
         while target is not None and (goal := self._larger_goal(job, tally, target)):
             tally = self._filled(job, key, replace(tally, goal=goal))
+        return tally
+
+    def point(self, job: Job[T, R], key: str) -> R:
+        target, tally = self.options.target_stderr, self._tally(job, key)
+        while successor := job.successor(tally):
+            job, key = successor, key + "+"
+            self.bar.total += job.trajectories
+            tally = self._tally(job, key)
         result = job.result(tally)
         if target is not None and (worst := job.largest_error(tally)) > target:
             missed = (
@@ -114,7 +122,7 @@ class _Run:
         # Closing stops the chunks that are under way, whatever ends this loop.
         with closing(outcomes(work, tally.done, tally.goal)) as chunks:
             for outcome in chunks:
-                count = min(work.chunk.batch, tally.goal - tally.done)
+                count = min(work.batch, tally.goal - tally.done)
                 job.check(outcome, tally.done + count)
                 tally = self.saved.tallies[key] = tally.added(outcome, count)
                 self.bar.update(count)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future
 from contextlib import closing
 from functools import cache, lru_cache
-from itertools import islice
+from itertools import cycle, islice
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
@@ -27,6 +28,7 @@ _BARRIER_PASS = "cse_barrier_expander"
 # Once every core has a chunk, splitting their loops among the cores only makes them wait.
 _SPLITTING_PASS = "cpu-parallel-task-assigner"
 _ALIGNMENT = 64
+_COMPILING = threading.Lock()
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("chunks")
 
 
@@ -55,6 +57,25 @@ class Work(NamedTuple):
     inputs: Tree
     double: bool = True
     steps: np.ndarray | None = None
+
+    @property
+    def batch(self) -> int:
+        return self.chunk.batch
+
+
+class Errand(NamedTuple):
+    """Some calls, and the function that makes one outcome of theirs."""
+
+    works: list[Work]
+    outcome: Callable[[list[Tree]], Tree]
+
+
+class Errands(NamedTuple):
+    """Work whose input changes from chunk to chunk. `errand(first, end)` makes that of up to
+    `batch` trajectories, when it is their turn."""
+
+    batch: int
+    errand: Callable[[int, int], Errand]
 
 
 @cache
@@ -99,6 +120,7 @@ def _stoppable(work: Work) -> tuple[Any, Callable[[], None]]:
         return work.inputs, lambda: None
     room = np.empty(steps.nbytes + _ALIGNMENT, np.uint8)
     own = room[-room.ctypes.data % _ALIGNMENT :][: steps.nbytes].view(steps.dtype)
+    own = own.reshape(steps.shape)
     own[:] = steps
     return jax.tree.map(lambda x: own if x is steps else x, work.inputs), lambda: own.fill(0)
 
@@ -126,6 +148,11 @@ class _Launcher:
         function = compiled(chunk, self.mesh, self.end > (lanes() - 1) * chunk.batch)
         self.function = function.lower(*self._arguments([])).compile()
 
+    @property
+    def layout(self) -> Any:
+        """Of an outcome."""
+        return self.function.out_tree
+
     def _launch(self, firsts: Sequence[int]) -> list[Tree]:
         found = jax.tree.map(np.asarray, self.function(*self._arguments(firsts)))
         return [jax.tree.map(lambda each, k=k: each[k], found) for k in range(len(firsts))]
@@ -146,12 +173,66 @@ class _Launcher:
             self.stop()
 
 
-def _shared(work: Work, firsts: range) -> Generator[Tree, None, None]:
+def _call(chunk: Chunk, inputs: Tree, device: Any) -> Tree:
+    arguments = jax.device_put((inputs, np.zeros(1, np.uint32), np.uint32(0)), device)
+    with _COMPILING:  # Otherwise every lane would compile the first call for itself.
+        function = compiled(chunk, Mesh(np.array([device]), ("chunks",)), True)
+        function = function.lower(*arguments).compile()
+    found = function(*arguments)
+    return jax.tree.map(lambda each: np.asarray(each)[0], found)
+
+
+class _Messenger:
+    """Prepares each errand while earlier ones run, and hands them to the devices in turn."""
+
+    def __init__(self, errands: Errands, end: int) -> None:
+        self.errands, self.end, self.devices = errands, end, cycle(local_devices())
+
+    @property
+    def layout(self) -> Any:
+        """Of an outcome, which only running one can tell."""
+        return jax.tree.structure([*self.outcomes([0])][0])
+
+    def outcomes(self, firsts: Sequence[int]) -> Generator[Tree, None, None]:
+        waiting: deque[tuple[Errand, list[Future[Tree]], list[Callable[[], None]]]] = deque()
+
+        def oldest() -> Tree:
+            errand, futures, _ = waiting[0]
+            found = [each.result() for each in futures]
+            waiting.popleft()
+            return errand.outcome(found)
+
+        try:
+            for first in firsts:
+                errand = self.errands.errand(first, min(first + self.errands.batch, self.end))
+                waiting.append((errand, futures := [], stops := []))  # type: ignore[var-annotated]
+                for work in errand.works:
+                    inputs, stop = _stoppable(work)
+                    stops.append(stop)
+                    futures.append(
+                        aside(work.double, _call, work.chunk, inputs, next(self.devices))
+                    )
+                if len(waiting) > 2 * lanes():
+                    yield oldest()
+            while waiting:
+                yield oldest()
+        finally:
+            for _, futures, stops in waiting:
+                for future, stop in zip(futures, stops, strict=False):
+                    future.cancel()
+                    stop()
+
+
+def _launcher(work: Work | Errands, end: int) -> _Launcher | _Messenger:
+    return _Launcher(work, end) if isinstance(work, Work) else _Messenger(work, end)
+
+
+def _shared(work: Work | Errands, firsts: range) -> Generator[Tree, None, None]:
     """Each process takes chunks in proportion to its lanes, and every process gets them all."""
-    launchers: list[_Launcher] = []
+    launchers: list[tuple[_Launcher | _Messenger, Any]] = []
 
     def introduce() -> list[np.ndarray]:
-        launchers.append(_Launcher(work, firsts.stop))
+        launchers.append((launcher := _launcher(work, firsts.stop), launcher.layout))
         return [np.array([lanes(), firsts.start, firsts.stop, firsts.step])]
 
     table = np.concatenate(together(introduce))
@@ -161,10 +242,9 @@ def _shared(work: Work, firsts: range) -> Generator[Tree, None, None]:
             f"chunk size are {table[:, 1:].tolist()}. Make the same call in each, on one kind of "
             "device."
         )
-    [launcher], widths, rank = launchers, table[:, 0], jax.process_index()
+    [(launcher, shape)], widths, rank = launchers, table[:, 0], jax.process_index()
     owners = [p for lane in range(widths.max()) for p, n in enumerate(widths) if n > lane] * 2
     mine = [first for k, first in enumerate(firsts) if owners[k % len(owners)] == rank]
-    shape = launcher.function.out_tree
     with closing(launcher.outcomes(mine)) as own:
         for start in range(0, len(firsts), len(owners)):
             turn = owners[: len(firsts) - start]
@@ -174,9 +254,9 @@ def _shared(work: Work, firsts: range) -> Generator[Tree, None, None]:
                 yield shape.unflatten(islice(leaves[owner], shape.num_leaves))
 
 
-def outcomes(work: Work, begin: int, end: int) -> Generator[Tree, None, None]:
+def outcomes(work: Work | Errands, begin: int, end: int) -> Generator[Tree, None, None]:
     """The outcome of each chunk of the trajectories from `begin` to `end`, in order."""
-    firsts = range(begin, end, work.chunk.batch)
+    firsts = range(begin, end, work.batch)
     if jax.process_count() > 1:
         return _shared(work, firsts)
-    return _Launcher(work, end).outcomes(firsts)
+    return _launcher(work, end).outcomes(firsts)

@@ -17,7 +17,7 @@ from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.result import R
 from keldyshtwa.operators.arguments import Params
 
-from .execution import Work
+from .execution import Errands, Work
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Job(ABC, Generic[T, R]):
     """Whether JAX traces its input. The driver then only calls `traced_result`."""
 
     @abstractmethod
-    def work(self) -> Work:
+    def work(self) -> Work | Errands:
         """The function that runs a chunk of trajectories, and its input."""
 
     @abstractmethod
@@ -72,6 +72,10 @@ class Job(ABC, Generic[T, R]):
     def largest_error(self, tally: T) -> float:
         """What `target_stderr` bounds."""
         return max(np.nanmax(error, initial=0) for error in self.result(tally).stderr.values())
+
+    def successor(self, tally: T) -> Job[T, R] | None:
+        """A job that takes this one's place, if its outcome shows that it will not do."""
+        return None
 
     def finished(self, result: R) -> R:
         """The result of the whole sweep, with the cautions that concern all its points."""

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 from numpy.polynomial import chebyshev, polynomial
 
-from keldyshtwa.algebra.evaluation import Sampled
+from keldyshtwa.algebra.samples import DEGREES, Sampled
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.numerics.inputs.pulses import resolving_edges
 from keldyshtwa.numerics.inputs.values import Values
@@ -46,8 +46,10 @@ def _degree(expr: sp.Expr) -> float:
     """As a polynomial in the time, between the knots of its data."""
     if not expr.has(t):
         return 0
-    if expr == t or (isinstance(expr, Sampled) and expr.args[1] == t):
+    if expr == t:
         return 1
+    if isinstance(expr, Sampled) and expr.args[1] == t:
+        return DEGREES[expr.data.interpolation]
     if expr.is_Add or expr.is_Mul:
         return (max if expr.is_Add else sum)(map(_degree, expr.args))
     whole = expr.is_Pow and expr.exp.is_Integer and expr.exp > 0
@@ -59,7 +61,7 @@ def telling_edges(signals: list[sp.Expr], values: Values, start: float, end: flo
     surveyed = [signal for signal in signals if _degree(signal) > _DEGREE]
     edges = resolving_edges(surveyed, values, np.array([start, end]))
     data = (node for signal in signals for node in signal.atoms(Sampled) if node.args[1] == t)
-    knots = [node.args[0].tag.times.clip(start, end) for node in data]
+    knots = [node.data.times.clip(start, end) for node in data]
     return np.unique(np.concatenate([edges, *knots]))
 
 

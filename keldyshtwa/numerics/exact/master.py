@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.numerics.inputs.initial import InitialState, Prepared, State
+from keldyshtwa.numerics.inputs.kicks import Rewriting, expressions_of, needs_rewriting
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.request import Sites, prepare, read_observables, read_times
 from keldyshtwa.numerics.inputs.statistics import Observables
@@ -63,6 +64,10 @@ class MasterEquation:
     ) -> MasterEquation:
         """`others` are the operators that will be measured or applied."""
         others = list(others)
+        if isinstance(model, Model) and needs_rewriting(expressions_of(model)):
+            model = (rewriting := Rewriting({}, times=times)).model(model)
+            params = rewriting.with_params(params)
+            rewriting.warn_of_last([params])
         values, fields = model_values(model, others, params), Space.of(model.core.polynomials)
         check_conditions(values, model.core.conditions, np.linspace(times[0], times[-1], 1001))
         sites = Sites.of(fields, [*model.core.polynomials, *others], state, values)

@@ -11,7 +11,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.coefficients import conjugate
 from keldyshtwa.algebra.envelopes import gate_of
-from keldyshtwa.algebra.evaluation import Sampled
+from keldyshtwa.algebra.samples import Sampled
 from keldyshtwa.algebra.symbols import Field, Index, t
 from keldyshtwa.functionals.jets import Jet, Letter, jets_in, letters_in, ordered
 from keldyshtwa.functionals.sitesums import Over, free_indices, multiplied_out, neighbour
@@ -92,7 +92,8 @@ class ArrayPlanner:
 
         def walk(node: sp.Basic, gated: bool) -> sp.Basic:
             if isinstance(node, Sampled):
-                return Sampled(node.args[0], walk(node.args[1], gated))
+                pulse = self.values.with_samples(node)
+                return Sampled(pulse.args[0], walk(node.args[1], gated))
             if isinstance(node, Jet | Over):
                 return leaf(node, self._jet if isinstance(node, Jet) else self._placed_sum)
             constant = not (node.args or node.is_Symbol) or getattr(node, "is_number", False)

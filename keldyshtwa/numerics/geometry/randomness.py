@@ -83,13 +83,15 @@ class Randomness:
 
     key: Array
     trajectories: Array
+    numbers: Array
 
     @staticmethod
     def of(seed: Array, numbers: Array) -> Randomness:
         seed = jnp.asarray(seed)
         first = mix(mix(seed[0] + _WORD(0x9E3779B9)) ^ seed[1])
         second = mix(mix(seed[1] + _WORD(0x85EBCA6B)) + first)
-        return Randomness(jnp.stack([first, second]), mix(numbers.astype(_WORD) + second)[None])
+        hashed = mix(numbers.astype(_WORD) + second)[None]
+        return Randomness(jnp.stack([first, second]), hashed, numbers)
 
     def words(self, stream: str, step: Array, sites: int) -> Array:
         salt = _WORD(zlib.crc32(stream.encode()))

@@ -171,31 +171,6 @@ def sinc(band: Band) -> Band:
     )
 
 
-def broken_line(band: Band, knots: Array, heights: Array, outside: float) -> Band:
-    """Linear interpolation of a band, with the value `outside` beyond the knots."""
-    slopes = np.concatenate([[0], np.diff(heights) / np.diff(knots), [0]])
-    borders = np.concatenate([[-np.inf], knots, [np.inf]])
-    value, low, high = np.broadcast_arrays(band.value, *band.inside)
-    piece = np.searchsorted(knots, value)
-    spill = np.maximum(np.maximum(borders[piece] - low, high - borders[piece + 1]), 0)
-    leaves = (low < knots[0]) & (knots[0] <= high) | (low <= knots[-1]) & (knots[-1] < high)
-    ends = [np.interp(each, knots, heights, outside, outside) for each in (low, high)]
-    least, most = np.minimum(*ends), np.maximum(*ends)
-    first, last = np.searchsorted(knots, low), np.searchsorted(knots, high, "right")
-    if (some := first < last).any():
-        spans, padded = np.stack([first[some], last[some]], -1).ravel(), np.append(heights, 0)
-        least[some] = np.minimum(least[some], np.minimum.reduceat(padded, spans)[::2])
-        most[some] = np.maximum(most[some], np.maximum.reduceat(padded, spans)[::2])
-    error = np.abs(slopes[piece]) * band.error + 2 * np.abs(slopes).max() * spill
-    return Band.tightest(
-        np.interp(value, knots, heights, outside, outside),
-        slopes[piece] * band.slope,
-        np.where(leaves, np.inf, error),
-        least,
-        most,
-    )
-
-
 _QUARTER, _WAIST = np.pi / 2, float(np.arcsinh(1))
 
 

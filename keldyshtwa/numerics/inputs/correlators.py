@@ -104,14 +104,14 @@ def read_correlations(correlations: Any, space: Space = NO_FIELDS) -> dict[str, 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """`times` holds 0, the wait t and every t + τ, each once."""
+    """`times` holds 0, the wait t and every t + τ, each once, after the time of the state."""
 
     wait: float
     taus: np.ndarray
     times: np.ndarray
 
     @staticmethod
-    def read(taus: ArrayLike, t: Any) -> Schedule:
+    def read(taus: ArrayLike, t: Any, origin: float = 0.0) -> Schedule:
         delays = read_times(taus, "taus")
         scalar = None if is_traced(t) else as_scalar(t)
         if scalar is None or not (scalar.is_number and scalar.is_nonnegative):
@@ -125,12 +125,12 @@ class Schedule:
                 "<A(t) B(t+tau)>, pass (A, B, 1)."
             )
         wait = float(scalar)
-        if (np.abs(np.diff(wait + delays) / np.diff(delays) - 1) > 1e-4).any():
+        if (np.abs(np.diff(origin + (wait + delays)) / np.diff(delays) - 1) > 1e-4).any():
             raise ValueError(
                 f"t, taus: beside t = {wait:g} the spacing of taus is lost to rounding. Check that "
                 "they share their units."
             )
-        return Schedule(wait, delays, np.union1d([0, wait], wait + delays))
+        return Schedule(wait, delays, origin + np.union1d([0, wait], wait + delays))
 
     @property
     def start(self) -> int:

@@ -11,10 +11,12 @@ import scipy.special
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import OffDiagonal, cached
-from keldyshtwa.algebra.evaluation import Sampled, evaluate
+from keldyshtwa.algebra.evaluation import evaluate
+from keldyshtwa.algebra.samples import Sampled
 from keldyshtwa.algebra.symbols import t
 
-from .bands import SMOOTH, Array, Band, broken_line, power, sinc, wave
+from .bands import SMOOTH, Array, Band, power, sinc, wave
+from .interpolants import broken_line, spline, staircase
 
 Bands = tuple[Band, ...]
 """The real part, and the imaginary part if there is one."""
@@ -194,11 +196,13 @@ class Enclosure:
         return first.where(gap.low >= 0, second.where(gap.high <= 0, hull))
 
     def _data(self, node: Sampled) -> Band:
-        data, argument = node.args[0].tag, self(node.args[1])[0]
+        data, argument = node.data, self(node.args[1])[0]
+        jumps = data.times if data.interpolation == "step" else data.times[[0, -1]]
         low, high = argument.inside
-        for end in data.times[[0, -1]]:
-            self.breaks = self.breaks | (low < end) & (end < high)
-        return broken_line(argument, data.times, data.values, data.outside)
+        before = np.searchsorted(jumps, low, "right")
+        self.breaks = self.breaks | (before < np.searchsorted(jumps, high))
+        shape = {"linear": broken_line, "step": staircase, "cubic": spline}[data.interpolation]
+        return shape(argument, data.times, np.asarray(data.values), data.outside)
 
     def _truth(self, condition: sp.Basic) -> tuple[Array, Array]:
         """Where a condition holds throughout the cell, and where it may hold somewhere."""

@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from keldyshtwa.algebra.samples import is_traced, known, module_for
 from keldyshtwa.algebra.symbols import digest
 from keldyshtwa.printing.encoding import Legible
 from keldyshtwa.sites.kind import kind_of
@@ -58,6 +59,23 @@ class StateCore:
     def fingerprint(self) -> str:
         return digest([(p.family, p.sites, p.values, p.bell) for p in self.parts])
 
+    def check_untraced(self) -> None:
+        if any(is_traced(part.values) for part in self.parts):
+            raise ValueError(
+                "state: JAX traces it, which only kt.simulate takes, for spins and modes in the "
+                "Wigner representation. Pass plain numbers."
+            )
+
+    def blank(self, counts: Mapping[str, int]) -> dict[str, np.ndarray]:
+        """By family, the sites of which it says nothing."""
+        found = {}
+        for family, count in counts.items():
+            own = [x for x in self.parts if x.family in (family, kind_of(family).state_of)]
+            if all(part.sites is not None for part in own):
+                named = [k for x in own if x.family == family for k in x.sites or ()]
+                found[family] = np.setdiff1d(np.arange(count), named)
+        return found
+
     def prepare(
         self, counts: Mapping[str, int], used: Mapping[str, np.ndarray | slice]
     ) -> Prepared:
@@ -70,20 +88,24 @@ class StateCore:
             default = next((part for part in own + general if part.sites is None), None)
             named = [part for part in own if part.sites is not None]
             width = max((part.values.shape[-1] for part in own + general), default=1)
-            rows = np.full((count if named else 1, width), np.nan)
-            if default is not None:
-                rows[:] = default.values
-            for part in named:
-                rows[list(part.sites or ())] = part.values
-            lacking = np.isnan(np.broadcast_to(rows[:, 0], count)[used[family]])
+            # Each site gets the number of its row in a table, in which 0 stands for none.
+            table, chosen = [np.zeros((1, width))], np.zeros(count if named else 1, int)
+            for part in [default] * bool(default) + named:
+                assert part is not None
+                rows, where = part.values.reshape(-1, width), part.sites
+                first = sum(map(len, table))
+                chosen[slice(None) if where is None else list(where)] = first + np.arange(len(rows))
+                table.append(rows)
+            lacking = np.broadcast_to(chosen == 0, count)[used[family]]
             if lacking.any():
                 site = np.arange(count)[used[family]][lacking][0]
                 raise ValueError(
                     f"state: {self.text} says nothing of {kind.describe(site)}. Add it, as in "
                     f"state * kt.states.{kind.ground_state}."
                 )
-            values[family] = np.nan_to_num(rows)
-            kind.check_state(values[family])
+            values[family] = module_for(table).concatenate(table)[chosen]
+            if (numbers := known(values[family])) is not None:
+                kind.check_state(numbers)
         pairs = (
             Pair(part.family, part.sites, tuple(np.array(BELL[part.bell]) / np.sqrt(2)))
             for part in self.parts

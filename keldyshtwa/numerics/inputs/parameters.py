@@ -16,7 +16,7 @@ import scipy.sparse
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import OffDiagonal, cached, indices_in, is_complex
-from keldyshtwa.algebra.evaluation import Sampled
+from keldyshtwa.algebra.samples import Sampled
 from keldyshtwa.algebra.symbols import Index, t
 from keldyshtwa.couplings.coupling import Coupling, as_coupling
 from keldyshtwa.operators.arguments import Params
@@ -60,7 +60,7 @@ def by_name(params: Params | None) -> dict[str, Any]:
     return given
 
 
-def _read(name: str, value: Any) -> Any:
+def read_value(name: str, value: Any) -> Any:
     if is_traced(value):
         return value * 1.0
     if isinstance(value, Coupling) or scipy.sparse.issparse(value):
@@ -87,13 +87,17 @@ def _read(name: str, value: Any) -> Any:
 
 
 def read_params(
-    params: Params | None, needed: Iterable[Leaf], spare: Iterable[Leaf] = ()
+    params: Params | None,
+    needed: Iterable[Leaf],
+    spare: Iterable[Leaf] = (),
+    kept: Iterable[str] = (),
 ) -> Values:
-    """Checks the values against the leaves that use them. `spare` ones may be left out."""
+    """Checks the values against the leaves that use them. `spare` ones may be left out, and
+    those that are `kept` need no leaf."""
     named = zip(by_name(params).items(), params or (), strict=True)
-    given = {name: _read(name_of(key), value) for (name, value), key in named}
+    given = {name: read_value(name_of(key), value) for (name, value), key in named}
     needed, key_of = sorted(needed, key=lambda leaf: bool(leaf.is_Indexed)), Values(given).name
-    names = set(map(key_of, needed))
+    names = {*map(key_of, needed), *kept}
     unused = sorted(set(given) - names - set(map(key_of, spare)))
     if missing := sorted(names - set(given)):
         close = [near for name in missing for near in difflib.get_close_matches(name, unused, 1)]
@@ -112,11 +116,11 @@ def read_params(
 
         values.xp = jnp
     for leaf in needed:
-        _check(values, leaf)
+        check_value(values, leaf)
     return values
 
 
-def _check(values: Values, leaf: Leaf) -> None:
+def check_value(values: Values, leaf: Leaf) -> None:
     name, value = label_of(leaf).name, values.array(label_of(leaf))
     where = leaf.indices if leaf.is_Indexed else ()
     if len(value.shape) != len(where) or not all(
@@ -161,13 +165,16 @@ def _uncancelled(expr: sp.Expr) -> sp.Expr:
         return sp.Piecewise(*((_uncancelled(value), where) for value, where in expr.args))
     if isinstance(expr, OffDiagonal) or (expr.is_Pow and expr.exp.is_positive):
         return expr.func(_uncancelled(expr.args[0]), *expr.args[1:])
-    return sp.Float(np.abs(expr.args[0].tag.values).max()) if isinstance(expr, Sampled) else expr
+    if isinstance(expr, Sampled):
+        return sp.Float(np.abs(np.asarray(expr.data.values)).max())
+    return expr
 
 
 def _extremes(
     values: Values, condition: sp.Expr, times: np.ndarray | None
 ) -> Iterator[list[np.ndarray]]:
     """Its values and those of `_uncancelled`, on all sites, at enough times to meet every dip."""
+    condition = values.with_samples(condition)
     both = condition, _uncancelled(condition)
     if times is None or not condition.has(t):
         yield [np.asarray(values.at(each, values.grid(indices_in(condition)))) for each in both]

@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import sympy as sp
 
+from keldyshtwa.algebra.samples import Sampled
 from keldyshtwa.algebra.symbols import Field, t
 
 from .bands import Array
@@ -54,6 +55,9 @@ def _shapes(expr: sp.Expr, values: Values) -> Iterator[sp.Expr]:
             yield from _shapes(term, values)
     elif _is_known(expr, values):
         yield expr
+    elif isinstance(expr, Sampled) and not _is_known(expr.args[-1], values) and expr.array:
+        # Any samples may come, so the steps follow some that change at every knot.
+        yield expr.with_numbers(1 + np.arange(expr.data.count) % 2)
     elif expr.is_Mul:
         known = sp.Mul(*(each for each in expr.args if _is_known(each, values)))
         yield from _shapes(known, values)
@@ -182,8 +186,11 @@ def resolving_edges(signals: Collection[sp.Expr], values: Values, times: np.ndar
     if len(times) < 2:
         return times
     edges, known = times, values.known()
-    # A pulse that is switched off by a traced value of zero still has a gradient.
+    # A pulse that is switched off by a traced value of zero still has a gradient, and so has each
+    # traced sample of a flat one.
     zeros = {k for k, v in known.given.items() if is_traced(values.given[k]) and not np.all(v)}
+    arrays = (pulse.array for expr in signals for pulse in expr.atoms(Sampled) if pulse.array)
+    zeros |= {values.name(each) for each in arrays if is_traced(values.array(each))}
     others = Values({name: value for name, value in known.given.items() if name not in zeros})
     shapes = {shape for expr in signals for shape in _shapes(expr, known)}
     shapes |= {shape for expr in signals if zeros for shape in _shapes(expr, others)}

@@ -228,13 +228,17 @@ def _check_ranges(polynomial: Polynomial, values: Values) -> None:
                 )
 
 
-def prepare(state: InitialState | None, space: Space, sites: Sites) -> Prepared:
+def prepare(
+    state: InitialState | None, space: Space, sites: Sites, traceable: bool = False
+) -> Prepared:
     if space.has_operators:
         if not isinstance(state, State):
             raise TypeError(
                 f"state: expected one from kt.states, as kt.states.down(); got a "
                 f"{type(state).__name__}. For a Bloch vector, write kt.states.bloch(vector)."
             )
+        if not traceable:
+            state.core.check_untraced()
         return state.core.prepare(sites.counts, sites.used)
     names = [str(field) for field in space.own_fields]
     if not isinstance(state, Mapping):

@@ -16,7 +16,8 @@ import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import indices_in, leaves
-from keldyshtwa.algebra.evaluation import Sampled, evaluate
+from keldyshtwa.algebra.evaluation import evaluate
+from keldyshtwa.algebra.samples import Sampled
 from keldyshtwa.algebra.symbols import Index, t
 
 from .bands import Array
@@ -44,6 +45,7 @@ class Signal:
     @staticmethod
     def on_all_sites(expr: sp.Expr, values: Values) -> Iterator[Signal]:
         """A few sites at a time. Those with equal parameters count once."""
+        expr = values.with_samples(expr)
         grid = values.grid(sorted(indices_in(expr), key=str))
         inputs = sorted(leaves(expr) - {t, *(f.args[0] for f in expr.atoms(Sampled))}, key=str)
         given = {leaf: np.asarray(values.at(leaf, grid)) for leaf in inputs}
@@ -85,7 +87,7 @@ class Signal:
         """Those of sampled data whose argument is linear in time, and the same on all sites."""
         found = [np.empty(0)]
         for node in self.expr.atoms(Sampled):
-            argument, knots = node.args[1], node.args[0].tag.times
+            argument, knots = node.args[1], node.data.times
             if argument == t:
                 found.append(knots)
             elif argument.is_polynomial(t) and not argument.diff(t).has(t, Index):

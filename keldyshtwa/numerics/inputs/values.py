@@ -14,6 +14,7 @@ import sympy as sp
 from keldyshtwa.algebra.coefficients import cached, leaves
 from keldyshtwa.algebra.evaluation import evaluate
 from keldyshtwa.algebra.functions import Array
+from keldyshtwa.algebra.samples import Sampled, is_traced
 from keldyshtwa.algebra.symbols import Defined, Field, Index, t
 from keldyshtwa.algebra.tables import Table
 from keldyshtwa.couplings.coupling import Coupling, as_coupling, check_dense
@@ -26,10 +27,6 @@ from .patterns import MAX_SITES, is_whole, structured
 
 Leaf: TypeAlias = sp.Expr
 Grid = Mapping[Index, Array]
-
-
-def is_traced(value: object) -> bool:
-    return any(kind.__name__ == "Tracer" for kind in type(value).__mro__)
 
 
 def not_finite(expr: sp.Expr) -> ValueError:
@@ -233,6 +230,11 @@ class Values:
     def at(self, expr: sp.Expr, grid: Grid | None = None, time: Array = None) -> Array:
         others = None if time is None else (lambda leaf: time if leaf == t else None)
         return evaluate(expr, self.lookup(grid or {}, others), self.xp)
+
+    def with_samples(self, expr: sp.Expr) -> sp.Expr:
+        """With the numbers of each pulse whose samples are a parameter."""
+        pulses = (each for each in expr.atoms(Sampled) if each.array is not None)
+        return expr.xreplace({each: each.with_numbers(self.array(each.array)) for each in pulses})
 
     def finite(self, expr: sp.Expr, grid: Grid | None = None, time: Array = None) -> Array:
         value = self.at(expr, grid, time)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 
+from keldyshtwa.algebra.samples import module_for
 from keldyshtwa.numerics.geometry import stencils
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.geometry.stencils import Stencil
@@ -53,7 +54,8 @@ class NumericalLargeSpin(NumericalSpinHalf):
         reach, power = polar_law(self.quanta(values) / 2)
         pure = found["length"] > 0
         inverse = 1 / power if power else np.inf
-        return found | {"reach": np.where(pure, reach, 2.0), "power": np.where(pure, inverse, 1.0)}
+        where = module_for(rows).where
+        return found | {"reach": where(pure, reach, 2.0), "power": where(pure, inverse, 1.0)}
 
     def sample(
         self, start: Start, count: int, random: Randomness, sampling: str, pairs: Sequence[Pair]
@@ -62,10 +64,11 @@ class NumericalLargeSpin(NumericalSpinHalf):
         drop = -start["reach"] * jnp.expm1(jnp.log(uniform) * start["power"])
         ring = random.circle(self.stream("initial ring"), 0, count)
         parts = 1 - drop, *(jnp.sqrt(drop * (2 - drop)) * each for each in ring)
-        return {
+        spins: Components = {
             name: sum(3**0.5 * w * start["frame"][k, axis] for k, w in enumerate(parts))
             for axis, name in enumerate("xyz")
         }
+        return self._following(spins, start, False)
 
     def points(self, degree: int, reset: bool) -> int:
         return len(stencils.plane_offsets(degree)[0])

@@ -7,6 +7,7 @@ from types import ModuleType
 import numpy as np
 
 from keldyshtwa.algebra.functions import Array
+from keldyshtwa.algebra.samples import module_for
 from keldyshtwa.sites.mode import BosonicMode
 
 from .kind import Components, NumericalKind, Start
@@ -21,13 +22,14 @@ class NumericalMode(NumericalKind):
         return super().field(state, slot, xp)
 
     def start(self, rows: np.ndarray) -> Start:
+        xp = module_for(rows)
         real, imaginary, n, r, phase = rows.T
-        cosh, sinh = np.cosh(r), np.sinh(r)
+        cosh, sinh = xp.cosh(r), xp.sinh(r)
         root = [
-            [cosh - sinh * np.cos(phase), -sinh * np.sin(phase)],
-            [-sinh * np.sin(phase), cosh + sinh * np.cos(phase)],
+            [cosh - sinh * xp.cos(phase), -sinh * xp.sin(phase)],
+            [-sinh * xp.sin(phase), cosh + sinh * xp.cos(phase)],
         ]
         return {
-            "mean": np.array([real, imaginary])[..., None],
-            "root": (root * np.sqrt(2 * n + 1) / 2)[..., None],
+            "mean": xp.array([real, imaginary])[..., None],
+            "root": (xp.array(root) * xp.sqrt(2 * n + 1) / 2)[..., None],
         }

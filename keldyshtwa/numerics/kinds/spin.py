@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
@@ -12,8 +13,10 @@ import sympy as sp
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.monomials import Local
 from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
+from keldyshtwa.algebra.samples import module_for
 from keldyshtwa.algebra.sitewise import at_origin, map_sites
 from keldyshtwa.numerics.geometry import rotations, sphere, stencils
+from keldyshtwa.numerics.geometry.displacing import change_of, displaced
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.geometry.smoothing import tangent
 from keldyshtwa.numerics.geometry.stencils import Stencil
@@ -69,17 +72,31 @@ class NumericalSpinHalf(CurvedKind):
         return xp.sqrt(across / (across + state["z"] ** 2) + 1e-12)
 
     def start(self, rows: np.ndarray) -> Start:
-        """Each Bloch vector's length, and its frame (n, e_θ, e_φ) of shape (3, 3, sites, 1)."""
-        length = np.linalg.norm(rows, axis=1)
+        """Each Bloch vector's length, and its frame (n, e_θ, e_φ) of shape (3, 3, sites, 1). Those
+        that JAX traces have their derivative in "change"."""
+        xp, found = module_for(rows), {}
+        if xp is not np:
+            found["change"], rows = change_of(rows).T[..., None], jax.lax.stop_gradient(rows)
         x, y, z = rows.T
-        theta, phi = np.arctan2(np.hypot(x, y), z + 0.0), np.arctan2(y + 0.0, x + 0.0)
-        sin, cos = np.sin(theta), np.cos(theta)
+        theta = xp.arctan2(xp.hypot(x, y), xp.where(z == 0, 0.0, z))
+        phi = xp.arctan2(xp.where(y == 0, 0.0, y), xp.where(x == 0, 0.0, x))
+        sin, cos = xp.sin(theta), xp.cos(theta)
         frame = [
-            [sin * np.cos(phi), sin * np.sin(phi), cos],
-            [cos * np.cos(phi), cos * np.sin(phi), -sin],
-            [-np.sin(phi), np.cos(phi), 0 * phi],
+            [sin * xp.cos(phi), sin * xp.sin(phi), cos],
+            [cos * xp.cos(phi), cos * xp.sin(phi), -sin],
+            [-xp.sin(phi), xp.cos(phi), 0 * phi],
         ]
-        return {"length": length[:, None], "frame": np.round(frame, 15)[..., None]}
+        frames = np.round(frame, 15) if xp is np else xp.array(frame)
+        return found | {"length": xp.linalg.norm(rows, axis=1)[:, None], "frame": frames[..., None]}
+
+    @staticmethod
+    def _following(spins: Components, start: Start, stretches: bool) -> Components:
+        """The same samples, with their derivative by the Bloch vector."""
+        if "change" not in start:
+            return spins
+        both = start["length"] * start["frame"][0], start["change"]
+        bloch, change = (dict(zip("xyz", each, strict=True)) for each in both)
+        return displaced(spins, bloch, change, stretches)
 
     def sample(
         self, start: Start, count: int, random: Randomness, sampling: str, pairs: Sequence[Pair]
@@ -101,7 +118,7 @@ class NumericalSpinHalf(CurvedKind):
             signs = np.array([_mirror(pair) for pair in pairs])
             for axis, name in enumerate("xyz"):
                 spins[name] = spins[name].at[second].set(signs[:, axis, None] * spins[name][first])
-        return spins
+        return self._following(spins, start, True)
 
     def trial_states(self, start: Start, normals: np.ndarray) -> Iterable[Array]:
         """The first six are polarised along each axis, and the others are random."""

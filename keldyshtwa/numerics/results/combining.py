@@ -11,10 +11,11 @@ import numpy as np
 
 from keldyshtwa.algebra.functions import Array
 
+from . import final
 from .identity import NEWEST, differences
 from .moments import Moments
 from .pytree import same
-from .result import Choice, R, Result, columns_of, estimates
+from .result import Choice, R, Result, columns_of, estimates, merged_fields, with_core
 from .shortfall import WATCHED, shortfall
 
 _MIXED = (
@@ -108,6 +109,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         first,
         **estimates(first.core.kinds, moments, np, first.estimators, first.core),
         trajectories=total,
+        **merged_fields(runs),
         seeds=tuple(seeds),
         cautions=_cautions(runs),
         clipped=weighted([run.clipped for run in runs]),
@@ -132,6 +134,19 @@ def with_bias(coarse: R, fine: Result) -> R:
     bias = {name: 2 * (mean - fine.mean[name]) for name, mean in coarse.mean.items()}
     errors = {name: 2 * np.hypot(error, fine.stderr[name]) for name, error in coarse.stderr.items()}
     return replace(coarse, bias=bias, bias_stderr=errors)
+
+
+def with_rows(result: R, rows: int | slice, times: np.ndarray) -> R:
+    """At some of its times, or at one of them and without that axis. The dropped terms were judged
+    on all."""
+    where = (*[slice(None)] * len(result.sweep), rows)
+    names = "mean", "stderr", "samples", "bias", "bias_stderr"
+    cut: Any = {key: {name: x[where] for name, x in getattr(result, key).items()} for key in names}
+    moments = {
+        name: each if name == WATCHED else Moments(each.count, *(x[where] for x in each[1:]))
+        for name, each in result.core.moments.items()
+    }
+    return with_core(replace(result, times=times, **cut), moments=moments)
 
 
 def stack(parts: Sequence[Any], sweep: Mapping[str, np.ndarray]) -> Any:
@@ -198,6 +213,7 @@ def stacked(results: Sequence[R], sweep: dict[str, np.ndarray]) -> R:
         **{name: stack(parts, sweep) for name, parts in columns.items()},
         params={name: value for name, value in first.params.items() if name not in sweep},
         sweep=sweep,
+        final=first.final and final.swept([each.final for each in results if each.final], sweep),
         method="; ".join(dict.fromkeys(each.method for each in results)),
         dropped=tuple(dict.fromkeys(reason for each in results for reason in each.dropped)),
         estimators=_estimators(results, sweep),

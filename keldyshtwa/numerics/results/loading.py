@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 from . import storage
 from .correlation import Correlation
+from .final import from_content
 from .result import Result, ResultCore
+from .steady import SteadyState
 from .thermal_result import ThermalResult
 
-_KINDS = {"result": Result, "correlation": Correlation, "thermal": ThermalResult}
+_KINDS = {
+    "result": Result,
+    "correlation": Correlation,
+    "thermal": ThermalResult,
+    "steady state": SteadyState,
+}
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Open a result that `Result.save` wrote, in this release or an earlier one.
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a result or a final state that its `save` wrote, in this release or an earlier one.
 
     Args:
         path: the file.
 
     Returns:
-        The result, of the class that was saved.
+        The object, of the class that was saved.
 
     Raises:
         FileFormatError: if the file is damaged, of a newer format, or a checkpoint.
@@ -30,10 +38,13 @@ def load(path: str | os.PathLike[str]) -> Result:
         array([1., 1.])
     """
     kind, content = storage.read(path)
+    if kind == "final state":
+        return from_content(content)
     if kind not in _KINDS:
         raise storage.FileFormatError(
             f"{path} holds a {kind}, not a result. To go on from a checkpoint, repeat its run "
             "with checkpoint=."
         )
     core = ResultCore.taken_from(content)
+    content["final"] = content.get("final") and from_content(content["final"])
     return _KINDS[kind](**content, core=core)

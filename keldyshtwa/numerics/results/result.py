@@ -16,6 +16,7 @@ from keldyshtwa.operators.arguments import Numbers
 from keldyshtwa.printing.encoding import Legible
 
 from . import pytree, storage
+from .final import FinalState, content_of, joined
 from .lazy import Lazy
 from .moments import Moments
 
@@ -90,6 +91,8 @@ class Result(Legible):
             of the Weyl symbol, or "plain" for the plain covariance of the trajectories. If the
             points of a sweep differ in this, an array with a name for each.
         cautions: the warnings that the run gave about its numbers.
+        realisations: with `disorder`, how many share the trajectories, which lie in their order.
+        final: with `final=True`, the trajectories' last states.
         versions: those of the packages that made the result.
 
     Example:
@@ -116,6 +119,8 @@ class Result(Legible):
     bias_stderr: dict[str, np.ndarray] = field(default_factory=dict)
     estimators: dict[str, str | np.ndarray] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
+    realisations: int | np.ndarray = 0
+    final: FinalState | None = None
     versions: dict[str, str] = field(default_factory=lambda: dict(storage.versions()))
     core: ResultCore = field(default_factory=ResultCore)
 
@@ -166,13 +171,18 @@ class Result(Legible):
             path: the file, which is replaced if it exists. The usual ending is .npz.
         """
         content = {each.name: getattr(self, each.name) for each in fields(self)}
-        core = content.pop("core")
+        core, content["final"] = content.pop("core"), self.final and content_of(self.final)
         storage.write(path, self._kind, content | core.saved())
 
     @classmethod
     def _columns(cls, results: Sequence[Any]) -> dict[str, list[Any]]:
         names = {*cls._MEASURED, "trajectories"} - {"diverged"}
+        names |= {"realisations"} if results[0].realisations else set()
         return {name: [getattr(each, name) for each in results] for name in names}
+
+    def _merged(self, runs: Sequence[Any]) -> dict[str, Any]:
+        """The fields of a subclass, for several runs as one."""
+        return {}
 
     def _remarks(self) -> list[str]:
         remarks = [f"left out: {reason}" for reason in self.dropped]
@@ -184,12 +194,16 @@ class Result(Legible):
             remarks.append(f"{name}: estimator {np.asarray(how).tolist()!r}")
         return remarks + [f"warning: {caution}" for caution in self.cautions]
 
+    @property
+    def _span(self) -> str:
+        return f"at {len(self.times)} points from {self.times[0]:g} to {self.times[-1]:g}"
+
     def __repr__(self) -> str:
         run = f", {np.max(self.trajectories):,} trajectories" if np.any(self.trajectories) else ""
+        run += f" in {np.max(self.realisations):,} realisations" * bool(np.any(self.realisations))
         run += "" if self.dt is None else f", dt = {np.max(self.dt):.3g}"
         run += f", swept over {', '.join(self.sweep)}" if self.sweep else ""
-        span = f"{len(self.times)} points from {self.times[0]:g} to {self.times[-1]:g}"
-        head = f"{type(self).__name__} at {span}: {self.method}{run}"
+        head = f"{type(self).__name__} {self._span}: {self.method}{run}"
         lines = [
             f"{name}: shape {mean.shape}, largest standard error {np.nanmax(self.stderr[name]):.2g}"
             for name, mean in self.mean.items()
@@ -203,6 +217,16 @@ R = TypeVar("R", bound=Result)
 def axis_names(measured: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
     """For `ResultCore.axes`, from observables or correlators."""
     return {name: tuple(axis.name for axis in each.axes) for name, each in measured.items()}
+
+
+def merged_fields(runs: Sequence[Result]) -> dict[str, Any]:
+    """Those that follow from the same fields of independent runs."""
+    finals = [run.final for run in runs if run.final]
+    return runs[0]._merged(runs) | {
+        "realisations": sum(run.realisations for run in runs),
+        "dt": np.max([np.asarray(run.dt) for run in runs], axis=0),
+        "final": joined(finals) if len(finals) == len(runs) else None,
+    }
 
 
 def with_core(result: R, **changes: Any) -> R:

@@ -3,16 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
 
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.inputs.initial import Pair, Prepared
 from keldyshtwa.numerics.inputs.values import Values
-from keldyshtwa.numerics.kinds.kind import Start, numerical, root_in
+from keldyshtwa.numerics.kinds.kind import Components, Start, numerical, root_in
 from keldyshtwa.numerics.kinds.matched import kind_for
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.phasespace.representations import WIGNER
 
 SAMPLINGS = ("ring", "discrete")
+
+
+class Points(NamedTuple):
+    """A start that has its trajectories already: by component, of shape (rows, trajectories)."""
+
+    fields: Components
+
+    def taken(self, random: Randomness) -> Components:
+        """Numbers beyond the last begin again with the first."""
+        return {k: jnp.take(x, random.numbers % x.shape[-1], -1) for k, x in self.fields.items()}
+
+    def some(self, count: int) -> Components:
+        """The one that is furthest out, and the first ones."""
+        sizes = np.max([np.abs(each).max(axis=0) for each in self.fields.values()], axis=0)
+        chosen = np.append(sizes.argmax(), np.arange(count - 1) % len(sizes))
+        return {name: each[:, chosen] for name, each in self.fields.items()}
 
 
 @dataclass(frozen=True)
@@ -34,6 +54,9 @@ class Sampler:
     def __call__(self, data: dict[str, Start], random: Randomness) -> PhasePoints:
         state: PhasePoints = {}
         for family, count in self.counts:
+            if isinstance(data[family], Points):
+                state[family] = data[family].taken(random)
+                continue
             pairs = [pair for pair in self.pairs if pair.family == family]
             kind = kind_for(family, self.matched)
             state[family] = kind.sample(data[family], count, random, self.sampling, pairs)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from types import ModuleType
@@ -17,6 +17,8 @@ from keldyshtwa.numerics.kinds.kind import Start, curved, numerical
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Data, System, added, like
 from keldyshtwa.sites.kind import kind_of
+
+from .sampling import Points
 
 _POLARISED, _LOOKS = 6, 64
 _NODES = np.array([0.1, 0.5, 0.9])
@@ -46,7 +48,10 @@ def probe_states(system: System, start: Mapping[str, Start], xp: ModuleType) -> 
     for family, count in system.counts.items():
         names = system.names(family)
         normals = draw.normal(size=(len(names), count, 8))
-        values = numerical(family).trial_states(start[family], normals)
+        if isinstance(start[family], Points) and family not in system.curved:
+            values = map(start[family].some(8).__getitem__, names)
+        else:
+            values = numerical(family).trial_states(start[family], normals)  # type: ignore[assignment]
         found[family] = {name: xp.asarray(value) for name, value in zip(names, values, strict=True)}
     return found
 
@@ -108,6 +113,19 @@ def _largest(motion: PhasePoints, xp: ModuleType) -> Array:
     return xp.sqrt(xp.stack([xp.zeros(()), *squares]).max())
 
 
+def local_rate(generators: Iterable[Array], xp: ModuleType) -> Array:
+    """Of the fastest site, from the affine motion of each family."""
+    squares = [(each[:-1, :-1] ** 2).sum(axis=(0, 1)).max() for each in generators]
+    return xp.sqrt(xp.stack(squares).max() / 2)
+
+
+def slowest_rate(matrices: np.ndarray) -> float:
+    """Of the decays under some generators, along the first axis. Infinite if there is none."""
+    rates = np.linalg.eigvals(matrices)
+    decays, rounding = np.abs(rates.real), 1e-12 * np.abs(rates).max(axis=-1, keepdims=True)
+    return float(decays[decays > rounding].min(initial=np.inf))
+
+
 def _slowest_decay(matrix: Array, xp: ModuleType) -> Array:
     """A lower bound, from Gershgorin's discs of the symmetric part."""
     even = (matrix + xp.swapaxes(matrix, 0, 1)) / 2
@@ -140,9 +158,9 @@ class Timescales:
     def _split(self, time: Array, fixed: Mapping[int, Array]) -> MotionRates:
         system, xp, states = self.system, self.xp, self.states
         still = system.at(self.data, xp, time, {}, fixed)
-        matrices = [system.affine(family, still)[:-1, :-1] for family in system.counts]
-        local = xp.stack([xp.sqrt((m * m).sum(axis=(0, 1)).max() / 2) for m in matrices]).max()
-        damping = xp.stack([_slowest_decay(m, xp) for m in matrices]).min()
+        generators = [system.affine(family, still) for family in system.counts]
+        local = local_rate(generators, xp)
+        damping = xp.stack([_slowest_decay(m[:-1, :-1], xp) for m in generators]).min()
         if not system.coupled:
             return MotionRates(local, 0.0, 0.0, 0.0, damping)
 

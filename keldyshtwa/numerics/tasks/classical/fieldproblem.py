@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,16 +27,27 @@ from keldyshtwa.numerics.fields.trials import TURNING
 from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
 from keldyshtwa.numerics.inputs.pulses import resolving_edges, signals_in
 from keldyshtwa.numerics.inputs.values import Values, parameters_in
+from keldyshtwa.numerics.results.final import LATTICE, FinalState
 from keldyshtwa.numerics.results.identity import Ingredients
+from keldyshtwa.numerics.stepping.sampling import Points
 from keldyshtwa.numerics.stepping.stepper import Setting
 from keldyshtwa.numerics.tasks.realtime.diagnosis import DivergenceError
 from keldyshtwa.numerics.tasks.realtime.program import Outcome
+from keldyshtwa.numerics.tasks.realtime.resuming import ancestry, inherited
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.stochastic.positivity import NegativeDiffusionError
 from keldyshtwa.stochastic.sde import SDE
 
 from .quantumstart import doubled_starts
-from .starting import FieldSampler, Starts, not_traceable, read_start, starts_of
+from .starting import (
+    FieldSampler,
+    Starts,
+    field_shapes,
+    not_traceable,
+    read_start,
+    resumed_start,
+    starts_of,
+)
 
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**14, 2**22
 _UNREAL = 1e-9
@@ -59,8 +70,9 @@ class FieldProblem:
     values: Values
     times: np.ndarray
     sampler: FieldSampler
-    starts: Starts
+    starts: Starts | Points
     clip: bool
+    ancestry: Mapping[str, str] | None = None
     traced = False
 
     @staticmethod
@@ -78,7 +90,8 @@ class FieldProblem:
                 "system: continuum fields need a grid to be simulated. Pass "
                 f"sde.discretize({{{equations.coordinates[0]}: (start, end, points)}})."
             )
-        given = {} if is_doubled(equations) else read_start(state, equations)
+        resumed = isinstance(state, FinalState)
+        given = {} if is_doubled(equations) or resumed else read_start(state, equations)
         formulas = [value for value in given.values() if isinstance(value, sp.Expr)]
         used = *equations.expressions, *(x.jet for x in equations.fields), *measured, *formulas
         if undefined := sp.Tuple(*used).atoms(AppliedUndef):
@@ -88,20 +101,22 @@ class FieldProblem:
             )
         needed = set().union(*map(parameters_in, (*used, *equations.defects)))
         spare = set().union(*map(parameters_in, (*equations.record.conditions, equations.rest)))
-        values = read_params(params, needed, spare)
+        values = read_params(params, needed, spare, inherited(state))
         if values.xp is not np:
             raise not_traceable()
         check_conditions(values, equations.record.conditions, times)
         for site in (site for each in equations.fields for site in each.sites):
             check_ring(equations.least, values.size(site))
-        if is_doubled(equations):
+        starts: Starts | Points
+        if resumed:
+            starts, sampler = resumed_start(state, equations, values), FieldSampler(())
+        elif is_doubled(equations):
             starts, sampler = doubled_starts(state, equations, values)
         else:
             starts = starts_of(given, values)
             sampler = FieldSampler(tuple((name, name) for name in starts))
-        problem = FieldProblem(
-            sde, equations, values, times, sampler, starts, clip or equations.record.clip
-        )
+        options = clip or equations.record.clip, ancestry(state) if resumed else None
+        problem = FieldProblem(sde, equations, values, times, sampler, starts, *options)
         problem.check_real()
         return problem
 
@@ -143,7 +158,28 @@ class FieldProblem:
         signals = set().union(*map(_signals, self.equations.expressions))
         return resolving_edges(signals, self.values, self.times) if signals else None
 
+    def with_edges_of(self, other: FieldProblem, changed: Collection[str]) -> FieldProblem:
+        """Saves looking for the pulses again, if none of them holds a `changed` parameter."""
+        signals = (each for expr in self.equations.expressions for each in _signals(expr))
+        if not any(self.values.name(x) in changed for each in signals for x in parameters_in(each)):
+            vars(self)["edges"] = other.edges
+        return self
+
+    @property
+    def numbers_held(self) -> int:
+        return self.bound[0].sites
+
+    def system_of(self, state: Any) -> dict[str, Any]:
+        """What its final state has to know of it."""
+        return {"form": LATTICE, "shapes": field_shapes(self.equations, self.values), "lengths": {}}
+
+    def extreme_rates(self) -> tuple[float, None]:
+        """Neither is known without following the fields. One unit of time stands in."""
+        return 1.0, None
+
     def _initial(self, batch: int) -> Fields:
+        if isinstance(self.starts, Points):
+            return self.starts.some(batch)
         found = {}
         for name, stream in self.sampler.streams:
             mean, *weights = self.starts[name][..., None]
@@ -176,7 +212,8 @@ class FieldProblem:
         equations = self.equations
         model = [in_user_symbols(each) for each in equations.expressions]
         fields = [each.jet.shown for each in equations.fields]
-        return {"the model": (fields, model), "the state": (jax.tree.leaves(self.starts),)}
+        start = self.ancestry or jax.tree.leaves(self.starts)
+        return {"the model": (fields, model), "the state": (start,)}
 
     def check(self, outcome: Outcome, done: int) -> None:
         """Raises if a chunk has steps that must not be averaged."""

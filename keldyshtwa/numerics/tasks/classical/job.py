@@ -41,7 +41,12 @@ from keldyshtwa.numerics.results.result import (
 )
 from keldyshtwa.numerics.stepping.resolution import check_output_times
 from keldyshtwa.numerics.stepping.stepper import Setting
-from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally, check_stored
+from keldyshtwa.numerics.tasks.realtime.ensemble import (
+    EnsembleJob,
+    MomentTally,
+    check_final,
+    check_stored,
+)
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Program
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.stochastic.sde import SDE
@@ -133,6 +138,8 @@ class FieldSimulation:
     keep: bool
     precision: str
     estimate_bias: bool
+    final: bool = False
+    averaged: bool = False
 
     def jobs(
         self, points: Sequence[Params | None], trajectories: int, seed: Seed
@@ -189,7 +196,10 @@ class FieldSimulationJob(FieldJob[Result]):
         rows = tuple((name, len(each.quantities)) for name, each in task.measures.items())
         parts: Any = stepper, problem.sampler, FieldReadout(stepper.system, gauge, rows)
         batch = problem.width(self.trajectories, per_time)
-        return Program(*parts, batch, task.keep), self.inputs_for(setting, data)  # type: ignore[call-arg]
+        if task.final:
+            check_final(problem, self.trajectories)
+        kept: Any = task.keep, None, task.final, task.averaged
+        return Program(*parts, batch, *kept), self.inputs_for(setting, data)  # type: ignore[call-arg]
 
     def identity(self) -> Ingredients:
         task = self.task
@@ -201,7 +211,7 @@ class FieldSimulationJob(FieldJob[Result]):
             "observables": (shown,),
             "dt": (task.dt,),
             "the method": ("Runge-Kutta", task.precision, task.clip),
-            "what is kept": (task.keep, task.estimate_bias),
+            "what is kept": (task.keep, task.estimate_bias, *["final"] * task.final),
         }
 
     def halved(self) -> FieldSimulationJob:
@@ -213,7 +223,9 @@ class FieldSimulationJob(FieldJob[Result]):
         samples = {
             name: sample_values(kinds[name], np.concatenate(parts, -1))
             for name, parts in tally.samples.items()
+            if name in kinds
         }
         core = ResultCore(model=describe(self.task.sde), axes=axis_names(self.task.measures))
         found = estimates(kinds, tally.moments, core=core)
-        return Result(times=self.task.times, **found, **self.provenance(tally), samples=samples)
+        found |= self.provenance(tally) | {"samples": samples, "final": self.final_state(tally)}
+        return Result(times=self.task.times, **found)

@@ -6,6 +6,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from keldyshtwa.fieldtheory.amplitudes import NotModes, in_modes, modes_of_fields
@@ -14,9 +15,11 @@ from keldyshtwa.fieldtheory.doubling import DoubledSDE
 from keldyshtwa.fieldtheory.fieldsde import FieldSDE
 from keldyshtwa.functionals.declared import names_in
 from keldyshtwa.functionals.langevin import Langevin
-from keldyshtwa.numerics.inputs.initial import State, StateCore
+from keldyshtwa.numerics.inputs.initial import Part, State, StateCore
 from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.inputs.statistics import Statistic, rewritten
+from keldyshtwa.numerics.results.final import FinalState
+from keldyshtwa.numerics.tasks.realtime.resuming import has_operators
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.pathintegral.matrixroute import MatrixRoute
 from keldyshtwa.phasespace.representations import WIGNER
@@ -87,6 +90,9 @@ def for_state(sde: SDE, state: Any, measured: Any) -> tuple[SDE, Any]:
         _check_fields(measured, sde)
     if isinstance(sde, MatrixSDE) and isinstance(measured, Mapping):
         return sde, {name: _with_matrices(value) for name, value in measured.items()}
+    if isinstance(state, FinalState) and has_operators(state):
+        families = state.core.points[0].system["sites"]
+        state = State(StateCore(tuple(Part(each, None, np.empty(0)) for each in families), ""))
     if not isinstance(state, State) or isinstance(sde, DoubledSDE):
         return sde, measured
     if not isinstance(sde, FieldSDE):

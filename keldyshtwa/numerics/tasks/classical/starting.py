@@ -19,6 +19,10 @@ from keldyshtwa.numerics.fields.fieldsystem import Fields
 from keldyshtwa.numerics.fields.planner import name_of_array
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.inputs.values import Values, is_traced
+from keldyshtwa.numerics.results.final import LATTICE, FinalState, at_point
+from keldyshtwa.numerics.stepping.sampling import Points
+from keldyshtwa.numerics.tasks.realtime.resuming import OWN_FIELDS, another_system, ensemble_for
+from keldyshtwa.sites.own import OWN
 
 Starts = dict[str, np.ndarray]
 """For each field, of shape (1 + normals, sites): its mean, and the weights of some normals."""
@@ -30,7 +34,9 @@ class FieldSampler:
 
     streams: tuple[tuple[str, str], ...]
 
-    def __call__(self, starts: Starts, random: Randomness) -> Fields:
+    def __call__(self, starts: Starts | Points, random: Randomness) -> Fields:
+        if isinstance(starts, Points):
+            return starts.taken(random)
         found = {}
         for name, stream in self.streams:
             mean, *weights = starts[name][..., None]
@@ -73,6 +79,32 @@ def read_start(state: Any, equations: Langevin) -> dict[Letter, Any]:
                 )
         found[field] = value
     return found
+
+
+def field_shapes(equations: Langevin, values: Values) -> dict[str, tuple[int, ...]]:
+    """With a mark on the name of a complex field."""
+    return {
+        name_of_array(x) + " (complex)" * (not x.is_real): tuple(map(values.size, x.sites))
+        for x in equations.fields
+    }
+
+
+def resumed_start(state: FinalState, equations: Langevin, values: Values) -> Points:
+    """Finitely many real fields may come from the other integrator, which numbers them."""
+    ensemble = at_point(state, values.given)
+    if ensemble.system["form"] == OWN_FIELDS:
+        own = {name: [k] for k, name in enumerate(ensemble.system["own"])}
+        found = read_start(own, equations).items()
+        fields = {name_of_array(x): ensemble.fields[OWN][str(k)] for x, [k] in found}
+        shapes = dict.fromkeys(fields, ())
+    else:
+        ensemble = ensemble_for(state, LATTICE, values)
+        fields, shapes = ensemble.fields[LATTICE], ensemble.system["shapes"]
+    if shapes != (wanted := field_shapes(equations, values)):
+        raise another_system(
+            f"its fields have the shapes {shapes}, and these {wanted}", "They must be the same."
+        )
+    return Points(fields)
 
 
 def not_traceable() -> ValueError:

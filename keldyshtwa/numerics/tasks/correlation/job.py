@@ -26,6 +26,7 @@ from keldyshtwa.numerics.inputs.request import (
 from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.correlation import MAX_GROUPED, Correlation
+from keldyshtwa.numerics.results.final import FinalState
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.lazy import describe
 from keldyshtwa.numerics.results.result import (
@@ -122,7 +123,7 @@ class TwoTimes:
     """One call of `correlate`, with its arguments read."""
 
     sde: SDE
-    state: InitialState
+    state: InitialState | FinalState
     schedule: Schedule
     correlators: dict[str, Correlator]
     dt: float | None
@@ -137,7 +138,7 @@ class TwoTimes:
 
     def _problem(self, params: Params | None) -> Problem:
         sde, times, linear = self.sde, self.schedule.times, self.sde.core.space.has_operators
-        values = read_values(sde, self.polynomials, params)
+        values = read_values(sde, self.polynomials, params, self.state)
         options: dict[str, Any] = {
             "sampling": self.sampling,
             "solver": self.solver,
@@ -164,7 +165,7 @@ class TwoTimesJob(EnsembleJob[Problem, Correlation]):
 
     def bind(self) -> tuple[CorrelationProgram, Inputs]:
         task, problem = self.task, self.problem
-        bound = (_part(problem, *each, task.estimator) for each in task.correlators.items())
+        bound = (_part(problem, name, x, task.estimator) for name, x in task.correlators.items())
         parts, data = zip(*bound, strict=True)
         watched = _bind(problem, mean_fields(problem.sites.used, problem.sde.core.space))
         program = CorrelationProgram(

@@ -134,9 +134,8 @@ def negative_diffusion(
 def check_finite(outcome: Outcome, clock: Clock, done: int) -> None:
     """Raises if a state or an observable of a chunk has become infinite or NaN."""
     times = len(clock.times)
-    lost = {
-        n: ~np.isfinite(m.scatter).reshape(times, -1).all(1) for n, m in outcome.moments.items()
-    }
+    series = {name: each for name, each in outcome.moments.items() if len(each.mean) == times}
+    lost = {name: ~np.isfinite(m.scatter).reshape(times, -1).all(1) for name, m in series.items()}
     lost = {name: where for name, where in lost.items() if where.any()}
     if not (lost or outcome.diverged):
         return

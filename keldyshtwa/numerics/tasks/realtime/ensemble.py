@@ -4,6 +4,7 @@ that `simulate` and `correlate` share."""
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
@@ -15,9 +16,11 @@ from keldyshtwa.numerics.driver.execution import Chunk, Work
 from keldyshtwa.numerics.driver.task import Job, Tally
 from keldyshtwa.numerics.geometry.randomness import Seed
 from keldyshtwa.numerics.inputs.values import Values, is_traced
+from keldyshtwa.numerics.results.final import FinalState, from_samples
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import R
 from keldyshtwa.numerics.stepping.clock import Clock
+from keldyshtwa.operators.arguments import Params
 from keldyshtwa.stochastic.sde import SDE
 
 from . import diagnosis
@@ -64,6 +67,19 @@ def check_stored(values: float, trajectories: int, keep: bool) -> None:
         )
 
 
+def check_final(problem: Posed, trajectories: int) -> None:
+    if problem.traced:
+        raise ValueError(
+            "final: not available under a JAX transformation. Write the sequence as one model, "
+            "with pulses and kicks."
+        )
+    if (stored := 3.0 * problem.numbers_held * trajectories) > MAX_STORED_VALUES:
+        raise ValueError(
+            f"final: the states would be {stored:.3g} numbers; the limit is {MAX_STORED_VALUES:,}. "
+            "Take fewer trajectories, and merge several such sequences."
+        )
+
+
 class Posed(Protocol):
     """Equations with their start, times and parameter values, as a `Problem` is."""
 
@@ -73,7 +89,10 @@ class Posed(Protocol):
     def values(self) -> Values: ...
     @property
     def traced(self) -> bool: ...
+    @property
+    def numbers_held(self) -> int: ...
     def check(self, outcome: Outcome, done: int) -> None: ...
+    def system_of(self, state: Any) -> dict[str, Any]: ...
 
 
 P = TypeVar("P", bound=Posed)
@@ -84,6 +103,8 @@ class EnsembleJob(Job[MomentTally, R], Generic[P, R]):
 
     tally_type = MomentTally
     double = True
+    task: Any
+    """A dataclass with a `state`."""
 
     def __init__(self, problem: P, trajectories: int, seed: Seed) -> None:
         self.problem, self.trajectories, self.seed = problem, trajectories, seed
@@ -92,6 +113,12 @@ class EnsembleJob(Job[MomentTally, R], Generic[P, R]):
     @abstractmethod
     def bind(self) -> tuple[Chunk, Inputs]:
         """Chooses the steps, and lowers what is to be measured."""
+
+    def varied(self, params: Params, state: Any, changed: Collection[str]) -> Self:
+        """The same job from another state, and with new values of the parameters in `changed`."""
+        [job] = replace(self.task, state=state).jobs([params], self.trajectories, self.seed)
+        job.problem = job.problem.with_edges_of(self.problem, changed)
+        return job  # type: ignore[no-any-return]
 
     @cached_property
     def _bound(self) -> tuple[Chunk, Inputs]:
@@ -115,6 +142,12 @@ class EnsembleJob(Job[MomentTally, R], Generic[P, R]):
     def check(self, outcome: Outcome, done: int) -> None:
         self.problem.check(outcome, done)
         diagnosis.check_finite(outcome, self.clock, done)
+
+    def final_state(self, tally: MomentTally) -> FinalState | None:
+        if not self.task.final:
+            return None
+        system = self.problem.system_of(self.task.state)
+        return from_samples(tally.samples, self.task.times[-1], system)
 
     def provenance(self, tally: MomentTally, xp: ModuleType = np) -> dict[str, Any]:
         """The fields of a result that say how it was made."""

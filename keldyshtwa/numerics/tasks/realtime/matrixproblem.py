@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.lowering.system import Data, System
 from keldyshtwa.numerics.lowering.turning import matrix_motions
+from keldyshtwa.numerics.results.final import FinalState
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.stepping.affine import alike
 from keldyshtwa.numerics.stepping.clock import Clock
@@ -40,6 +42,7 @@ from keldyshtwa.stochastic.sde import SDE
 
 from . import diagnosis
 from .problem import Problem, simplest
+from .resuming import ensemble_for, form_of, points_of, resumed_sites
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +146,19 @@ class MatrixProblem(Problem):
     def readout(self, observables: Mapping[str, Observable]) -> tuple[Readout, list[FactorData]]:
         return bind_readout(self.layout, observables, self.sampler.counts, self.values)
 
-    def identity(self, state: InitialState) -> Ingredients:
+    def system_of(self, state: InitialState | FinalState) -> dict[str, Any]:
+        opened = [batch.open for batch in self.layout.batches]
+        if isinstance(state, State):
+            assert self.sde.core.record.origin is not None
+            typed = Space.of(self.sde.core.record.origin[0].core.polynomials).families
+            state = state_with_matrices(state, typed, tuple(self.sites.counts))
+        return super().system_of(state) | {"open": opened}
+
+    def _decays(self) -> list[float]:
+        own = (each.slowest for motions, _ in self._different for each in motions)
+        return [*super()._decays(), *own]
+
+    def identity(self, state: InitialState | FinalState) -> Ingredients:
         form, found = self.sde.core.matrices, super().identity(state)
         assert form is not None
         grouping = repr((form.grouping.size, form.grouping.listed))
@@ -158,7 +173,7 @@ def _even(clock: Clock, coupled: bool) -> np.ndarray:
 
 def matrix_problem(
     sde: SDE,
-    state: InitialState,
+    state: InitialState | FinalState,
     times: np.ndarray,
     others: Iterable[Polynomial],
     values: Values,
@@ -175,22 +190,30 @@ def matrix_problem(
     polynomials, space = [*sde.core.polynomials, *others], sde.core.space
     if isinstance(state, State):
         assert sde.core.record.origin is not None
+        state.core.check_untraced()
         typed = Space.of(sde.core.record.origin[0].core.polynomials).families
         state = state_with_matrices(state, typed, Space.of(polynomials).families)
-    sites = Sites.of(space, polynomials, state, values)
-    prepared, sde = prepare(state, space, sites), simplest(sde, values)
+    if isinstance(state, FinalState):
+        ensemble = ensemble_for(state, form_of(sde), values)
+        sites, was_open = resumed_sites(ensemble, sde, polynomials, values), ensemble.system["open"]
+    else:
+        sites, was_open = Sites.of(space, polynomials, state, values), []
+        prepared = prepare(state, space, sites)
+    sde = simplest(sde, values)
     assert (form := sde.core.matrices) is not None
     layout = ClusterLayout.of(form.grouping, sites.counts)
     for batch in layout.batches:
         check_dimension(batch.dimension, whole_matrices)
     interiors, joining = cut(form, layout, values)
-    layout = layout.opened([whole_matrices or any(x.jumps for x in each) for each in interiors])
+    jumping = (any(x.jumps for x in each) for each in interiors)
+    layout = layout.opened([whole_matrices or any(x) for x in zip_longest(jumping, was_open)])
     for batch in layout.batches:
         check_dimension(batch.dimension, batch.open)
-    start = Sampler.data(Prepared(prepared.values, ()), values)
-    start |= {
-        x.name: own for x, own in zip(moves_of(layout), starts_of(layout, prepared), strict=True)
-    }
+    if isinstance(state, FinalState):
+        start: dict[str, Any] = points_of(ensemble)
+    else:
+        start = Sampler.data(Prepared(prepared.values, ()), values)
+        start |= zip((x.name for x in moves_of(layout)), starts_of(layout, prepared), strict=True)
     sampler = MatrixSampler(tuple(sites.counts.items()), options["sampling"], layout=layout)
     clip = options["clip"] or sde.core.record.clip
     common = sde, values, times, sites, sampler, start, None, clip, options["linear"]

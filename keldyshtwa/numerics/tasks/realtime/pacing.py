@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from types import ModuleType
 
 import jax
@@ -181,13 +182,23 @@ class Pacing:
             return demands, 4 * first
         return replace(seen, rates=trusted), density
 
-    def clock(self, dt: float | None) -> Clock:
-        """The steps: at most `dt`, or chosen from the model."""
+    @cached_property
+    def _measured(self) -> tuple[Timescales, Demands]:
+        return (scales := self._timescales()), self._demands(scales)
+
+    @property
+    def fastest(self) -> float:
+        """Of all the rates of a steady motion."""
+        return float(max(self._measured[1].rates))
+
+    def clock(self, dt: float | None, local: float | None = None) -> Clock:
+        """The steps: at most `dt`, or chosen from the model, or from it with that `local` rate."""
         check_length(max(self.quanta.values()) / 2, self.single)
         if self.xp is not np:
             return self._traced_clock(dt)
-        scales = self._timescales()
-        demands, floor = self._demands(scales), 0.0
+        (scales, demands), floor = self._measured, 0.0
+        if local is not None:
+            demands = replace(demands, rates=demands.rates._replace(local=local))
         blueprint = scales.system.blueprint
         unknown = (blueprint.modes_turn_spins or not blueprint.bounded) and len(self.times) > 1
         if unknown and dt is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.numerics.geometry.randomness import Seed, seed_words
-from keldyshtwa.numerics.inputs.initial import InitialState, State
+from keldyshtwa.numerics.inputs.initial import InitialState, Pair, State
 from keldyshtwa.numerics.inputs.parameters import check_conditions, read_params
 from keldyshtwa.numerics.inputs.pulses import resolving_edges, signals_in
 from keldyshtwa.numerics.inputs.request import Observable, Sites, parameters_of, prepare
@@ -26,13 +26,14 @@ from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.lowering.system import Data, System
 from keldyshtwa.numerics.lowering.turning import motions_for
+from keldyshtwa.numerics.results.final import FinalState
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.gaussstep import GaussStep
 from keldyshtwa.numerics.stepping.sampling import SAMPLINGS, Sampler
 from keldyshtwa.numerics.stepping.splitstep import SplitStep
 from keldyshtwa.numerics.stepping.stepper import Setting, Stepper
-from keldyshtwa.numerics.stepping.timescales import probe_states
+from keldyshtwa.numerics.stepping.timescales import probe_states, slowest_rate
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.pathintegral.action import Action, enforced_sde
@@ -47,6 +48,15 @@ from keldyshtwa.stochastic.sde import SDE, sde_of
 from . import diagnosis
 from .pacing import Pacing
 from .program import Inputs, Outcome
+from .resuming import (
+    ancestry,
+    ensemble_for,
+    form_of,
+    inherited,
+    points_of,
+    resumed_sites,
+    system_of,
+)
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -74,8 +84,10 @@ def as_sde(subject: Subject) -> SDE:
     return _DERIVED[subject]
 
 
-def read_values(sde: SDE, others: Iterable[Polynomial], params: Params | None) -> Values:
-    """The values that an SDE and some observables need."""
+def read_values(
+    sde: SDE, others: Iterable[Polynomial], params: Params | None, state: Any = None
+) -> Values:
+    """The values that an SDE, some observables and a state need."""
     needed: set[Leaf] = set().union(*map(parameters_of, (*sde.core.polynomials, *others)))
     needed.update(*(parameters_in(size) for _, size in sde.core.space.ranges))
     needed.update(*(parameters_in(x.levels) for x in sde.core.space.kinds.values() if x.levels))
@@ -84,7 +96,7 @@ def read_values(sde: SDE, others: Iterable[Polynomial], params: Params | None) -
     spare = set().union(*map(parameters_in, sde.core.record.conditions))
     if sde.core.record.origin:
         spare.update(*map(parameters_of, sde.core.record.origin[0].core.polynomials))
-    return read_params(params, needed - set(sde.core.space.own_fields), spare)
+    return read_params(params, needed - set(sde.core.space.own_fields), spare, inherited(state))
 
 
 def simplest(sde: SDE, values: Values) -> SDE:
@@ -135,7 +147,7 @@ class Problem:
     @staticmethod
     def of(
         sde: SDE,
-        state: InitialState,
+        state: InitialState | FinalState,
         times: np.ndarray,
         others: Iterable[Polynomial],
         values: Values,
@@ -150,27 +162,34 @@ class Problem:
             raise ValueError(
                 "system: this SDE is in imaginary time and has weights. Use kt.thermal."
             )
-        sites = Sites.of(sde.core.space, [sde.core.generator, *others], state, values)
-        if not sites.counts:
-            raise ValueError(
-                "system, observables: neither has a spin, a mode or a field to simulate."
-            )
-        prepared = prepare(state, sde.core.space, sites)
-        sampler = Sampler(
-            tuple(sites.counts.items()), sampling, prepared.pairs, bool(sde.core.matching)
-        )
-        clip = clip or sde.core.record.clip
-        return Problem(
-            simplest(sde, values),
-            values,
-            times,
-            sites,
-            sampler,
-            Sampler.data(prepared, values, sde.core.record.representation),
-            solver,
-            clip,
-            linear,
-        )
+        polynomials = [sde.core.generator, *others]
+        if isinstance(state, FinalState):
+            ensemble = ensemble_for(state, form_of(sde), values)
+            sites = resumed_sites(ensemble, sde, polynomials, values)
+            pairs = tuple(Pair(*each) for each in ensemble.system["pairs"])
+            start: dict[str, Start] = points_of(ensemble)
+        else:
+            if not (sites := Sites.of(sde.core.space, polynomials, state, values)).counts:
+                raise ValueError(
+                    "system, observables: neither has a spin, a mode or a field to simulate."
+                )
+            ordering = sde.core.record.representation
+            pairs = (prepared := prepare(state, sde.core.space, sites, ordering == WIGNER)).pairs
+            start = Sampler.data(prepared, values, ordering)
+        sampler = Sampler(tuple(sites.counts.items()), sampling, pairs, bool(sde.core.matching))
+        options = solver, clip or sde.core.record.clip, linear
+        return Problem(simplest(sde, values), values, times, sites, sampler, start, *options)
+
+    def system_of(self, state: InitialState | FinalState) -> dict[str, Any]:
+        """What its final state has to know of it."""
+        return system_of(self.sde, state, self.sites, self.values) | {"pairs": self.sampler.pairs}
+
+    def with_edges_of(self, other: Problem, changed: Collection[str]) -> Problem:
+        """Saves looking for the pulses again, if none of them holds a `changed` parameter."""
+        leaves = (leaf for each in other._signals() for leaf in parameters_in(each))
+        if self.sde is other.sde and not any(self.values.name(x) in changed for x in leaves):
+            vars(self)["edges"] = other.edges
+        return self
 
     @property
     def traced(self) -> bool:
@@ -251,7 +270,7 @@ class Problem:
         had_spins = not self.sde.core.space.flat
         return self.method if had_spins or not self.bound[0].blueprint.split else "Diffrax Tsit5"
 
-    def identity(self, state: InitialState) -> Ingredients:
+    def identity(self, state: InitialState | FinalState) -> Ingredients:
         """The SDE and the state, by which saved runs are matched."""
         # The source of a channel that dephases modes changes the steps, and not what is sampled.
         sources = [
@@ -259,7 +278,9 @@ class Problem:
             for each in self.sde.core.sources
             if not each.channel.dephases_modes
         ]
-        start = state.core.fingerprint if isinstance(state, State) else jax.tree.leaves(self.start)
+        start: Any = jax.tree.leaves(self.start)
+        if isinstance(state, State | FinalState):
+            start = state.core.fingerprint if isinstance(state, State) else ancestry(state)
         ordering = [self.sde.core.record.representation]
         ordering += ["matched"] * bool(self.sde.core.matching)
         model = self.sde.core.generator, sources, *(ordering if ordering != [WIGNER] else ())
@@ -286,15 +307,28 @@ class Problem:
         """Of any motion of single sites that the system does not know of."""
         return np.zeros(len(times))
 
+    def _decays(self) -> list[float]:
+        system, data = self.bound
+        at = system.at(data, np, None, {})
+        generators = (system.affine(f, at) for f in system.counts if system.blueprint.split)
+        return [slowest_rate(np.moveaxis(each[:-1, :-1, :, 0], -1, 0)) for each in generators]
+
+    def extreme_rates(self) -> tuple[float, float | None]:
+        """Of a steady motion: the fastest rate, and the slowest decay of a site by itself."""
+        slowest = min(self._decays(), default=np.inf)
+        fastest = replace(self, times=np.array([0.0, 1.0])).pacing().fastest
+        return fastest, slowest if slowest < np.inf else None
+
     def clock(self, dt: float | None, single: bool = False) -> Clock:
         """The steps: at most `dt`, or chosen from the model. `single`: for a run in float32."""
+        return self.pacing(single).clock(dt)
+
+    def pacing(self, single: bool = False) -> Pacing:
         numbers = self._known()
         run = numbers.stepper(), numbers.bound[1], self.sampler, numbers.start, self.times
         quanta = {family: numerical(family).quanta(self.values) for family in self.sites.counts}
         xp = jax.numpy if numbers.traced else np
-        return Pacing(*run, self.edges, xp, single, quanta, numbers.setting, self.own_rates).clock(
-            dt
-        )
+        return Pacing(*run, self.edges, xp, single, quanta, numbers.setting, self.own_rates)
 
     def _known(self) -> Problem:
         """With numbers in place of traced values if they have any, as under jax.grad alone."""

@@ -17,12 +17,14 @@ from keldyshtwa.numerics.kinds.kind import Start
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.numerics.lowering.readout import Readout
+from keldyshtwa.numerics.results.final import as_samples
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.stepping.clock import at_outputs
 from keldyshtwa.numerics.stepping.fusion import all_together
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Carry, Setting, Stepper
 
+from .averaging import over_time
 from .watch import Readings, Watch
 
 
@@ -30,7 +32,7 @@ class Inputs(NamedTuple):
     """Everything that can change without recompiling."""
 
     setting: Setting
-    start: dict[str, Start]
+    start: Start
     readout: FactorData
     seed: Array
     watch: Readings | None = None
@@ -67,7 +69,8 @@ def conclude(series: Tree, last: Carry, valid: Array) -> Outcome:
 
 @dataclass(frozen=True)
 class Program:
-    """Hashable, so that equal programs share their compiled code."""
+    """Hashable, so that equal programs share their compiled code. With `final` the last states are
+    among the samples, and with `averaged` there are the moments of `averaging.py` too."""
 
     stepper: Stepper
     sampler: Sampler
@@ -75,6 +78,8 @@ class Program:
     batch: int
     keep: bool
     watch: Watch | None = None
+    final: bool = False
+    averaged: bool = False
 
     def evolve(
         self,
@@ -121,11 +126,17 @@ class Program:
 
         def observe(number: Array, state: PhasePoints) -> Tree:
             values = readout(inputs.readout, jnp, clock.times[number], state, self.batch)
-            moments, samples = summarise(values, valid, self.keep)
+            moments, samples = summarise(values, valid, self.keep or self.averaged)
             if self.watch and inputs.watch:
                 chosen = self.watch.chosen(first, valid)
                 moments |= self.watch(inputs.watch, clock, number, state, chosen)
             return moments, samples
 
         last, series = self.evolve(inputs, random, carry, observe)
-        return conclude(series, last, valid)
+        outcome = conclude(series, last, valid)
+        if self.averaged:
+            moments = outcome.moments | over_time(outcome.samples, valid)
+            outcome = outcome._replace(moments=moments, samples={})
+        return outcome._replace(
+            samples=outcome.samples | (as_samples(last.state) if self.final else {})
+        )

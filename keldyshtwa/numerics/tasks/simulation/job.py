@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ from keldyshtwa.numerics.inputs.request import (
     Observable,
 )
 from keldyshtwa.numerics.inputs.values import is_traced
+from keldyshtwa.numerics.results.final import FinalState
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.lazy import describe
 from keldyshtwa.numerics.results.result import (
@@ -35,7 +36,12 @@ from keldyshtwa.numerics.results.shortfall import shortfall
 from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.stepping.resolution import check_output_times
 from keldyshtwa.numerics.tasks.realtime.chunking import chunk_width
-from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally, check_stored
+from keldyshtwa.numerics.tasks.realtime.ensemble import (
+    EnsembleJob,
+    MomentTally,
+    check_final,
+    check_stored,
+)
 from keldyshtwa.numerics.tasks.realtime.matrixproblem import problem_of
 from keldyshtwa.numerics.tasks.realtime.problem import (
     Problem,
@@ -58,7 +64,7 @@ class Simulation:
     """One call of `simulate`, with its arguments read."""
 
     sde: SDE
-    state: InitialState
+    state: InitialState | FinalState
     times: np.ndarray
     observables: dict[str, Observable]
     dt: float | None
@@ -68,19 +74,23 @@ class Simulation:
     keep: bool
     precision: str
     estimate_bias: bool
+    final: bool = False
+    averaged: bool = False
 
     @property
     def polynomials(self) -> list[Polynomial]:
         return [part for each in self.observables.values() for part in each.components]
 
-    def _problem(self, params: Params | None) -> Problem:
-        linear = not self.keep and all(each.linear for each in self.observables.values())
+    def problem(self, params: Params | None) -> Problem:
+        # Trajectories that go on must have the right distribution, and not just the right means.
+        means_only = not self.keep and (self.averaged or not self.final)
+        linear = means_only and all(each.linear for each in self.observables.values())
         options: dict[str, Any] = {
             "sampling": self.sampling,
             "solver": self.solver,
             "clip": self.clip,
         }
-        values = read_values(self.sde, self.polynomials, params)
+        values = read_values(self.sde, self.polynomials, params, self.state)
         return problem_of(
             self.sde, self.state, self.times, self.polynomials, values, linear=linear, **options
         )
@@ -88,7 +98,7 @@ class Simulation:
     def jobs(
         self, points: Sequence[Params | None], trajectories: int, seed: Seed
     ) -> list[Job[MomentTally, Result]]:
-        problems, read = [self._problem(point) for point in points], self.observables
+        problems, read = [self.problem(point) for point in points], self.observables
         chosen = {name: choose(each, problems) for name, each in read.items() if each.fluctuation}
         if any(each.both for each in chosen.values()):
             problems = [replace(problem, linear=False) for problem in problems]
@@ -140,8 +150,21 @@ class SimulationJob(EnsembleJob[Problem, Result]):
             watch, readings = Watch.bind(problem.sde, problem.sites, problem.values, clock)
         copies = max(1, int(per_time) // (4 * sum(problem.sites.counts.values()) + 32))
         batch = chunk_width(problem, self.trajectories, copies)
-        program = Program(problem.stepper(loop), problem.sampler, readout, batch, task.keep, watch)
+        stepper = problem.stepper(loop)
+        if task.final:
+            check_final(problem, self.trajectories)
+            stepper = replace(stepper, linear=False)
+        kept = task.keep, watch, task.final, task.averaged
+        program = Program(stepper, problem.sampler, readout, batch, *kept)
         return program, problem.inputs(clock, data, self.seed)._replace(watch=readings)
+
+    def varied(self, params: Params, state: Any, changed: Collection[str]) -> SimulationJob:
+        """It keeps the estimators."""
+        problem = replace(
+            replace(self.task, state=state).problem(params), linear=self.problem.linear
+        )
+        same = self.estimators, self.point, self.trajectories, self.seed
+        return SimulationJob(self.task, problem.with_edges_of(self.problem, changed), *same)
 
     @property
     def _kinds(self) -> dict[str, str]:
@@ -160,7 +183,7 @@ class SimulationJob(EnsembleJob[Problem, Result]):
             "observables": ([(n, o.kind, o.components) for n, o in task.observables.items()],),
             "dt": (task.dt,),
             "the method": (method, task.sampling, task.precision, task.clip),
-            "what is kept": (task.keep, task.estimate_bias),
+            "what is kept": (task.keep, task.estimate_bias, *["final"] * task.final),
         }
 
     def identity(self) -> Ingredients:
@@ -196,6 +219,7 @@ class SimulationJob(EnsembleJob[Problem, Result]):
             **found,
             **self.provenance(tally, xp),
             samples=samples,
+            final=self.final_state(tally),
             cautions=shortfall(moments),
         )
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 from numpy.typing import ArrayLike
 
-from keldyshtwa.numerics.driver.drive import drive
-from keldyshtwa.numerics.driver.options import Options
+from keldyshtwa.numerics.driver.task import Task
+from keldyshtwa.numerics.inputs.disorder import Draw
 from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.request import (
     read_observables,
@@ -16,13 +17,15 @@ from keldyshtwa.numerics.inputs.request import (
     read_times,
 )
 from keldyshtwa.numerics.inputs.statistics import Observables
+from keldyshtwa.numerics.results.combining import with_rows
+from keldyshtwa.numerics.results.final import FinalState
 from keldyshtwa.numerics.results.result import (
     Result,
 )
 from keldyshtwa.numerics.tasks.classical.job import FieldSimulation, read_measures
-from keldyshtwa.numerics.tasks.classical.routing import check_own_steps, for_state, own_equations
+from keldyshtwa.numerics.tasks.classical.routing import check_own_steps, own_equations
+from keldyshtwa.numerics.tasks.protocol.experiment import Experiment, read_state
 from keldyshtwa.numerics.tasks.realtime.problem import (
-    as_sde,
     check_integrator,
 )
 from keldyshtwa.operators.arguments import FilePath, Params, Sweep
@@ -35,14 +38,52 @@ if TYPE_CHECKING:
     from diffrax import AbstractSolver
 
 
+def simulation_of(
+    experiment: Experiment,
+    times: np.ndarray,
+    dt: float | None,
+    sampling: str,
+    solver: AbstractSolver | None,
+    clip: bool,
+    precision: str,
+    **recorded: bool,
+) -> Task[Any, Result]:
+    """The task of the integrator that takes its SDE. `recorded` are keep, final and averaged."""
+    check_integrator(sampling, solver)
+    check_choice(precision, "precision", ("float64", "float32"))
+    sde, measured = experiment.sde, experiment.measured
+    common: dict[str, Any] = recorded | {
+        "sde": sde,
+        "state": experiment.state,
+        "times": times,
+        "dt": read_positive(dt, "dt"),
+        "clip": clip,
+        "precision": precision,
+        "estimate_bias": experiment.options.estimate_bias,
+    }
+    if equations := own_equations(sde):
+        check_own_steps(solver)
+        measures = read_measures(measured, equations)
+        return FieldSimulation(equations=equations, measures=measures, **common)
+    observables = read_observables(measured, sde.core.space, sde.core.record.representation)
+    return Simulation(observables=observables, sampling=sampling, solver=solver, **common)
+
+
+def _from_its_time(state: Any, times: np.ndarray) -> np.ndarray:
+    """A run goes on from where the one before has ended, unless it sets the clock back."""
+    ended = state.time if isinstance(state, FinalState) else None
+    late = ended is not None and times[0] - ended > 1e-13 * abs(times[0])
+    return np.append(ended, times) if late else times  # type: ignore[arg-type]
+
+
 def simulate(
     system: Subject,
-    state: InitialState,
+    state: InitialState | FinalState | Result,
     times: ArrayLike,
     observables: Observables,
     *,
     params: Params | None = None,
-    trajectories: int = 10_000,
+    trajectories: int | None = None,
     seed: int | jax.Array = 0,
     dt: float | None = None,
     sampling: str = "ring",
@@ -57,20 +98,26 @@ def simulate(
     max_trajectories: int = 10_000_000,
     checkpoint: FilePath | None = None,
     checkpoint_seconds: float = 30.0,
+    final: bool = False,
+    disorder: Draw | None = None,
+    realisations: int | None = None,
 ) -> Result:
     """Integrate dx = A dt + B dW from `state` at `times[0]`, and average the observables.
 
     Under `jax.jit`, `jax.vmap` and `jax.grad`, parameters may be traced. The run then has the
-    caller's precision, and no `sweep`, `estimate_bias`, `target_stderr` or `checkpoint`.
+    caller's precision, and no `sweep`, `estimate_bias`, `target_stderr`, `checkpoint`, `final`
+    or `disorder`.
 
     Args:
         system: a `Model`, which is derived with the default rules, or any stage of a derivation.
         state: from `kt.states`; for fields of your own, a dict of their initial values: numbers,
-            arrays, or formulas in their indices or coordinates.
+            arrays, or formulas in their indices or coordinates. Or the `final` state of another
+            run, which goes on from its own time, or from `times[0]` if that is earlier.
         times: increasing times at which the observables are measured.
         observables: by name. Operators, SymPy expressions in the fields, or from `kt.observables`.
         params: values by symbol or by name: numbers, arrays, sparse matrices or couplings.
-        trajectories: how many are averaged, at each point of a sweep.
+        trajectories: how many are averaged, at each point of a sweep. By default 10 000, or all of
+            a final state.
         seed: an integer, or a JAX key.
         dt: the longest step allowed. By default the step is chosen from the model.
         sampling: a pure spin state as a "ring" on the sphere, or as four points ("discrete").
@@ -86,6 +133,10 @@ def simulate(
         max_trajectories: the most that `target_stderr` may raise them to, at each point.
         checkpoint: a file that is saved during the run, and resumed if it exists.
         checkpoint_seconds: the time between two saves.
+        final: keep the trajectories' last states in `final`, from which another run can go on.
+        disorder: a function of a NumPy generator that gives a dict of parameter values. It is
+            called for each realisation, and the errors come from the scatter between those.
+        realisations: how many share the trajectories evenly; by default 500.
 
     Returns:
         A `Result`. Its `mean[name]` and `stderr[name]` have the shape (times, …), with an axis for
@@ -104,13 +155,18 @@ def simulate(
         >>> result.mean["z"].round(1)
         array([ 1. , -0.3])
     """
-    check_integrator(sampling, solver)
-    check_choice(precision, "precision", ("float64", "float32"))
-    sde, observables = for_state(as_sde(system), state, observables)
-    options = Options.read(
+    state, outputs = read_state(state), read_times(times)
+    whole = _from_its_time(state, outputs)
+    experiment = Experiment.read(
+        system,
+        state,
+        observables,
+        whole,
+        trajectories=trajectories,
+        disorder=disorder,
+        realisations=realisations,
         params=params,
         sweep=sweep,
-        trajectories=trajectories,
         seed=seed,
         target_stderr=target_stderr,
         max_trajectories=max_trajectories,
@@ -119,32 +175,9 @@ def simulate(
         progress=progress,
         estimate_bias=estimate_bias,
     )
-    if equations := own_equations(sde):
-        check_own_steps(solver)
-        own = FieldSimulation(
-            sde,
-            equations,
-            state,
-            read_times(times),
-            read_measures(observables, equations),
-            read_positive(dt, "dt"),
-            clip,
-            keep,
-            precision,
-            estimate_bias,
-        )
-        return drive(own, options)
-    task = Simulation(
-        sde=sde,
-        state=state,
-        dt=read_positive(dt, "dt"),
-        observables=read_observables(observables, sde.core.space, sde.core.record.representation),
-        times=read_times(times),
-        sampling=sampling,
-        solver=solver,
-        clip=clip,
-        keep=keep,
-        precision=precision,
-        estimate_bias=estimate_bias,
-    )
-    return drive(task, options)
+    if not final:
+        experiment.warn_of_last_kick()
+    steps = dt, sampling, solver, clip, precision
+    task = simulation_of(experiment, whole, *steps, keep=keep, final=bool(final))
+    result = experiment.run(experiment.with_disorder(task))
+    return result if whole is outputs else with_rows(result, slice(1, None), outputs)

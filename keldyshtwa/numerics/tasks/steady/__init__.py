@@ -1,0 +1,1 @@
+"""`steady_state`: waits until the observables have settled, and averages over time."""
