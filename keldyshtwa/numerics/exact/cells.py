@@ -21,7 +21,7 @@ RADIANS_PER_CELL = 6.0
 TOLERANCE = 1e-12
 """Of the state, for what one cell leaves out."""
 
-_DEGREE, _EPSILON = 11, np.finfo(float).eps
+_DEGREE, _EPSILON, _BRIEF = 11, np.finfo(float).eps, 1e-3
 _ORDERS = np.arange(_DEGREE + 1)
 # The nodes include both ends, so that a kink cannot hide beyond the outermost.
 _NODES = (1 + chebyshev.chebpts2(_DEGREE + 1)) / 2
@@ -117,7 +117,10 @@ def cells_of(generator: Generator, values: Values, edges: np.ndarray) -> Polynom
         needed = np.minimum(reach, 2 * radians + RADIANS_PER_CELL * 2) / RADIANS_PER_CELL
         pieces = np.maximum(np.ceil(needed), 1 + (error > TOLERANCE)).astype(int)
         shortest = ends - starts <= 16 * pieces * np.spacing(np.maximum(abs(starts), abs(ends)))
-        if (shortest & (np.maximum(error * 1e6, reach / RADIANS_PER_CELL) > 1)).any():
+        # A jump within the rounding of the time is taken by its mean, if that turns little.
+        brief = shortest & (radians < _BRIEF) & (error < _BRIEF)
+        powers[brief] = (powers[brief] @ (1 / (_ORDERS + 1)))[..., None] * (_ORDERS == 0)
+        if (shortest & ~brief & (np.maximum(error * 1e6, reach / RADIANS_PER_CELL) > 1)).any():
             raise ValueError(
                 f"times: near t = {starts[shortest][0]:g} the model changes faster than floats can "
                 "tell times apart. Count the time from there, or remove the singularity."

@@ -141,7 +141,7 @@ class Rewriting(Substitution):
         time, slope = _line(kick.args[0], t, kick)
         nearest = sp.floor(_line(time - t, counter, kick)[0] + sp.S.Half)
         gates = [nearest >= low] * (low != -sp.oo) + [nearest <= high] * (high != sp.oo)
-        weight = weight.xreplace({(-1) ** counter: sp.cos(sp.pi * counter)})
+        weight = weight.xreplace({(-1) ** counter: 1 - 2 * sp.Mod(counter, 2)})
         weight, time = (each.xreplace({counter: nearest}) for each in (self._put(weight), time))
         return weight * self._window(t - time, slope, *gates)
 

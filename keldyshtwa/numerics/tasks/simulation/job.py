@@ -108,6 +108,12 @@ class Simulation:
         ]
 
 
+def _bound(steps: int) -> int:
+    """One of four numbers in each octave, so that an optimiser seldom makes its run recompile."""
+    unit = 1 << max(steps.bit_length() - 3, 0)
+    return (steps // unit + 1) * unit if unit > 1 else steps
+
+
 class SimulationJob(EnsembleJob[Problem, Result]):
     """`estimators` says which means serve for a variance, and `point` is the job's place in its
     sweep. Without `steps`, they are chosen."""
@@ -145,7 +151,7 @@ class SimulationJob(EnsembleJob[Problem, Result]):
         loop: int | str = "fast"
         watch, readings = None, None
         if self.traced:
-            loop = "open" if is_traced(clock.counts) else int(clock.counts.max(initial=1))
+            loop = "open" if is_traced(clock.counts) else _bound(int(clock.counts.max(initial=1)))
         else:
             watch, readings = Watch.bind(problem.sde, problem.sites, problem.values, clock)
         copies = max(1, int(per_time) // (4 * sum(problem.sites.counts.values()) + 32))
