@@ -207,39 +207,113 @@ def low_rank(vectors: ArrayLike, *, weights: ArrayLike = 1.0) -> Coupling:
     return outer(columns * np.asarray(weights), columns)
 
 
-def free_space(
-    positions: ArrayLike, *, gamma: float = 1.0, polarization: ArrayLike = (0, 0, 1)
+def _rates(gamma: ArrayLike, sites: int) -> np.ndarray:
+    """One rate for all atoms, or one for each."""
+    if not np.ndim(gamma):
+        return np.array(_rate(gamma))
+    rates = np.asarray(gamma)
+    if rates.shape != (sites,) or rates.dtype.kind not in "iuf":
+        raise ValueError(
+            f"gamma: expected one real rate, or one for each of the {sites} atoms; got the shape "
+            f"{rates.shape} and the type {rates.dtype}."
+        )
+    if (bad := ~(np.isfinite(rates) & (rates >= 0))).any():
+        raise ValueError(
+            f"gamma: a rate is finite and not negative, but that of atom {bad.argmax()} is "
+            f"{rates[bad.argmax()]}."
+        )
+    return rates.astype(float)
+
+
+def _dipoles(polarization: ArrayLike, sites: int) -> np.ndarray:
+    """One vector for all atoms, or one for each."""
+    expected = f"polarization: expected a non-zero 3-vector, or an array ({sites}, 3) of them"
+    try:
+        dipoles = np.asarray(polarization, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{expected}; got {polarization!r}.") from error
+    if dipoles.shape not in ((3,), (sites, 3)):
+        raise ValueError(f"{expected}; got the shape {dipoles.shape}.")
+    lengths = np.linalg.norm(dipoles.reshape(-1, 3), axis=1)
+    if (bad := ~(np.isfinite(lengths) & (lengths > 0))).any():
+        raise ValueError(
+            f"{expected}; that of atom {bad.argmax()} has the length {lengths[bad.argmax()]}. For "
+            "an atom that does not radiate, set its gamma to 0."
+        )
+    return dipoles
+
+
+def _green(
+    overlap: float | np.ndarray, along: np.ndarray, phase: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rates and shifts of identical dipoles in vacuum: the paper's `eq:3d_gamma`, `eq:3d_j`.
+    """Im and Re of the Green's tensor between two dipoles d and d′ at the distance kr = `phase`.
+
+    Both are linear in `overlap` = d*·d′ and `along` = (d*·r̂)(r̂·d′), which must be real here.
+    """
+    green = np.exp(1j * phase) * (
+        (overlap - along) / phase + (overlap - 3 * along) * (1j / phase**2 - 1 / phase**3)
+    )
+    # Close by, the terms of the imaginary part cancel. Its series is then good to rounding.
+    series = (
+        2 / 3 * overlap
+        - (2 * overlap - along) * phase**2 / 15
+        + (3 * overlap - 2 * along) * phase**4 / 420
+    )
+    return np.where(phase < 0.01, series, green.imag), green.real
+
+
+def _between_dipoles(
+    dipoles: np.ndarray, vectors: np.ndarray, distances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """d_m*·Im G·d_n and d_m*·Re G·d_n for unit dipoles."""
+    phase = 2 * np.pi * distances
+    if dipoles.ndim == 1:
+        along = np.abs(vectors @ dipoles / distances / np.linalg.norm(dipoles)) ** 2
+        return _green(1, along, phase)
+    units = dipoles / np.linalg.norm(dipoles, axis=1, keepdims=True)
+    projected = np.einsum("mnx,nx->mn", vectors, units) / distances  # r̂_mn·d_n, and r̂_nm = −r̂_mn
+    overlap, along = units.conj() @ units.T, -projected.T.conj() * projected
+    parts = np.array(_green(overlap.real, along.real, phase))
+    if overlap.imag.any() or along.imag.any():
+        parts = parts + 1j * np.array(_green(overlap.imag, along.imag, phase))
+    rates, shifts = (parts + parts.conj().swapaxes(1, 2)) / 2  # Hermitian to the last digit
+    return (rates, shifts) if rates.imag.any() or shifts.imag.any() else (rates.real, shifts.real)
+
+
+def free_space(
+    positions: ArrayLike, *, gamma: ArrayLike = 1.0, polarization: ArrayLike = (0, 0, 1)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rates and shifts of dipoles in vacuum: the paper's `eq:3d_gamma`, `eq:3d_j`.
+
+    All atoms have one transition frequency. With the Green's tensor G, Γ_mn is proportional to
+    √(γ_m γ_n) d_m*·Im G·d_n, and J_mn to the same with −Re G/2.
 
     Args:
         positions: in wavelengths, of shape (sites,) or (sites, d). Missing coordinates are zero.
-        gamma: the decay rate of one atom alone.
-        polarization: the direction of the dipoles. It may be complex, and is normalised.
+        gamma: the decay rate of an atom alone: one for all, or of shape (sites,).
+        polarization: the direction d of the dipoles, of shape (3,) or (sites, 3). It is normalised,
+            and may be complex: the dipole operator is d σ⁻ + d* σ⁺, so that (1, 1j, 0) turns from
+            x to y.
 
     Returns:
-        The dense matrices (Γ, J). Γ is the rate of a `Channel` with the jump σ⁻, and
-        H = Σ_{m≠n} J_mn σ⁺_m σ⁻_n.
+        The dense Hermitian matrices (Γ, J). Γ is the rate of a `Channel` with the jump σ⁻, and
+        H = Σ_{m≠n} J_mn σ⁺_m σ⁻_n. Only complex dipoles that differ make them complex.
 
     Example:
         >>> Gamma, J = kt.couplings.free_space([0, 0.5])
         >>> Gamma[0].round(3)  # −3/(2π²) at half a wavelength
         array([ 1.   , -0.152])
+        >>> crossed = [(0, 1, 0), (0, 0, 1)]
+        >>> kt.couplings.free_space([0, 0.5], gamma=[1, 2], polarization=crossed)[0]
+        array([[1., 0.],
+               [0., 2.]])
     """
-    points, gamma = _positions(positions, (1, 2, 3)), _rate(gamma)
-    dipole = np.asarray(polarization, dtype=complex)
-    if dipole.shape != (3,) or not 0 < np.linalg.norm(dipole) < np.inf:
-        raise ValueError(f"polarization: expected a non-zero 3-vector, got {polarization!r}.")
+    points = _positions(positions, (1, 2, 3))
+    own, dipoles = _rates(gamma, len(points)), _dipoles(polarization, len(points))
     vectors, distances = _separations(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
-    along = np.abs(vectors @ dipole / distances / np.linalg.norm(dipole)) ** 2
-    phase = 2 * np.pi * distances
-    green = np.exp(1j * phase) * (
-        (1 - along) / phase + (1 - 3 * along) * (1j / phase**2 - 1 / phase**3)
-    )
-    # Close by, the terms of the imaginary part cancel. Its series is then good to rounding.
-    series = 2 / 3 - (2 - along) * phase**2 / 15 + (3 - 2 * along) * phase**4 / 420
-    rates, apart = np.where(phase < 0.01, series, green.imag), 1 - np.eye(len(points))
-    return gamma * (1.5 * rates * apart + 1 - apart), -0.75 * gamma * green.real * apart
+    rates, shifts = _between_dipoles(dipoles, vectors, distances)
+    scale, apart = np.sqrt(np.outer(own, own)) if own.ndim else own, 1 - np.eye(len(points))
+    return scale * (1.5 * rates * apart + 1 - apart), -0.75 * scale * shifts * apart
 
 
 def waveguide(
