@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from . import couplings, observables, states
 from .algebra.evaluation import sampled
 from .algebra.symbols import indices, t
+from .fromqutip.conversion import from_qutip
 from .gaussian.fluctuations import Fluctuations, fluctuations
 from .operators.channel import Channel
 from .operators.families import Levels, Spin, levels, spin
@@ -99,6 +100,7 @@ __all__ = [
     "exact_thermal",
     "fields",
     "fluctuations",
+    "from_qutip",
     "indices",
     "left",
     "levels",

@@ -1,0 +1,1 @@
+"""Operators and product states from the matrices of QuTiP."""
