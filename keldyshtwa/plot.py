@@ -113,7 +113,7 @@ def against_exact(results: Mapping[str, Result], exact: Result | None) -> Any:
         row, column = k // columns * stacked, k % columns
         top = figure.add_subplot(grid[row, column])
         for label, result in results.items():
-            curves(result, name, top, label, {})
+            curves(result, name, top, label)
         if exact is None:
             continue
         entries, drawn = list(real_curves(exact, name)), list(top.lines)
@@ -126,13 +126,8 @@ def against_exact(results: Mapping[str, Result], exact: Result | None) -> Any:
         top.legend(fontsize="small")
         below: Any = figure.add_subplot(grid[row + 1, column], sharex=top)
         for label, result in results.items():
-            curves(
-                replace(result, mean={name: result.mean[name] - exact.mean[name]}),
-                name,
-                below,
-                label,
-                {},
-            )
+            deviation = replace(result, mean={name: result.mean[name] - exact.mean[name]})
+            curves(deviation, name, below, label)
         below.axhline(0, color="k", linestyle="--", linewidth=1)
         below.set_ylabel("minus exact")
         below.get_legend().remove()

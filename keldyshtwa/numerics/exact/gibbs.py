@@ -24,8 +24,9 @@ from keldyshtwa.numerics.inputs.temperatures import (
     spins_of,
 )
 from keldyshtwa.numerics.inputs.values import Values
+from keldyshtwa.numerics.results.labelling import kind_names
 from keldyshtwa.numerics.results.lazy import Lazy
-from keldyshtwa.numerics.results.result import ResultCore
+from keldyshtwa.numerics.results.result import ResultCore, axis_names
 from keldyshtwa.numerics.results.thermal_result import ThermalResult
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
@@ -235,5 +236,7 @@ def exact_thermal(
         clipped=zero,
         stopped=zero,
         **best,
-        core=ResultCore(model=Lazy(lambda: repr(model))),
+        core=ResultCore(
+            kinds=kind_names(read, mean), model=Lazy(lambda: repr(model)), axes=axis_names(read)
+        ),
     )

@@ -13,8 +13,9 @@ from keldyshtwa.numerics.inputs.initial import InitialState, Prepared, State
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.request import Sites, prepare, read_observables, read_times
 from keldyshtwa.numerics.inputs.statistics import Observables
+from keldyshtwa.numerics.results.labelling import kind_names
 from keldyshtwa.numerics.results.lazy import Lazy
-from keldyshtwa.numerics.results.result import Result, ResultCore
+from keldyshtwa.numerics.results.result import Result, ResultCore, axis_names
 from keldyshtwa.operators.arguments import Cutoff, Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.phasespace.space import Space
@@ -149,5 +150,7 @@ def exact(
         stderr={name: np.zeros(values.shape) for name, values in mean.items()},
         method="master equation",
         params=equation.space.values.given,
-        core=ResultCore(model=Lazy(lambda: repr(model))),
+        core=ResultCore(
+            kinds=kind_names(read, mean), model=Lazy(lambda: repr(model)), axes=axis_names(read)
+        ),
     )

@@ -20,7 +20,7 @@ from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.results.correlation import MEAN_FIELDS, Correlation, grouped_name
 from keldyshtwa.numerics.results.lazy import Lazy
 from keldyshtwa.numerics.results.moments import Moments
-from keldyshtwa.numerics.results.result import ResultCore
+from keldyshtwa.numerics.results.result import ResultCore, axis_names
 from keldyshtwa.operators.arguments import Cutoff, Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.operator import OperatorLike
@@ -122,5 +122,5 @@ def exact_correlate(
         stderr={name: np.zeros(values.shape) for name, values in mean.items()},
         method="master equation",
         params=equation.space.values.given,
-        core=ResultCore(model=Lazy(lambda: repr(model)), solved=moments),
+        core=ResultCore(model=Lazy(lambda: repr(model)), solved=moments, axes=axis_names(read)),
     )

@@ -60,6 +60,17 @@ class Correlation(Result):
             mean = {name: each[point] for name, each in self.mean.items()}
             yield with_core(replace(self, sweep={}, mean=mean), moments=moments)
 
+    def _bare(self, name: str) -> Correlation:
+        """Without numbers: how one correlation was made, and the names of its indices."""
+        axes = {name: self.core.axes[name]} if name in self.core.axes else {}
+        return Correlation(
+            times=self.taus,
+            mean={},
+            stderr={},
+            **{key: getattr(self, key) for key in _PROVENANCE},
+            core=ResultCore(model=self.core.model, axes=axes),
+        )
+
     def _replicas(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The correlation, ⟨B(t+τ)⟩ and ⟨A(t)C(t)⟩, as `jackknife` takes them."""
         if not isinstance(name, str) or name not in self.mean:
@@ -116,6 +127,7 @@ class Correlation(Result):
             stderr=stderr,
             elastic=elastic[()],
             elastic_stderr=error[()],
+            core=self._bare(name),
         )
 
     def normalized(self, name: str) -> Result:
@@ -142,13 +154,7 @@ class Correlation(Result):
             )
         ratio = value / (measured * trace)
         mean, stderr = jackknife(ratio if np.iscomplexobj(self.mean[name]) else ratio.real)
-        return Correlation(
-            times=self.taus,
-            mean={name: mean},
-            stderr={name: stderr},
-            **{key: getattr(self, key) for key in _PROVENANCE},
-            core=ResultCore(model=self.core.model),
-        )
+        return replace(self._bare(name), mean={name: mean}, stderr={name: stderr})
 
     def _remarks(self) -> list[str]:
         how = f", estimator {self.estimator!r}" if self.estimator else ""

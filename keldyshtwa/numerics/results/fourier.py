@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +13,13 @@ from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.inputs.request import read_times
 from keldyshtwa.printing.encoding import Legible
 
+from .dataset import dataset
+from .labelling import TimeAxis
 from .result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from xarray import Dataset
 
 
 # A deviation counts if it exceeds this many standard errors plus a share of the quantity's size.
@@ -47,23 +50,50 @@ class Spectrum(Legible):
     elastic: float | np.ndarray
     elastic_stderr: float | np.ndarray
     sweep: dict[str, np.ndarray] = field(default_factory=dict)
+    # The correlation without its numbers: how it was made, and the names of its indices.
+    core: Result = field(
+        default_factory=lambda: Result(times=np.zeros(0), mean={}, stderr={}, method="")
+    )
 
-    def plot(self, *, ax: Axes | None = None, label: str | None = None, **style: Any) -> Axes:
-        """Draw the inelastic part with a band of two standard errors.
+    def _as_result(self) -> Result:
+        mean, stderr = {self.name: self.mean}, {self.name: self.stderr}
+        return replace(self.core, times=self.omegas, mean=mean, stderr=stderr, sweep=self.sweep)
+
+    def plot(
+        self,
+        *,
+        ax: Axes | None = None,
+        label: str | None = None,
+        form: Literal["curves", "map"] | None = None,
+        **style: Any,
+    ) -> Axes:
+        """Draw the inelastic part with a band of two standard errors, or many spectra as a map.
 
         Args:
             ax: the Matplotlib axes to draw on. By default, those of a new figure.
             label: a text for the legend.
-            **style: keywords of Matplotlib's `plot`, such as `color`.
+            form: "curves" or "map", in place of the choice that `Result.plot` describes.
+            **style: keywords of Matplotlib's `plot`, such as `color`; for a map, of `pcolormesh`.
 
         Returns:
             The axes.
         """
-        mean, stderr = {self.name: self.mean}, {self.name: self.stderr}
-        curve = Result(times=self.omegas, mean=mean, stderr=stderr, method="", sweep=self.sweep)
-        ax = curve.plot(ax=ax, label=label, **style)
-        ax.set(xlabel=r"$\omega$", ylabel=r"$S(\omega)$, inelastic part")
-        return ax
+        from .panels import draw  # Matplotlib takes long to import.
+
+        clock = TimeAxis(
+            "omega", r"$\omega$", settles=False, quantity=r"$S(\omega)$, inelastic part"
+        )
+        return draw(self._as_result(), clock, None, ax, label, style, form)
+
+    def to_xarray(self) -> Dataset:
+        """The spectrum with named axes, as `Result.to_xarray` gives them. It needs xarray.
+
+        Returns:
+            A dataset along `omega`. Beside `name` and `name_stderr`, it holds `name_elastic` and
+            `name_elastic_stderr`.
+        """
+        elastic = {"elastic": self.elastic, "elastic_stderr": self.elastic_stderr}
+        return dataset(self._as_result(), "omega", {self.name: elastic})
 
     def __repr__(self) -> str:
         span = f"{len(self.omegas)} frequencies from {self.omegas[0]:g} to {self.omegas[-1]:g}"

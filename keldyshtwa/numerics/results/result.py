@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from .moments import Moments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from xarray import Dataset
 
 
 MEASURED = ("mean", "stderr", "samples", "bias", "bias_stderr", "dt", "clipped", "diverged")
@@ -142,22 +143,53 @@ class Result(Legible):
         *,
         ax: Axes | None = None,
         label: str | None = None,
+        form: Literal["curves", "map"] | None = None,
+        time: float | None = None,
+        decibels: bool = True,
         **style: Any,
     ) -> Axes:
-        """Draw the means with bands of two standard errors.
+        """Draw the means in the form that suits them. Bands and bars are two standard errors.
+
+        Few entries are curves in time. More than 12 sites, or a counting distribution, give a map
+        against time, and a matrix gives an image at the last time. A sweep of more than 8 points is
+        drawn at the last time, as a curve or a phase diagram.
 
         Args:
             names: the observable to draw, or several. By default, all.
-            ax: the Matplotlib axes to draw on. By default, those of a new figure.
+            ax: the Matplotlib axes to draw on. By default, those of a new figure. On axes that hold
+                curves it adds curves, and on a map contour lines.
             label: a text for the legend, to tell this result from others on the same axes.
-            **style: keywords of Matplotlib's `plot`, such as `color`.
+            form: "curves" or "map", in place of that choice. Curves run in time, unless `time` is
+                given.
+            time: draw only the values at the nearest of `times`, which the title names.
+            decibels: whether squeezing is drawn as 10 log₁₀ ξ².
+            **style: keywords of Matplotlib's `plot`, such as `color`, which ask for curves; or of
+                `pcolormesh`, such as `cmap` and `vmax`.
 
         Returns:
-            The axes.
+            The axes. If the new figure needs several panels, the first; `ax.figure.axes` has all.
         """
-        from .curves import curves  # Matplotlib takes long to import.
+        from .labelling import time_axis
+        from .panels import draw  # Matplotlib takes long to import.
 
-        return curves(self, names, ax, label, style, self._axis)
+        clock = time_axis(self._kind, self._axis)
+        return draw(self, clock, names, ax, label, style, form, time, decibels)
+
+    def to_xarray(self) -> Dataset:
+        """The result with named axes. It needs xarray.
+
+        The axes are the swept parameters; `time`, `tau` or `beta`; the free indices; `component`,
+        `row`, `column` or `k` within a statistic; and `trajectory`. An observable keeps its name,
+        and anything else of that name gets an underscore at its end.
+
+        Returns:
+            An `xarray.Dataset` of copies. An observable `z` gives `z` and `z_stderr`, and where the
+            run has them `z_samples`, `z_bias` and `z_bias_stderr`. `attrs` says how it was made.
+        """
+        from .dataset import dataset
+        from .labelling import time_axis
+
+        return dataset(self, time_axis(self._kind, self._axis).name)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file that `load` opens.

@@ -123,11 +123,14 @@ class ResponseJob(FieldJob[Correlation]):
         cautions = (
             c for name, each in sizes.items() if each for c in few_carriers(name, each, taus)
         )
+        axes = {
+            name: tuple(x.name for x in axes_in(*pair[:2])) for name, pair in task.pairs.items()
+        }
         return Correlation(
             cautions=tuple(cautions),
             times=taus,
             t=task.schedule.wait,
             estimator="tangents",
-            **estimates(kinds, moments, core=ResultCore(model=describe(task.sde))),
+            **estimates(kinds, moments, core=ResultCore(model=describe(task.sde), axes=axes)),
             **self.provenance(tally),
         )

@@ -26,7 +26,8 @@ from keldyshtwa.numerics.inputs.temperatures import (
 from keldyshtwa.numerics.inputs.values import Values, is_traced
 from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.results.identity import Ingredients
-from keldyshtwa.numerics.results.result import ResultCore
+from keldyshtwa.numerics.results.labelling import kind_names
+from keldyshtwa.numerics.results.result import ResultCore, axis_names
 from keldyshtwa.numerics.results.thermal_result import ThermalResult
 from keldyshtwa.numerics.tasks.realtime.problem import (
     read_values,
@@ -197,7 +198,11 @@ class AnnealingJob(Job[CensusTally, ThermalResult]):
             stopped=census.stopped.mean(axis=0) / steps,
             reliable=reliable,
             cautions=cautions,
-            core=ResultCore(model=plan.described),
+            core=ResultCore(
+                kinds=kind_names(task.observables, pooled["mean"]),
+                model=plan.described,
+                axes=axis_names(task.observables),
+            ),
         )
 
 
