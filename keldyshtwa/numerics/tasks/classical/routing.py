@@ -14,9 +14,10 @@ from keldyshtwa.fieldtheory.doubling import DoubledSDE
 from keldyshtwa.fieldtheory.fieldsde import FieldSDE
 from keldyshtwa.functionals.declared import names_in
 from keldyshtwa.functionals.langevin import Langevin
+from keldyshtwa.numerics.inputs.covariances import rewritten
 from keldyshtwa.numerics.inputs.initial import State, StateCore
 from keldyshtwa.numerics.inputs.request import Observable
-from keldyshtwa.numerics.inputs.statistics import Statistic, rewritten
+from keldyshtwa.numerics.inputs.statistics import Statistic
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.pathintegral.matrixroute import MatrixRoute
 from keldyshtwa.phasespace.representations import WIGNER
