@@ -24,17 +24,19 @@ from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.monomials import Term, Variable, by_site, renamed
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.symbols import Index, index
+from keldyshtwa.numerics.inputs.estimators import COUNTING
 from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.kinds.kind import Components
 from keldyshtwa.numerics.lowering.blueprint import Counts
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.factors import FactorData
-from keldyshtwa.numerics.lowering.readout import Readout
+from keldyshtwa.numerics.lowering.readout import Readout, written_out
 from keldyshtwa.phasespace.clusters import MAX_OPEN
 from keldyshtwa.sites.kind import Kind
 from keldyshtwa.sites.levels import has_levels
 
+from .counts import Counter
 from .layout import ClusterLayout, ClusterWord, Placement
 from .matrixstep import moves_of
 from .moves import Moves
@@ -89,8 +91,25 @@ def _values(moves: Moves, state: Components, words: Sequence[WordSymbol]) -> Arr
 
 @dataclass(frozen=True)
 class ClusterReadout(Readout):
+    """The last entry of its data has the tables of the `counters`, by name."""
+
     layout: ClusterLayout
     words: tuple[tuple[WordSymbol, ...], ...]
+    counters: tuple[tuple[str, Counter], ...]
+
+    def factors(
+        self,
+        name: str,
+        projectors: Array,
+        data: list[FactorData],
+        xp: ModuleType,
+        state: PhasePoints,
+    ) -> list[Array]:
+        counter, moves = dict(self.counters)[name], moves_of(self.layout)
+        found = super().factors(name, projectors[np.array(counter.alone, int)], data, xp, state)
+        for each, tables in zip(counter.together, data[-1][name], strict=True):
+            found += each(moves[each.batch], state[moves[each.batch].name], tables)
+        return found
 
     def __call__(
         self, data: list[FactorData], xp: ModuleType, time: Array, state: PhasePoints, batch: int
@@ -215,7 +234,7 @@ def _needs_words(observable: Observable, layout: ClusterLayout) -> bool:
 def bind_readout(
     layout: ClusterLayout, observables: Mapping[str, Observable], counts: Counts, values: Values
 ) -> tuple[Readout, list[FactorData]]:
-    words = _Words(layout, values)
+    words, observables = _Words(layout, values), written_out(observables, values)
     read = {
         name: replace(each, components=tuple(map(words.symbol, each.components)))
         for name, each in observables.items()
@@ -223,4 +242,9 @@ def bind_readout(
     }
     plain, data = Readout.bind({**observables, **read}, counts, values, (), observables)
     listed = tuple(tuple(words.found.get(k, ())) for k in range(len(layout.batches)))
-    return ClusterReadout(plain.registry, plain.items, layout, listed), data
+    counters, tables = {}, {}
+    for name, each in observables.items():
+        if each.kind == COUNTING:
+            counters[name], tables[name] = Counter.bind(layout, each.components, values)
+    readout = ClusterReadout(plain.registry, plain.items, layout, listed, tuple(counters.items()))
+    return readout, [*data, tables]

@@ -13,7 +13,7 @@ from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.monomials import Monomial
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import expand
-from keldyshtwa.numerics.inputs.estimators import FUNCTIONS
+from keldyshtwa.numerics.inputs.estimators import exact_value
 from keldyshtwa.numerics.inputs.parameters import check_conditions
 from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.numerics.inputs.temperatures import (
@@ -33,6 +33,7 @@ from keldyshtwa.phasespace.rules import assign
 from keldyshtwa.phasespace.space import Space
 
 from .hilbert import TooLargeError, model_values
+from .meter import warn_of_undefined
 
 MAX_ENUMERATED, MAX_DIAGONALISED = 24, 12
 _ROUNDING = 4 * np.finfo(float).eps
@@ -210,11 +211,9 @@ def exact_thermal(
     for name, parts in operators.items():
         sums = [sum((c * solution.strings.get(k, zero) for k, c in p.items()), zero) for p in parts]
         means = np.array(sums).T.reshape(len(betas), *shapes[name], -1)
-        if read[name].kind is None and any(c.imag for part in parts for c in part.values()):
-            mean[name] = means[..., 0] + 0j
-            continue
-        with np.errstate(all="ignore"):
-            mean[name] = FUNCTIONS[read[name].kind or "real"](means.real, np)
+        count = len(read[name].components)
+        unreal = [any(c.imag for p in parts[k::count] for c in p.values()) for k in range(count)]
+        mean[name] = exact_value(read[name].kind, means, unreal)
     own = spins_of(space, [model.H.core.polynomial], values)
     best: dict[str, Any] = {}
     if solution.lowest:
@@ -234,6 +233,7 @@ def exact_thermal(
         reliable=np.ones(len(betas), bool),
         clipped=zero,
         stopped=zero,
+        cautions=warn_of_undefined(read, mean),
         **best,
         core=ResultCore(model=Lazy(lambda: repr(model))),
     )

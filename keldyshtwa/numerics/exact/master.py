@@ -24,7 +24,7 @@ from .cutoff import CutoffWatch
 from .density import Density, initial, is_pure
 from .generator import Generator, generator_of
 from .hilbert import MAX_DIMENSION, MAX_VECTOR_DIMENSION, Hilbert, check_hermitian, model_values
-from .meter import Meter
+from .meter import Meter, warn_of_undefined
 from .propagation import Propagation
 from .varying import Varying
 
@@ -143,11 +143,13 @@ def exact(
     meter = Meter(equation.space, read, equation.start.pure)
     mean = meter.means(map(meter, equation.evolve(equation.start, moments)), moments)
     equation.watch.warn()
+    cautions = warn_of_undefined(read, mean)
     return Result(
         times=moments,
         mean=mean,
         stderr={name: np.zeros(values.shape) for name, values in mean.items()},
         method="master equation",
+        cautions=cautions,
         params=equation.space.values.given,
         core=ResultCore(model=Lazy(lambda: repr(model))),
     )

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from keldyshtwa.algebra.coefficients import as_scalar
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.polynomial import Polynomial, order
-from keldyshtwa.algebra.symbols import Index
+from keldyshtwa.algebra.symbols import Field, Index
 from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.operators.operator import Operator
@@ -26,8 +26,9 @@ from keldyshtwa.sites.kind import identify, kind_of
 from keldyshtwa.sites.naming import check_names
 from keldyshtwa.sites.parsing import NotPolynomial, parse
 
+from .estimators import COUNTING
 from .initial import Prepared, State
-from .statistics import Fluctuation, Statistic
+from .statistics import Fluctuation, Statistic, arguments_of
 from .values import Leaf, Values, is_traced, parameters_in
 
 
@@ -75,7 +76,8 @@ def read_positive(value: Any, argument: str) -> float | None:
 class Observable:
     """Polynomials in the state's variables. `linear`: it is the symbol of an operator.
 
-    A `kind` of None is a single quantity that is real or complex, as its values turn out.
+    A `kind` of None is a single quantity that is real or complex, as its values turn out. So are
+    the components of a user's function. Those of "counting" are projectors, and add no axes.
     """
 
     kind: str | None
@@ -95,7 +97,7 @@ class Observable:
     @property
     def axes(self) -> tuple[Index, ...]:
         free = {each for component in self.components for each in component.free}
-        return tuple(sorted(free, key=lambda each: each.name))
+        return () if self.kind == COUNTING else tuple(sorted(free, key=lambda each: each.name))
 
 
 @lru_cache(maxsize=256)
@@ -105,6 +107,33 @@ def _of_expression(expr: sp.Expr) -> Observable:
     except NotPolynomial:
         polynomial = Polynomial.constant(expr)
     return Observable.of_fields(polynomial, expr)
+
+
+def check_axes(name: str, axes: Iterable[Index]) -> None:
+    names = [each.name for each in axes]
+    if len(set(names)) < len(names):
+        raise ValueError(
+            f"observables: {name} has free indices of one name and two ranges. Rename one."
+        )
+
+
+def _of_function(name: str, value: Statistic, space: Space, representation: str) -> Observable:
+    """A number or a parameter serves beside operators as well as beside fields."""
+    read = [read_observables({name: x}, space, representation)[name] for x in arguments_of(value)]
+    parts = tuple(each.components[0] for each in read)
+    linear = {
+        each.linear
+        for each, part in zip(read, parts, strict=True)
+        if part.sites or any(atom.has(Field) for atom in part.atoms)
+    }
+    if len(linear) > 1:
+        raise TypeError(
+            f"observables: {name} is a function of operators and of expressions in the fields. "
+            "Write all its quantities in one way; kt.symbol gives the expression of an operator."
+        )
+    found = Observable(value.core.kind, parts, space.has_operators and False not in linear)
+    check_axes(name, found.axes)
+    return found
 
 
 def read_observables(
@@ -121,6 +150,9 @@ def read_observables(
         )
     found = {}
     for name, value in observables.items():
+        if isinstance(value, Statistic) and value.core.arguments:
+            found[name] = _of_function(name, value, space, representation)
+            continue
         if isinstance(value, Operator | Statistic) and not space.has_operators:
             raise TypeError(
                 f"observables: {name} must be a SymPy expression in the fields {space.symbols()}."

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.operators.arguments import Scalar
@@ -22,11 +22,16 @@ class Fluctuation:
 
 @dataclass(frozen=True)
 class StatisticCore:
-    """`kind` names the function, and `components` are the quantities of whose means it is."""
+    """`kind` names the function, and `components` are the quantities of whose means it is.
+
+    Those of "counting" are its projectors. A user's function has its `arguments` in their place,
+    as they were typed, since only a run can tell a field from a parameter.
+    """
 
     kind: str
     components: tuple[Polynomial, ...]
     fluctuation: Fluctuation | None = None
+    arguments: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -55,3 +60,13 @@ def polynomial_of(operator: Operator | complex, argument: str = "operator") -> P
 
 def statistic_of(kind: str, operators: Iterable[Operator | complex]) -> Statistic:
     return Statistic(StatisticCore(kind, tuple(map(polynomial_of, operators))))
+
+
+def arguments_of(value: object) -> tuple[Any, ...]:
+    """Those of a user's function of means. Any other observable has none."""
+    return value.core.arguments if isinstance(value, Statistic) else ()
+
+
+def with_arguments(statistic: Statistic, change: Callable[[Any], Any]) -> Statistic:
+    core = statistic.core
+    return Statistic(replace(core, arguments=tuple(map(change, core.arguments))))

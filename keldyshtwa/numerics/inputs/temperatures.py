@@ -14,6 +14,7 @@ from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.sites.spin import SPIN
 
+from .estimators import COUNTING
 from .request import Observable, Sites, read_observables, read_times
 from .values import Values
 
@@ -33,6 +34,12 @@ def read_betas(betas: ArrayLike) -> np.ndarray:
 def read_thermal_observables(observables: Observables) -> dict[str, Observable]:
     read = read_observables(observables)
     for name, each in read.items():
+        if each.kind == COUNTING:
+            raise ValueError(
+                f"observables: {name} is a counting statistic, which is for kt.simulate and "
+                "kt.exact. Measure the mean and kt.observables.variance of the sum of the "
+                "projectors, or a product of projectors as an operator."
+            )
         if any(atom.has(t) for part in each.components for atom in part.atoms):
             raise ValueError(
                 f"observables: {name} depends on kt.t, and a thermal state has no time. Fix one."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from types import ModuleType
 
@@ -12,12 +12,16 @@ import sympy as sp
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import group
+from keldyshtwa.numerics.inputs.counting import check_counted, site_by_site
+from keldyshtwa.numerics.inputs.estimators import COUNTING
+from keldyshtwa.numerics.inputs.formulas import in_real_quantities, is_function
 from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.phasespace.weyl import cartesian_symbol
 
 from .blueprint import Counts
+from .counts import of_sites, quantities
 from .evaluator import Evaluator, PhasePoints, Registry
 from .formula import Formula, Output
 from .units import in_units
@@ -45,14 +49,35 @@ def _unreal(polynomial: Polynomial) -> Polynomial:
     return (polynomial - polynomial.conjugate()).simplified()
 
 
+def written_out(observables: Mapping[str, Observable], values: Values) -> dict[str, Observable]:
+    """With a projector for each site that is counted."""
+    found = dict(observables)
+    for name, each in observables.items():
+        if each.kind == COUNTING:
+            check_counted(name, each.components, values)
+            found[name] = replace(each, components=site_by_site(each.components, values))
+    return found
+
+
 @dataclass(frozen=True)
 class Item:
-    """One observable: real quantities, each an output or the imaginary part of one."""
+    """One observable: real quantities, each an output or the imaginary part of one. The `parts` of
+    "counting" are its projectors, from which its quantities are made."""
 
     name: str
     kind: str
     shape: tuple[int, ...]
     parts: tuple[tuple[Output, bool], ...]
+
+    @staticmethod
+    def of(name: str, observable: Observable, outputs: list[Output], values: Values) -> Item:
+        kind, unreal = observable.kind, [False] * len(outputs)
+        if kind is None or is_function(kind):
+            unreal = [not vanishes_at(_unreal(each), values) for each in observable.components]
+            kind = in_real_quantities(kind, unreal) if kind else ("real", "complex")[unreal[0]]
+        pairs = zip(outputs, unreal, strict=True)
+        parts = tuple((out, flag) for out, both in pairs for flag in (False, True)[: 1 + both])
+        return Item(name, kind, tuple(map(values.size, observable.axes)), parts)
 
 
 @dataclass(frozen=True)
@@ -69,12 +94,14 @@ class Readout:
         typed: Mapping[str, Observable] | None = None,
     ) -> tuple[Readout, list[FactorData]]:
         """`typed` has them as they were asked for, if they have been rewritten since."""
+        observables = written_out(observables, values)
+        typed = typed or observables
         outputs = {
             name: [
                 _output(
                     p,
                     each.linear,
-                    tuple(axis.name for axis in (typed or observables)[name].axes),
+                    tuple(axis.name for axis in typed[name].axes),
                     counts,
                     own_fields,
                 )
@@ -85,16 +112,7 @@ class Readout:
         registry, data = Registry.bind(
             (out for each in outputs.values() for out in each), values, own_fields
         )
-        items = []
-        for name, each in (typed or observables).items():
-            shape, parts = (
-                tuple(map(values.size, each.axes)),
-                [(out, False) for out in outputs[name]],
-            )
-            kind = each.kind or "real"
-            if each.kind is None and not vanishes_at(_unreal(each.components[0]), values):
-                kind, parts = "complex", [parts[0], (parts[0][0], True)]
-            items.append(Item(name, kind, shape, tuple(parts)))
+        items = (Item.of(name, each, outputs[name], values) for name, each in typed.items())
         return _shared(Readout(registry, tuple(items))), data
 
     @cached_property
@@ -105,12 +123,23 @@ class Readout:
             for item in self.items
         }
 
+    def factors(
+        self,
+        name: str,
+        projectors: Array,
+        data: list[FactorData],
+        xp: ModuleType,
+        state: PhasePoints,
+    ) -> list[Array]:
+        """The polynomials in z whose product has the probabilities of counts for coefficients."""
+        return of_sites(projectors, xp)
+
     def __call__(
         self, data: list[FactorData], xp: ModuleType, time: Array, state: PhasePoints, batch: int
     ) -> dict[str, Array]:
         """For each observable, an array of shape (quantities, *shape, trajectories)."""
         at = Evaluator(self.registry, data, xp, time, state)
-        return {
+        found = {
             item.name: xp.stack(
                 [
                     xp.broadcast_to(at(formula, item.shape), (*item.shape, batch))
@@ -119,6 +148,9 @@ class Readout:
             )
             for item in self.items
         }
+        for name in (item.name for item in self.items if item.kind == COUNTING):
+            found[name] = quantities(self.factors(name, found[name], data, xp, state), xp)
+        return found
 
 
 _shared = lru_cache(maxsize=256)(lambda readout: readout)

@@ -26,10 +26,12 @@ from keldyshtwa.numerics.driver.task import Job
 from keldyshtwa.numerics.fields.fieldstep import FieldStep
 from keldyshtwa.numerics.fields.fieldsystem import Fields, FieldSystem, Gauge
 from keldyshtwa.numerics.geometry.randomness import Seed, seed_words
-from keldyshtwa.numerics.inputs.request import read_observables
-from keldyshtwa.numerics.inputs.statistics import Observables
+from keldyshtwa.numerics.inputs.formulas import in_real_quantities
+from keldyshtwa.numerics.inputs.request import check_axes, read_observables
+from keldyshtwa.numerics.inputs.statistics import Observables, arguments_of
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.results.identity import Ingredients
+from keldyshtwa.numerics.results.judging import with_doubts
 from keldyshtwa.numerics.results.lazy import describe
 from keldyshtwa.numerics.results.result import (
     R,
@@ -76,6 +78,24 @@ def _doubled_measure(name: str, value: Any, equations: Langevin) -> Measure:
     return Measure(kind, tuple(doubled_symbol(each, equations, read.linear) for each in parts))
 
 
+def _measure(name: str, value: Any, equations: Langevin) -> Measure:
+    if arguments := [_measure(name, each, equations) for each in arguments_of(value)]:
+        kind = in_real_quantities(value.core.kind, [each.kind == "complex" for each in arguments])
+        found = Measure(kind, tuple(part for each in arguments for part in each.quantities))
+        check_axes(name, found.axes)
+        return found
+    if is_doubled(equations):
+        return _doubled_measure(name, value, equations)
+    expr = as_function(value, equations, f"observables: {name}")
+    if holds(expr, map(dual, equations.variables)):
+        raise ValueError(
+            f"observables: {name} holds response fields, which are not simulated. For a "
+            "response function, use kt.correlate."
+        )
+    real = is_nil(expr, -conjugate(expr))
+    return Measure("real", (expr,)) if real else Measure("complex", (expr, -sp.I * expr))
+
+
 def read_measures(observables: Observables, equations: Langevin) -> dict[str, Measure]:
     if (
         not isinstance(observables, Mapping)
@@ -83,20 +103,7 @@ def read_measures(observables: Observables, equations: Langevin) -> dict[str, Me
         or not all(isinstance(k, str) for k in observables)
     ):
         read_observables(observables)
-    found = {}
-    for name, value in observables.items():
-        if is_doubled(equations):
-            found[name] = _doubled_measure(name, value, equations)
-            continue
-        expr = as_function(value, equations, f"observables: {name}")
-        if holds(expr, map(dual, equations.variables)):
-            raise ValueError(
-                f"observables: {name} holds response fields, which are not simulated. For a "
-                "response function, use kt.correlate."
-            )
-        real = is_nil(expr, -conjugate(expr))
-        found[name] = Measure("real", (expr,)) if real else Measure("complex", (expr, -sp.I * expr))
-    return found
+    return {name: _measure(name, value, equations) for name, value in observables.items()}
 
 
 @dataclass(frozen=True)
@@ -217,3 +224,6 @@ class FieldSimulationJob(FieldJob[Result]):
         core = ResultCore(model=describe(self.task.sde), axes=axis_names(self.task.measures))
         found = estimates(kinds, tally.moments, core=core)
         return Result(times=self.task.times, **found, **self.provenance(tally), samples=samples)
+
+    def finished(self, result: Result) -> Result:
+        return with_doubts(result)

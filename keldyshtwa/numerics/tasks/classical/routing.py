@@ -17,7 +17,7 @@ from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.numerics.inputs.covariances import rewritten
 from keldyshtwa.numerics.inputs.initial import State, StateCore
 from keldyshtwa.numerics.inputs.request import Observable
-from keldyshtwa.numerics.inputs.statistics import Statistic
+from keldyshtwa.numerics.inputs.statistics import Statistic, arguments_of, with_arguments
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.pathintegral.matrixroute import MatrixRoute
 from keldyshtwa.phasespace.representations import WIGNER
@@ -33,7 +33,8 @@ from keldyshtwa.stochastic.sde import SDE, sde_of
 
 def _flat(values: Any) -> list[Any]:
     given = values.values() if isinstance(values, Mapping) else ()
-    return [x for each in given for x in (each if isinstance(each, tuple | list) else [each])]
+    listed = (each if isinstance(each, tuple | list) else [each] for each in given)
+    return [part for each in listed for x in each for part in arguments_of(x) or [x]]
 
 
 def _families(state: State, values: Iterable[Any]) -> set[str]:
@@ -63,6 +64,8 @@ def _with_matrices(value: Any) -> Any:
         return tuple(map(_with_matrices, value))
     if isinstance(value, Operator):
         return Operator(with_matrices(value.core.polynomial))
+    if arguments_of(value):
+        return with_arguments(value, _with_matrices)
     return rewritten(value, with_matrices) if isinstance(value, Statistic) else value
 
 
@@ -102,6 +105,8 @@ def for_state(sde: SDE, state: Any, measured: Any) -> tuple[SDE, Any]:
     own = {x.stem for x in (*equations.fields, *dict(equations.responses))}
 
     def read(name: str, value: Any) -> Any:
+        if arguments_of(value):
+            return with_arguments(value, lambda each: read(name, each))
         typed = map(as_expression, value if isinstance(value, tuple | list) else ())
         if any(each is not None and names_in(each) & own for each in typed):
             raise ValueError(

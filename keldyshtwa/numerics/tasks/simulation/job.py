@@ -15,12 +15,14 @@ from keldyshtwa.algebra.symbols import t
 from keldyshtwa.numerics.driver.progress import warn
 from keldyshtwa.numerics.driver.task import Job
 from keldyshtwa.numerics.geometry.randomness import Seed
+from keldyshtwa.numerics.inputs.doubts import is_judged
 from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.request import (
     Observable,
 )
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.results.identity import Ingredients
+from keldyshtwa.numerics.results.judging import with_doubts
 from keldyshtwa.numerics.results.lazy import describe
 from keldyshtwa.numerics.results.result import (
     Result,
@@ -201,8 +203,9 @@ class SimulationJob(EnsembleJob[Problem, Result]):
 
     def finished(self, result: Result) -> Result:
         for name in (name for name, mean in result.mean.items() if not np.isfinite(mean).all()):
-            warn(f"{name} is not defined at some times, where its denominator is zero.")
-        return self._with_doubts(result)
+            if not is_judged(result.core.kinds[name]):
+                warn(f"{name} is not defined at some times, where its denominator is zero.")
+        return with_doubts(self._with_doubts(result))
 
     def _with_doubts(self, result: Result) -> Result:
         found = cautions(self.estimators, result.estimators, self._kinds, result.core.moments)

@@ -174,7 +174,7 @@ class AnnealingJob(Job[CensusTally, ThermalResult]):
         pooled = pool(census, {item.name: item.kind for item in self.readout.items})
         remedy = plan.remedy if task.resample else "Use resample=True."
         reliable, cautions = doubts(task.betas, pooled, tally.done, plan.least_log_z, remedy)
-        cautions += tuple(
+        cautions += pooled.pop("cautions") + tuple(
             f"{name} is not defined at some betas. Look for a denominator that is zero."
             for name, mean in pooled["mean"].items()
             if not np.isfinite(mean).all()

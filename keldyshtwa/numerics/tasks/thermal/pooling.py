@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from keldyshtwa.numerics.inputs.estimators import FUNCTIONS
+from keldyshtwa.numerics.inputs.doubts import doubts as doubts_of
+from keldyshtwa.numerics.inputs.doubts import is_judged
+from keldyshtwa.numerics.inputs.estimators import RENYI, estimate, function_of
 
 from .population import Census
 
@@ -19,6 +21,11 @@ _BOUND_ERRORS, _BOUND_SLACK = 5, 0.05
 
 def _jackknife(left_out: np.ndarray) -> np.ndarray:
     return np.sqrt(len(left_out) - 1) * left_out.std(axis=0)
+
+
+def _jackknife_covariance(left_out: np.ndarray) -> np.ndarray:
+    deviations = left_out - left_out.mean(axis=0)
+    return np.einsum("r...a,r...b->...ab", deviations, deviations) * (1 - 1 / len(left_out))
 
 
 def _left_out(log_z: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -55,17 +62,24 @@ def pool(census: Census, kinds: Mapping[str, str]) -> dict[str, Any]:
     count, top = len(census.log_z), census.log_z.max(axis=0)
     log_z = census.log_z - top
     shares = softmax(log_z, axis=0)
-    mean, stderr = {}, {}
+    mean, stderr, cautions = {}, {}, []  # type: ignore[var-annotated]
     for name, kind in kinds.items():
         each = np.moveaxis(census.means[name], 2, -1)
         whole = np.einsum("rb,rb...->b...", shares, each)
         means = np.concatenate([whole[None], _left_out(log_z, each)])
         with np.errstate(all="ignore"):
-            values = FUNCTIONS[kind](means, np)
+            values = function_of(kind)(means, np)
             mean[name], stderr[name] = values[0], _jackknife(values[1:])
+        if is_judged(kind):
+            covariance = _jackknife_covariance(means[1:])
+            cautions += doubts_of(name, kind, whole, covariance)
+            if kind == RENYI:  # Its bias has to go, and its error may be of second order.
+                mean[name], error = estimate(kind, whole, covariance)
+                stderr[name] = np.maximum(stderr[name], error)
     return {
         "mean": mean,
         "stderr": stderr,
+        "cautions": tuple(cautions),
         "log_z": top + logsumexp(log_z, axis=0) - np.log(count),
         "log_z_stderr": _jackknife(_log_z_left_out(log_z)),
         "effective_samples": 1 / (shares**2 * census.squares).sum(axis=0),
