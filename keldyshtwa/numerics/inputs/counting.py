@@ -100,7 +100,7 @@ def check_counted(name: str, projectors: Sequence[Polynomial], values: Values) -
     if (count := counted(projectors, values)) > MAX_COUNTED:
         raise ValueError(
             f"observables: {name} counts {count:,} sites, and the limit is {MAX_COUNTED}, since "
-            "the trajectories that this needs grow exponentially. Count a part of the sites, as "
+            "rare counts need exponentially many trajectories. Count a part of the sites, as "
             "kt.observables.counting(range(10)), or take the mean and kt.observables.variance of "
             "the sum of the projectors."
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from math import prod
 from types import ModuleType
 
 import sympy as sp
@@ -13,7 +14,7 @@ from keldyshtwa.algebra.functions import Array
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import group
 from keldyshtwa.numerics.inputs.counting import check_counted, site_by_site
-from keldyshtwa.numerics.inputs.estimators import COUNTING
+from keldyshtwa.numerics.inputs.estimators import COUNTING, RENYI
 from keldyshtwa.numerics.inputs.formulas import in_real_quantities, is_function
 from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.inputs.values import Values
@@ -114,6 +115,11 @@ class Readout:
         )
         items = (Item.of(name, each, outputs[name], values) for name, each in typed.items())
         return _shared(Readout(registry, tuple(items))), data
+
+    @property
+    def entropy_covariances(self) -> int:
+        """How many a run holds at each time. They far outnumber the means."""
+        return sum(len(x.parts) ** 2 * prod(x.shape) for x in self.items if x.kind == RENYI)
 
     @cached_property
     def _formulas(self) -> dict[str, list[Formula]]:

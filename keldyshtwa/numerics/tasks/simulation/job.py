@@ -134,6 +134,7 @@ class SimulationJob(EnsembleJob[Problem, Result]):
         readout, data = problem.readout(recorded)
         per_time = sum(len(item.parts) * np.prod(item.shape, dtype=float) for item in readout.items)
         check_stored(per_time * len(task.times), self.trajectories, task.keep)
+        check_stored(readout.entropy_covariances * len(task.times), self.trajectories, False)
         loop: int | str = "fast"
         watch, readings = None, None
         if self.traced:
