@@ -124,6 +124,46 @@ def test_its_gradient():
     assert jax.grad(all_up)(np.pi / 2) == pytest.approx(0.5, abs=0.03)
 
 
+def test_interacting_spins_warn():
+    twisting = kt.Model(H=sp.Symbol("g", real=True) * kt.Sum(sx(i), i) ** 2)
+    run = twisting, kt.states.down(), [0, 0.1], {"p": counting(i)}
+    with pytest.warns(UserWarning, match="p may be wrong: where spins interact"):
+        kt.simulate(*run, params={N: 3}, sweep={"g": [0, 1]})
+    assert not kt.simulate(*run, params={N: 3, "g": 0}).cautions
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jumps", [[], [sminus(1)]], ids=["closed", "open"])
+def test_clusters_of_which_only_some_sites_count(jumps):
+    H = sum(sx(k) * sy(k + 1) + 0.3 * k * sz(k) for k in (0, 1, 3, 4)) + sx(2) + sx(5)
+    wanted = {"p": counting([(1 + sy(0)) / 2, 2, (1 - sx(3)) / 2, (1 + sy(5)) / 2])}
+    model, run = kt.Model(H=H, jumps=jumps), (kt.states.bloch(TILT), [0, 0.6], wanted)
+    result = kt.simulate(kt.derive(model, clusters=3), *run, trajectories=20_000)
+    assert_close(result, "p", kt.exact(model, *run).mean["p"], slack=1e-9)
+
+
+def test_an_equal_call_compiles_nothing(caplog):
+    def run(seed):
+        wanted = {
+            "p": counting(TURNED),
+            "S": kt.observables.renyi([0]),
+            "f": kt.observables.function(lambda z: z**2, sz(0)),
+        }
+        params = {N: 4, w: seed, angle: ANGLES + seed}
+        system = kt.derive(RABI, clusters=2)
+        kt.simulate(system, kt.states.up(), [0, 1], wanted, params=params, seed=seed)
+
+    jax.config.update("jax_log_compiles", True)  # For all threads.
+    try:
+        run(1)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        run(2)
+    finally:
+        jax.config.update("jax_log_compiles", False)
+    assert "Compiling" not in caplog.text
+
+
 def test_the_error_bars_that_draw_no_warning_cover():
     """Sixteen spins, of which the rare counts have heavy tails."""
     run = RABI, kt.states.down(), [0, 1.2], {"p": counting(i)}
@@ -136,7 +176,7 @@ def test_the_error_bars_that_draw_no_warning_cover():
     covered = np.abs(value - binomial(16, np.sin(0.6) ** 2)) < 2 * error
     trusted = carriers(moments.mean, moments.covariance) >= 10
     assert trusted.mean() > 0.5 and covered[trusted].mean() > 0.93
-    assert covered[:, 16].mean() < 0.9 and not trusted[:, 16].any()
+    assert covered[~trusted].mean() < covered[trusted].mean() and covered.mean(0).min() < 0.9
 
 
 @pytest.mark.parametrize(

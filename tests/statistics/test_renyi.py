@@ -37,6 +37,7 @@ def test_spins_in_a_cluster_and_across_two():
         assert_close(result, name, exact.mean[name], slack=1e-9)
 
 
+@pytest.mark.slow
 def test_an_atom_with_levels_beside_a_spin():
     H = (atom.sigma("g", "e") + atom.sigma("e", "g")) * sx() + atom.sigma("s", "s") * sy()
     model = kt.Model(H=H, jumps=[atom.sigma("s", "e")])

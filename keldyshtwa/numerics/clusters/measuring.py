@@ -36,7 +36,7 @@ from keldyshtwa.phasespace.clusters import MAX_OPEN
 from keldyshtwa.sites.kind import Kind
 from keldyshtwa.sites.levels import has_levels
 
-from .counts import Counter
+from .counter import Counter
 from .layout import ClusterLayout, ClusterWord, Placement
 from .matrixstep import moves_of
 from .moves import Moves

@@ -11,12 +11,12 @@ import scipy.sparse
 
 from keldyshtwa.numerics.inputs.doubts import undefined
 from keldyshtwa.numerics.inputs.estimators import COUNTING, exact_value
-from keldyshtwa.numerics.inputs.formulas import is_function
 from keldyshtwa.numerics.inputs.request import Observable
+from keldyshtwa.numerics.inputs.userformula import is_function
 
-from .counts import ExactCounter
 from .density import Density
 from .hilbert import Hilbert, Matrix
+from .populations import ExactCounter
 from .varying import Varying, signal_values
 
 _ROUNDING, _DENSE_UP_TO = 1e-13, 4096

@@ -13,8 +13,8 @@ from keldyshtwa.algebra.coefficients import as_scalar
 from keldyshtwa.operators.arguments import Scalar
 from keldyshtwa.operators.operator import Operator
 
-from .formulas import evaluate, kind_of_expression
 from .statistics import Statistic, StatisticCore
+from .userformula import evaluate, kind_of_expression
 
 _AGREEMENT = 1e-6
 _HOW = (

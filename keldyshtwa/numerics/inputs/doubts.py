@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .estimators import COUNTING, RENYI, estimate
-from .formulas import is_function, poles
+from .userformula import is_function, poles
 
 _FEW_TRAJECTORIES, _ROUNDING = 10, 1e-12
 _POLE_ERRORS = 4

@@ -12,7 +12,7 @@ from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.lapack import one_by_one
 from keldyshtwa.sites.spin import PAULI
 
-from .formulas import evaluate, in_real_quantities, is_function
+from .userformula import evaluate, in_real_quantities, is_function
 
 COUNTING, RENYI = "counting", "renyi"
 _PAULIS = np.array([np.eye(2), *(np.array(p, dtype=complex) for p in PAULI.values())])

@@ -15,16 +15,16 @@ from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.tables import group
 from keldyshtwa.numerics.inputs.counting import check_counted, site_by_site
 from keldyshtwa.numerics.inputs.estimators import COUNTING, RENYI
-from keldyshtwa.numerics.inputs.formulas import in_real_quantities, is_function
 from keldyshtwa.numerics.inputs.request import Observable
+from keldyshtwa.numerics.inputs.userformula import in_real_quantities, is_function
 from keldyshtwa.numerics.inputs.values import Values
 from keldyshtwa.numerics.lowering.factors import FactorData
 from keldyshtwa.phasespace.weyl import cartesian_symbol
 
 from .blueprint import Counts
-from .counts import of_sites, quantities
 from .evaluator import Evaluator, PhasePoints, Registry
 from .formula import Formula, Output
+from .generating import of_sites, quantities
 from .units import in_units
 from .vanishing import vanishes_at
 

@@ -26,9 +26,9 @@ from keldyshtwa.numerics.driver.task import Job
 from keldyshtwa.numerics.fields.fieldstep import FieldStep
 from keldyshtwa.numerics.fields.fieldsystem import Fields, FieldSystem, Gauge
 from keldyshtwa.numerics.geometry.randomness import Seed, seed_words
-from keldyshtwa.numerics.inputs.formulas import in_real_quantities
 from keldyshtwa.numerics.inputs.request import check_axes, read_observables
 from keldyshtwa.numerics.inputs.statistics import Observables, arguments_of
+from keldyshtwa.numerics.inputs.userformula import in_real_quantities
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.judging import with_doubts

@@ -49,7 +49,7 @@ from keldyshtwa.operators.arguments import Params
 from keldyshtwa.stochastic.sde import SDE
 
 from .gradients import differentiable_outcome
-from .second_moments import Estimator, cautions, choose
+from .second_moments import Estimator, cautions, choose, count_cautions
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -210,6 +210,7 @@ class SimulationJob(EnsembleJob[Problem, Result]):
 
     def _with_doubts(self, result: Result) -> Result:
         found = cautions(self.estimators, result.estimators, self._kinds, result.core.moments)
+        found += count_cautions(self.task.observables, self.problem, bool(result.sweep))
         return replace(result, cautions=found + result.cautions)
 
     def traced_result(self) -> Result:

@@ -19,7 +19,8 @@ from keldyshtwa.algebra.monomials import Label, Term, by_site
 from keldyshtwa.algebra.polynomial import Polynomial
 from keldyshtwa.algebra.sitewise import moved
 from keldyshtwa.algebra.symbols import Index, index
-from keldyshtwa.numerics.inputs.estimators import FUNCTIONS
+from keldyshtwa.numerics.inputs.counting import counted
+from keldyshtwa.numerics.inputs.estimators import COUNTING, FUNCTIONS
 from keldyshtwa.numerics.inputs.request import Observable
 from keldyshtwa.numerics.inputs.values import Values, is_traced
 from keldyshtwa.numerics.lowering.vanishing import vanishes_at
@@ -56,6 +57,11 @@ _EXCESS = 0.15
 _CHECKPOINT = (
     "the checkpoint holds only the Weyl symbol, which does not follow interacting spins; it has "
     "been 50 % off for 40 of them. A new checkpoint gets the plain covariance"
+)
+_COUNTS = (
+    "where spins interact, trajectories do not keep the products of many of them. The width of a "
+    "distribution can be off, and a pattern of even and odd counts lost: with one-axis twisting, "
+    "30 % of the probability has been misplaced. Compare with kt.exact at a small size"
 )
 _WORDS = {"symbol": "the Weyl symbol", "plain": "the plain covariance of the trajectories"}
 
@@ -242,3 +248,17 @@ def cautions(
             )
         found.append(f"{text}. Compare with kt.exact at a small size.")
     return tuple(found)
+
+
+def count_cautions(
+    observables: Mapping[str, Observable], problem: Problem, swept: bool
+) -> tuple[str, ...]:
+    """Counts go through their symbols, whose width is the variance that interactions spoil. In a
+    sweep, the problem of one point speaks for all values of the parameters."""
+    return tuple(
+        f"{name} may be wrong: {_COUNTS}."
+        for name, each in observables.items()
+        if each.kind == COUNTING
+        and counted(each.components, problem.values) > 1
+        and _standing(problem)[0 if swept else 1]
+    )

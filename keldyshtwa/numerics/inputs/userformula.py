@@ -18,7 +18,7 @@ import sympy as sp
 
 from keldyshtwa.algebra.functions import Array
 
-Tree: TypeAlias = Any
+Syntax: TypeAlias = Any
 _PREFIX = "function "
 _OF_ONE = {
     **{name: name for name in ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sign")},
@@ -34,15 +34,15 @@ def is_function(kind: str | None) -> bool:
     return kind is not None and kind.startswith(_PREFIX)
 
 
-def _kind(tree: Tree) -> str:
+def _kind(tree: Syntax) -> str:
     return _PREFIX + json.dumps(tree)
 
 
-def _tree(kind: str) -> Tree:
+def _tree(kind: str) -> Syntax:
     return json.loads(kind.removeprefix(_PREFIX))
 
 
-def _number(expr: sp.Expr) -> Tree:
+def _number(expr: sp.Expr) -> Syntax:
     value = complex(expr) if expr.is_finite else np.nan
     if not np.isfinite(value):
         raise ValueError(f"f: it holds {expr}, which is not a finite number. Look for a zero.")
@@ -51,7 +51,7 @@ def _number(expr: sp.Expr) -> Tree:
     return int(value.real) if value.real.is_integer() and abs(value) < 2**31 else value.real
 
 
-def _written(expr: sp.Expr, means: Sequence[sp.Symbol]) -> Tree:
+def _written(expr: sp.Expr, means: Sequence[sp.Symbol]) -> Syntax:
     if expr in means:
         return ["mean", means.index(expr)]
     if expr.is_number:
@@ -76,7 +76,7 @@ def kind_of_expression(expr: sp.Expr, means: Sequence[sp.Symbol]) -> str:
     return _kind(_written(expr, means))
 
 
-def _value(tree: Tree, means: Array, xp: ModuleType) -> Array:
+def _value(tree: Syntax, means: Array, xp: ModuleType) -> Array:
     if not isinstance(tree, list):
         return tree
     name, *operands = tree
@@ -111,7 +111,7 @@ def in_real_quantities(kind: str, unreal: Sequence[bool]) -> str:
     """The same function, once each argument that is `unreal` has become two quantities in a row:
     its real and its imaginary part."""
 
-    def moved(tree: Tree) -> Tree:
+    def moved(tree: Syntax) -> Syntax:
         if not isinstance(tree, list):
             return tree
         if tree[0] != "mean":
@@ -126,7 +126,7 @@ def in_real_quantities(kind: str, unreal: Sequence[bool]) -> str:
     return found
 
 
-def _poles(tree: Tree) -> Iterator[Tree]:
+def _poles(tree: Syntax) -> Iterator[Syntax]:
     if isinstance(tree, list):
         name, *operands = tree
         inverse = name == "Pow" and not isinstance(operands[1], list) and operands[1] < 0
