@@ -95,6 +95,7 @@ def test_a_bell_pair_is_never_split():
     assert_close(result, "p", [[0.5, 0, 0.5]], slack=1e-9)
 
 
+@pytest.mark.slow
 def test_a_level_of_atoms():
     atom = kt.levels("atom", ["g", "s", "e"])
     model = kt.Model(jumps=[atom.sigma("g", "e", i), atom.sigma("s", "e", i)])
@@ -142,6 +143,7 @@ def test_clusters_of_which_only_some_sites_count(jumps):
     assert_close(result, "p", kt.exact(model, *run).mean["p"], slack=1e-9)
 
 
+@pytest.mark.slow
 def test_an_equal_call_compiles_nothing(caplog):
     def run(seed):
         wanted = {
@@ -164,11 +166,16 @@ def test_an_equal_call_compiles_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
-def test_the_error_bars_that_draw_no_warning_cover():
-    """Sixteen spins, of which the rare counts have heavy tails."""
+def test_rare_counts_warn():
     run = RABI, kt.states.down(), [0, 1.2], {"p": counting(i)}
     with pytest.warns(UserWarning, match=r"error bars of p may be too small.*k = \[.*16\]"):
         kt.simulate(*run, params={N: 16, w: 1}, trajectories=1000)
+
+
+@pytest.mark.slow
+def test_the_error_bars_that_draw_no_warning_cover():
+    """Sixteen spins, of which the rare counts have heavy tails."""
+    run = RABI, kt.states.down(), [0, 1.2], {"p": counting(i)}
     result = kt.simulate(*run, params={N: 16, w: 1}, trajectories=200_000, keep=True)
     groups = result.samples["p"][1].T.reshape(17, 200, 1000)
     moments = Moments.of(np.concatenate([groups, groups**2]), np.ones(1000, bool), np)

@@ -54,7 +54,7 @@ def test_an_atom_with_levels_beside_a_spin():
 
 
 @pytest.mark.parametrize("length", [0, 0.6, 1])
-@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("count", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_it_is_unbiased_and_covers_also_where_the_first_order_vanishes(length, count):
     run = kt.Model(), kt.states.bloch([0, 0, length]), [0], {"S": renyi(range(count))}
     samples = kt.simulate(*run, trajectories=160_000, keep=True).samples["S"][0]
