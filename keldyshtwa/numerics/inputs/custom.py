@@ -59,7 +59,7 @@ def _check_on_numbers(f: Callable[..., Any], kind: str, count: int) -> None:
             )
 
 
-def function(f: Callable[..., Any], *quantities: Operator | Scalar) -> Statistic:
+def function(f: Callable[..., Scalar], *quantities: Operator | Scalar) -> Statistic:
     """f(⟨A⟩, ⟨B⟩, …), with an error that allows for the correlations between the means.
 
     `f` is called on SymPy symbols, and its formula is kept with the result. A run warns where the
