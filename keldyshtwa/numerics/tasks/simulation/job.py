@@ -15,6 +15,7 @@ from keldyshtwa.algebra.symbols import t
 from keldyshtwa.numerics.driver.progress import warn
 from keldyshtwa.numerics.driver.task import Job
 from keldyshtwa.numerics.geometry.randomness import Seed
+from keldyshtwa.numerics.inputs.doubts import is_judged
 from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.request import (
     Observable,
@@ -22,6 +23,7 @@ from keldyshtwa.numerics.inputs.request import (
 from keldyshtwa.numerics.inputs.values import is_traced
 from keldyshtwa.numerics.results.final import FinalState
 from keldyshtwa.numerics.results.identity import Ingredients
+from keldyshtwa.numerics.results.judging import with_doubts
 from keldyshtwa.numerics.results.lazy import describe
 from keldyshtwa.numerics.results.result import (
     Result,
@@ -53,7 +55,7 @@ from keldyshtwa.operators.arguments import Params
 from keldyshtwa.stochastic.sde import SDE
 
 from .gradients import differentiable_outcome
-from .second_moments import Estimator, cautions, choose
+from .second_moments import Estimator, cautions, choose, count_cautions
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -148,6 +150,7 @@ class SimulationJob(EnsembleJob[Problem, Result]):
         readout, data = problem.readout(recorded)
         per_time = sum(len(item.parts) * np.prod(item.shape, dtype=float) for item in readout.items)
         check_stored(per_time * len(task.times), self.trajectories, task.keep)
+        check_stored(readout.entropy_covariances * len(task.times), self.trajectories, False)
         loop: int | str = "fast"
         watch, readings = None, None
         if self.traced:
@@ -231,11 +234,13 @@ class SimulationJob(EnsembleJob[Problem, Result]):
 
     def finished(self, result: Result) -> Result:
         for name in (name for name, mean in result.mean.items() if not np.isfinite(mean).all()):
-            warn(f"{name} is not defined at some times, where its denominator is zero.")
-        return self._with_doubts(result)
+            if not is_judged(result.core.kinds[name]):
+                warn(f"{name} is not defined at some times, where its denominator is zero.")
+        return with_doubts(self._with_doubts(result))
 
     def _with_doubts(self, result: Result) -> Result:
         found = cautions(self.estimators, result.estimators, self._kinds, result.core.moments)
+        found += count_cautions(self.task.observables, self.problem, bool(result.sweep))
         return replace(result, cautions=found + result.cautions)
 
     def traced_result(self) -> Result:
