@@ -8,6 +8,7 @@ import sys
 
 from . import (
     closed_lattice,
+    disorder,
     exact_solver,
     head_to_head,
     latency,
@@ -25,6 +26,7 @@ OTHERS = {
     "xxz": closed_lattice.run,
     "phi4": lattice_field.run,
     "methods": methods.run,
+    "disorder": disorder.run,
     "steps": steps.run,
     "diffrax": versus_diffrax.run,
     "qutip": versus_qutip.run,

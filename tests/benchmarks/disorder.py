@@ -1,4 +1,4 @@
-"""What a thousand realisations of random fields cost, against a clean run of as many trajectories."""
+"""What 1000 realisations of random fields cost, against a clean run of as many trajectories."""
 
 from statistics import median
 
@@ -56,6 +56,6 @@ def run(report, cases=CASES):
     for case in cases:
         *times, ratio, gap = measure.in_fresh_process(_compare, *case)
         # One draw for many spins is near the average over draws.
-        report.verify(f"disorder, {case}", gap < 2 / case[1] ** 0.5)
+        report.verify(f"disorder, {case}", gap < 2 / case[1] ** 0.5, f"{gap:.2g}")
         ratio = report.target(f"disorder, {case}", ratio <= LIMIT, f"{ratio:.1f}")
         report.row(*case, *map(seconds, times), ratio)

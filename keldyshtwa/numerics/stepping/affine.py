@@ -63,10 +63,12 @@ class Affine:
 
 @dataclass(frozen=True)
 class AffineMaps:
-    """Times are counted in half steps. `fast` maps cannot be differentiated in reverse."""
+    """Times are counted in half steps. `fast` maps cannot be differentiated in reverse. Tables may
+    have a map for each of some trajectories, and a chunk then has so many `copies` of those."""
 
     system: System
     fast: bool
+    copies: int = 1
 
     @cached_property
     def patterns(self) -> dict[str, np.ndarray]:
@@ -97,16 +99,22 @@ class AffineMaps:
         if sum(each.size for each in generators.values()) * len(first) > _MAX_TABLE:
             return None
         check_phase(generators.values(), float(np.ptp(clock.times)), xp)
-        tables = {}
-        for family, generator in generators.items():
-            exponent = generator * clock.steps[first] / 2
+        return kinds.astype(np.int32), self.of_steps(data, clock.steps[first], xp)
+
+    def of_steps(self, data: Data, steps: Array, xp: ModuleType) -> dict[str, Array]:
+        """By family, the maps of half and whole steps of these lengths, less the identity."""
+        at, tables = self.system.at(data, xp, None, {}), {}
+        for family in self.patterns:
+            exponent = self.system.affine(family, at)[:, :, None] * steps[:, None, None] / 2
             if xp is np:
                 half = expm1(exponent, int(_squarings(exponent, np)))
             else:
-                half = expm1(exponent, _ANY_SIZE, _looped)
+                half = expm1(
+                    exponent, _squarings(exponent, xp) if self.fast else _ANY_SIZE, _looped
+                )
             both = xp.stack([half, 2 * half + product(half, half)])
-            tables[family] = xp.moveaxis(both, -1, 0)[..., None]
-        return kinds.astype(np.int32), tables
+            tables[family] = xp.moveaxis(both, 3, 0)
+        return tables
 
     def _magnus(self, data: Data, family: str, start: Array, length: Array) -> Array:
         """The map of a stretch of time, less the identity: a Magnus step of fourth order."""
@@ -136,11 +144,17 @@ class AffineMaps:
             found[family] = first + second + product(second, first)
         return found
 
+    def _copied(self, entry: Array) -> Array:
+        return entry if 1 in (self.copies, entry.shape[-1]) else jnp.tile(entry, self.copies)
+
     def between(self, setting: Setting, interval: Array, start: Array, end: Array) -> Affine:
         """The map from `start` to `end`, which are one or two half steps apart."""
         maps = self._maps(setting, interval, start, end)
         changes = {
-            family: {(a, b): matrix[a, b] for a, b in np.argwhere(self.patterns[family]).tolist()}
+            family: {
+                (a, b): self._copied(matrix[a, b])
+                for a, b in np.argwhere(self.patterns[family]).tolist()
+            }
             for family, matrix in maps.items()
         }
         return Affine(self.system, changes)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.inputs.initial import Pair, Prepared
 from keldyshtwa.numerics.inputs.values import Values
@@ -20,13 +21,16 @@ SAMPLINGS = ("ring", "discrete")
 
 
 class Points(NamedTuple):
-    """A start that has its trajectories already: by component, of shape (rows, trajectories)."""
+    """A start that has its trajectories already: by component, of shape (rows, trajectories).
+    `places` says which of them a chunk takes, if not those with its numbers."""
 
     fields: Components
+    places: Array | None = None
 
     def taken(self, random: Randomness) -> Components:
         """Numbers beyond the last begin again with the first."""
-        return {k: jnp.take(x, random.numbers % x.shape[-1], -1) for k, x in self.fields.items()}
+        places = random.numbers if self.places is None else self.places
+        return {name: jnp.take(x, places % x.shape[-1], -1) for name, x in self.fields.items()}
 
     def some(self, count: int) -> Components:
         """The one that is furthest out, and the first ones."""

@@ -34,9 +34,11 @@ from .stepper import Carry, Measured, Setting, Stepper
 
 @dataclass(frozen=True)
 class SplitStep(Stepper):
-    """`symmetric` says which coupled step is taken. None leaves that to the clock's passes."""
+    """`symmetric` says which coupled step is taken. None leaves that to the clock's passes.
+    `copies` is that of `AffineMaps`."""
 
     symmetric: bool | None = None
+    copies: int = 1
 
     @property
     def name(self) -> str:
@@ -44,7 +46,7 @@ class SplitStep(Stepper):
 
     @cached_property
     def affine(self) -> AffineMaps:
-        return AffineMaps(self.system, self.loop == "fast")
+        return AffineMaps(self.system, self.loop == "fast", self.copies)
 
     def setting(self, data: Data, clock: Clock, xp: ModuleType) -> Setting:
         return Setting(data, clock, self.affine.tables(data, clock, xp))

@@ -114,9 +114,9 @@ def _largest(motion: PhasePoints, xp: ModuleType) -> Array:
 
 
 def local_rate(generators: Iterable[Array], xp: ModuleType) -> Array:
-    """Of the fastest site, from the affine motion of each family."""
-    squares = [(each[:-1, :-1] ** 2).sum(axis=(0, 1)).max() for each in generators]
-    return xp.sqrt(xp.stack(squares).max() / 2)
+    """Of the fastest site, from the affine motion of each family; for each of their last axis."""
+    squares = [(each[:-1, :-1] ** 2).sum(axis=(0, 1)).max(axis=0) for each in generators]
+    return xp.sqrt(xp.stack(xp.broadcast_arrays(*squares)).max(axis=0) / 2)
 
 
 def slowest_rate(matrices: np.ndarray) -> float:
@@ -159,7 +159,7 @@ class Timescales:
         system, xp, states = self.system, self.xp, self.states
         still = system.at(self.data, xp, time, {}, fixed)
         generators = [system.affine(family, still) for family in system.counts]
-        local = local_rate(generators, xp)
+        local = local_rate(generators, xp).max()
         damping = xp.stack([_slowest_decay(m[:-1, :-1], xp) for m in generators]).min()
         if not system.coupled:
             return MotionRates(local, 0.0, 0.0, 0.0, damping)

@@ -6,9 +6,11 @@ that their scatter gives the error, with the noise of the trajectories in it.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
@@ -20,23 +22,27 @@ from keldyshtwa.numerics.driver.execution import Errand, Errands, Tree
 from keldyshtwa.numerics.driver.task import Job
 from keldyshtwa.numerics.geometry.randomness import Seed
 from keldyshtwa.numerics.inputs.disorder import Disorder
-from keldyshtwa.numerics.inputs.values import Values
+from keldyshtwa.numerics.inputs.values import Values, parameters_in
 from keldyshtwa.numerics.results.correlation import GROUPS, grouped_name
 from keldyshtwa.numerics.results.final import FinalState, at_point, with_origin
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.moments import Moments
 from keldyshtwa.numerics.results.result import R
+from keldyshtwa.numerics.results.shortfall import WATCHED
 from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome
 from keldyshtwa.numerics.tasks.realtime.resuming import points_of
 from keldyshtwa.operators.arguments import Params
 
 from .onsite import OnSite
-from .stacking import Stack, regular, stacked_work
+from .sidebyside import SideBySide
+from .stacking import Call, Stack, regular, stacked_work
 
 # A call runs up to so many realisations, and about so many chunks of a run without disorder. Its
 # input has up to so many numbers.
 _MOST_AT_ONCE, _CHUNKS_AT_ONCE, _NUMBERS_AT_ONCE = 64, 8, 4_000_000
+# Side by side there are at least so many, and those of so many calls are sorted by their steps.
+_VECTOR, _SORTED_CALLS = 8, 16
 
 
 class Pooled(NamedTuple):
@@ -62,11 +68,29 @@ class DisorderTally(MomentTally):
         return replace(super().added(outcome.outcome, count), steps=steps, longest=longest)
 
 
-def _between(name: str, parts: Sequence[Moments], numbers: np.ndarray) -> Moments:
+@contextmanager
+def _naming(number: int) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"This is realisation {number} of the disorder, or one that ran beside it.")
+        raise
+
+
+def _even_share(count: int, most: int) -> int:
+    """The size of the fewest equal parts that hold so many."""
+    return -(-count // -(-count // most))
+
+
+def _in_order(samples: np.ndarray, each: int) -> np.ndarray:
+    """From (realisations, chunks, …, trajectories of a chunk) to (…, trajectories)."""
+    last = np.moveaxis(samples, (0, 1), (-3, -2))
+    return last.reshape(*last.shape[:-2], -1)[..., :each].reshape(*last.shape[:-3], -1)
+
+
+def _between(name: str, chunks: Moments, numbers: np.ndarray) -> Moments:
     """From the means of each realisation's chunks. One in which nothing was read does not count."""
-    if len({each.mean.shape for each in parts}) > 1:
-        raise _unlike(name)
-    counts, means = (np.stack([each[k] for each in parts]).astype(float) for k in (0, 1))
+    counts, means = chunks.count.astype(float), chunks.mean.astype(float)
     read = counts.sum(axis=1) > 0
     shares = counts[read] / counts[read].sum(axis=1, keepdims=True)
     means = np.einsum("rc,rc...->r...", shares, means[read])
@@ -143,101 +167,103 @@ class DisorderedJob(Job[DisorderTally, R]):
         job = self.typical.varied({**self.values.given, **drawn}, state, drawn.keys())
         return job.halved() if self.fine else job  # type: ignore[return-value]
 
-    @cached_property
-    def _on_site(self) -> OnSite | None:
-        return OnSite.of(self.typical, self.disorder.shapes)
-
-    def _start(self, number: int) -> Any:
-        """The points from which a realisation goes on, or the state that all share."""
-        if not isinstance(self.state, FinalState):
-            return self.typical.inputs.start
-        return points_of(at_point(_part(self.state, number, self.unit), self.values.given))
+    def _is_drawn(self, expr: Any) -> bool:
+        return any(self.typical.values.name(x) in self.disorder.shapes for x in parameters_in(expr))
 
     def _realisation(self, number: int) -> tuple[EnsembleJob[Any, R], Any, Inputs]:
-        """A job that can check its outcome, and its program and input."""
-        job, drawn = self.typical, self.disorder.draw(number)
-        try:
-            if self._on_site and (inputs := self._on_site.inputs(drawn, self.fine)):
-                inputs = inputs._replace(start=self._start(number))
-            else:
-                inputs = (job := self._job(number)).inputs
-        except Exception as error:
-            error.add_note(f"This is realisation {number} of the disorder.")
-            raise
+        with _naming(number):
+            inputs = (job := self._job(number)).inputs
         if inputs.watch and self.typical.inputs.watch:
             inputs = inputs._replace(watch=inputs.watch._replace(due=self.typical.inputs.watch.due))
-        return job, *regular(job.program, inputs)
+        return job, *regular(job.program, inputs, self._is_drawn)
+
+    def _at_once(self, most: float) -> int:
+        """A power of two, small enough for every lane to get some."""
+        share = -(-self.disorder.count // (2 * all_lanes()))
+        return int(2 ** int(np.log2(max(min(most, share), 1))))
 
     @cached_property
-    def _sizes(self) -> tuple[int, int]:
-        """The realisations in a call, and the trajectories in a chunk."""
-        program, inputs = regular(self.typical.program, self.typical.inputs)
+    def _stack(self) -> Stack:
+        program, inputs = regular(self.typical.program, self.typical.inputs, self._is_drawn)
         numbers = sum(map(np.size, jax.tree.leaves(inputs)))
-        limits = _CHUNKS_AT_ONCE * program.batch // self.unit, _NUMBERS_AT_ONCE // numbers
-        share = -(-self.disorder.count // (2 * all_lanes()))
-        count = 2 ** int(np.log2(max(min(_MOST_AT_ONCE, share, *limits), 1)))
-        return count, -(-self.unit // -(-self.unit // program.batch))
+        limits = _CHUNKS_AT_ONCE * program.batch / self.unit, _NUMBERS_AT_ONCE / numbers
+        program = replace(program, batch=_even_share(self.unit, program.batch))
+        return Stack(program, self._at_once(min(_MOST_AT_ONCE, *limits)), self.unit)
+
+    def _in_turn(self, numbers: range) -> list[Call]:
+        """The general way. Realisations that need the same compiled code share a call."""
+        alike, stack = defaultdict[Any, list[Any]](list), self._stack
+        for number in numbers:
+            job, program, inputs = self._realisation(number)
+            leaves, layout = jax.tree.flatten(inputs)
+            alike[program, layout, *map(np.shape, leaves)].append((number, job, inputs))
+        calls = []
+        for (program, *_), members in alike.items():
+            own = replace(stack, program=replace(program, batch=stack.program.batch))
+            for first in range(0, len(members), stack.count):
+                some, jobs, given = zip(*members[first : first + stack.count], strict=True)
+                work = stacked_work(own, given, [k * self.unit for k in some], self.typical.double)
+                clocks = (each.setting.clock for each in given)
+                calls.append(Call(work, [*zip(some, jobs, clocks, strict=True)]))
+        return calls
+
+    @cached_property
+    def _on_site(self) -> tuple[OnSite, SideBySide] | None:
+        if not (found := OnSite.of(self.typical, self.disorder.shapes)):
+            return None
+        program, maps = self.typical.program, jax.tree.leaves(self.typical.inputs.setting.maps)
+        room = _NUMBERS_AT_ONCE / sum(map(np.size, maps))
+        count = self._at_once(min(max(1.5 * program.batch / self.unit, _VECTOR), room))
+        width = _even_share(self.unit, max(3 * program.batch // (2 * count), 1))
+        return found, SideBySide(program, count, self.unit, width)
 
     def _errand(self, first: int, end: int) -> Errand:
-        numbers, (count, width) = np.arange(first // self.unit, end // self.unit), self._sizes
-        jobs, programs, inputs = zip(*map(self._realisation, numbers.tolist()), strict=True)
-        alike: dict[Any, list[int]] = {}
-        for k, own in enumerate(inputs):
-            leaves, layout = jax.tree.flatten(own)
-            alike.setdefault((programs[k], layout, *map(np.shape, leaves)), []).append(k)
-        works = [
-            stacked_work(
-                Stack(replace(program, batch=width), count, self.unit),
-                [inputs[k] for k in members],
-                numbers[members] * self.unit,  # type: ignore[arg-type]
-                self.typical.double,
+        numbers, calls = range(first // self.unit, end // self.unit), None
+        if self._on_site:
+            (short, chunk), start = self._on_site, self.typical.inputs.start
+            if isinstance(self.state, FinalState):
+                start = points_of(at_point(self.state, self.values.given))
+            calls = short.calls(
+                chunk, {k: self.disorder.draw(k) for k in numbers}, start, self.fine
             )
-            for (program, *_), members in alike.items()
-        ]
+        calls = calls or self._in_turn(numbers)
+        return Errand([call.work for call in calls], partial(self._pooled, calls))
 
-        def pooled(stacks: Sequence[Outcome]) -> Pooled:
-            found: dict[int, Outcome] = {}
-            for stack, members in zip(stacks, alike.values(), strict=True):
-                for place, k in enumerate(members):
-                    found[k] = jax.tree.map(itemgetter(place), stack)
-                    self._check(jobs[k], found[k], int(numbers[k]))
-            return self._pooled([found[k] for k in range(len(jobs))], numbers, inputs)
-
-        return Errand(works, pooled)
-
-    def _check(self, job: EnsembleJob[Any, R], outcome: Outcome, number: int) -> None:
+    def _check(self, call: Call, outcome: Outcome) -> None:
         finite = all(np.isfinite(each.mean).all() for each in outcome.moments.values())
         if finite and not (outcome.diverged.any() or outcome.clipped.any()):
             return
-        for k in range(len(outcome.diverged)):
-            own = jax.tree.map(itemgetter(k), outcome)
-            moments = {name: each._replace(scatter=each.mean) for name, each in own.moments.items()}
-            try:
-                job.check(own._replace(moments=moments), (number + 1) * self.unit)
-            except Exception as error:
-                error.add_note(f"This is realisation {number} of the disorder.")
-                raise
-
-    def _pooled(
-        self, outcomes: Sequence[Outcome], numbers: np.ndarray, inputs: Sequence[Inputs]
-    ) -> Pooled:
-        moments = {
-            name: _between(name, [each.moments[name] for each in outcomes], numbers)
-            for name in outcomes[0].moments
-        }
-        samples = {
-            name: np.concatenate(
-                [np.concatenate(x.samples[name], axis=-1)[..., : self.unit] for x in outcomes], -1
+        for place, chunk in np.ndindex(len(call.members), outcome.diverged.shape[1]):
+            own, (number, job, _) = (
+                jax.tree.map(itemgetter((place, chunk)), outcome),
+                call.members[place],
             )
-            for name in outcomes[0].samples
-        }
-        clipped, clocks = sum(x.clipped.sum() for x in outcomes), [x.setting.clock for x in inputs]
+            moments = {name: each._replace(scatter=each.mean) for name, each in own.moments.items()}
+            with _naming(number):
+                job.check(own._replace(moments=moments), (number + 1) * self.unit)
+
+    def _pooled(self, calls: Sequence[Call], outcomes: Sequence[Outcome]) -> Pooled:
+        parts = []
+        for call, outcome in zip(calls, outcomes, strict=True):
+            self._check(call, own := jax.tree.map(itemgetter(slice(len(call.members))), outcome))
+            parts.append(own._replace(witness=None))
+        numbers, _, clocks = zip(
+            *(member for call in calls for member in call.members), strict=True
+        )
+        for name, each in parts[0].moments.items():
+            if any(part.moments[name].mean.shape[1:] != each.mean.shape[1:] for part in parts):
+                raise _unlike(name)
+        order = np.argsort(numbers)
+        whole = jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
+        moments = {name: _between(name, x, np.sort(numbers)) for name, x in whole.moments.items()}
+        samples = {name: _in_order(each, self.unit) for name, each in whole.samples.items()}
         steps = self.unit * sum(float(each.counts.sum()) for each in clocks)
-        whole = Outcome(moments, samples, np.zeros(()), np.array(clipped), None)
-        return Pooled(whole, np.array(steps), np.array(max(each.longest for each in clocks)))
+        outcome = Outcome(moments, samples, np.zeros(()), whole.clipped.sum(), None)
+        return Pooled(outcome, np.array(steps), np.array(max(each.longest for each in clocks)))
 
     def work(self) -> Errands:
-        return Errands(self._sizes[0] * self.unit, self._errand)
+        chunk = self._on_site[1] if self._on_site else self._stack
+        return Errands(chunk.batch * (_SORTED_CALLS if self._on_site else 1), self._errand)
 
     def identity(self) -> Ingredients:
         return self.typical.identity() | {"the disorder": tuple(self.disorder.fingerprint)}
@@ -249,6 +275,8 @@ class DisorderedJob(Job[DisorderTally, R]):
         for item in getattr(getattr(self.typical.program, "readout", None), "items", ()):
             if tally.moments[item.name].mean.shape[-1] != len(item.parts):
                 raise _unlike(item.name)
+        if (watched := tally.moments.get(WATCHED)) and watched.count < 2:
+            tally = replace(tally, moments={k: x for k, x in tally.moments.items() if k != WATCHED})
         return read(tally)
 
     def largest_error(self, tally: DisorderTally) -> float:

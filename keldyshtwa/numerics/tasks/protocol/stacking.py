@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import sympy as sp
 
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.couplings.formats import Dense, Sparse
 from keldyshtwa.numerics.driver.execution import Tree, Work
+from keldyshtwa.numerics.lowering.evaluator import Registry
+from keldyshtwa.numerics.lowering.factors import FactorData
+from keldyshtwa.numerics.lowering.readout import Readout
 from keldyshtwa.numerics.lowering.system import Data
+from keldyshtwa.numerics.stepping.clock import Clock
 from keldyshtwa.numerics.tasks.realtime.program import Inputs, Outcome
 
 _SMALL_MATRIX, _LOW_RANK = 256, 8
@@ -35,32 +40,60 @@ def _regular_matrix(part: Any) -> Any:
     return Sparse(*(_padded(each, _rounded(len(each))) for each in part))
 
 
-def _regular_noise(program: Any, data: Data) -> tuple[Any, Data]:
+def _regular_factors(
+    registry: Registry, data: list[FactorData], is_drawn: Callable[[sp.Expr], bool]
+) -> list[FactorData]:
+    return [
+        jax.tree.map(_regular_matrix, own, is_leaf=lambda x: isinstance(x, Sparse))
+        if factor.kind == "matrix" and is_drawn(factor.expr)
+        else own
+        for factor, own in zip(registry.factors, data, strict=True)
+    ]
+
+
+def _regular_noise(program: Any, data: Data, is_drawn: Callable[[Any], bool]) -> tuple[Any, Data]:
     """The rank of a rate matrix decides how many random numbers are drawn."""
     system, draws, mixers = program.stepper.system, [], dict(data.mixers)
-    for family, size, rank in system.draws:
-        parts = mixers.get(family, ())
-        if parts and all(isinstance(kernel, Dense) for part in parts for kernel in part):
-            rank = size if size <= 8 * _LOW_RANK or rank > _LOW_RANK else _LOW_RANK
-            mixers[family] = jax.tree.map(lambda x, rank=rank: _padded(x, rank, 1), parts)
+    sources = (each.source for each in system.blueprint.motions.noise[1])
+    for source, (family, size, rank) in zip(sources, system.draws, strict=True):
+        if family in mixers and is_drawn(source.channel.matrix):
+            parts = [[*map(_regular_matrix, part)] for part in mixers[family]]
+            if all(isinstance(kernel, Dense) for part in parts for kernel in part):
+                rank = size if size <= 8 * _LOW_RANK or rank > _LOW_RANK else _LOW_RANK
+                parts = jax.tree.map(lambda x, rank=rank: _padded(x, rank, 1), parts)
+            mixers[family] = tuple(map(tuple, parts))
         draws.append((family, size, rank))
     stepper = replace(program.stepper, system=replace(system, draws=tuple(draws)))
-    return replace(program, stepper=stepper), data._replace(mixers=mixers)
+    factors = _regular_factors(system.registry, data.factors, is_drawn)
+    return replace(program, stepper=stepper), Data(factors, mixers)
 
 
-def regular(program: Any, inputs: Inputs) -> tuple[Any, Inputs]:
+def regular(program: Any, inputs: Inputs, is_drawn: Callable[[Any], bool]) -> tuple[Any, Inputs]:
     """Padded with zeros to shapes that do not change from one draw to the next."""
     setting = inputs.setting
-    if isinstance(setting.data, Data) and setting.data.mixers:
-        program, data = _regular_noise(program, setting.data)
+    if isinstance(setting.data, Data):
+        program, data = _regular_noise(program, setting.data, is_drawn)
         setting = setting._replace(data=data)
+    if type(readout := getattr(program, "readout", None)) is Readout:
+        inputs = inputs._replace(
+            readout=_regular_factors(readout.registry, inputs.readout, is_drawn)
+        )
+    if inputs.watch:
+        watched = _regular_factors(program.watch.readout.registry, inputs.watch.data, is_drawn)
+        inputs = inputs._replace(watch=inputs.watch._replace(data=watched))
     if setting.matrices is not None:
         which, tables = setting.matrices
         tables = jax.tree.map(lambda each: _padded(each, _rounded(len(each))), tables)
         which = _padded(which, max(_rounded(len(which)), 4096))
         setting = setting._replace(matrices=(which, tables))
-    inputs = inputs._replace(setting=setting)
-    return program, jax.tree.map(_regular_matrix, inputs, is_leaf=lambda x: isinstance(x, Sparse))
+    return program, inputs._replace(setting=setting)
+
+
+class Call(NamedTuple):
+    """Work on some realisations. Each has its number, a job that can check it, and its clock."""
+
+    work: Work
+    members: list[tuple[int, Any, Clock]]
 
 
 @dataclass(frozen=True)

@@ -131,5 +131,5 @@ class Watch:
 
         size = 2 + len(self.readout.items[0].parts)
         empty = jnp.zeros((size, 1)), jnp.zeros((size, 1, 1))
-        found = jax.lax.cond(readings.due[number] & valid[0], read, lambda: empty)
+        found = jax.lax.cond(readings.due[number] & valid.any(), read, lambda: empty)
         return {WATCHED: Moments(valid.sum().astype(float), *found)}
