@@ -112,10 +112,12 @@ class MatrixStep(SplitStep):
         return run(self)
 
     def advance(self, setting: Setting, random: Randomness, carry: Carry, interval: Array) -> Carry:
-        def local(carry: Carry, start: Array, end: Array, label: Array) -> Carry:
+        affine = self.affine.of_interval(setting, interval)
+
+        def local(carry: Carry, start: Array, halves: int, label: Array) -> Carry:
             which, tables = setting.matrices
             number = setting.clock.number(interval, label)
-            state = self.affine.between(setting, interval, start, end)(carry.state)
+            state = affine(start, halves)(carry.state)
             for moves, table in zip(moves_of(self.layout), tables, strict=True):
                 maps = jax.tree.map(lambda each: each[which[number]], table)
                 state[moves.name] = moves.own_motion(state[moves.name], maps, random, number)

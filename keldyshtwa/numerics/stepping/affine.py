@@ -18,6 +18,7 @@ from keldyshtwa.numerics.lowering.system import Data, System
 
 from .clock import Clock
 from .collocation import NODES
+from .fusion import stored
 from .resolution import check_phase
 from .stepper import Setting
 
@@ -31,6 +32,21 @@ def _looped(count: Array, body: Callable[[Array], Array], value: Array) -> Array
 
 def _squarings(exponent: Array, xp: ModuleType) -> Array:
     return xp.ceil(xp.log2(xp.clip(32 * xp.abs(exponent).max(), 1, 2.0**100))).astype(np.int32)
+
+
+def _entrywise(first: Array, second: Array) -> Array:
+    """The product of generators or of maps less the identity, whose last rows are zero."""
+    return sum(first[:, k, None] * second[k] for k in range(len(first) - 1))
+
+
+def _many_expm1(exponent: Array) -> Array:
+    """As `expm1`, in a form that XLA does quickly for large stacks."""
+    squarings = _squarings(exponent, jnp)
+    small = exponent / 2.0**squarings
+    series = jax.lax.fori_loop(
+        0, 7, lambda k, x: (small + _entrywise(small, x)) / (7 - k), small / 8
+    )
+    return _looped(squarings, lambda each: 2 * each + _entrywise(each, each), series)
 
 
 def alike(lengths: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
@@ -63,12 +79,10 @@ class Affine:
 
 @dataclass(frozen=True)
 class AffineMaps:
-    """Times are counted in half steps. `fast` maps cannot be differentiated in reverse. Tables may
-    have a map for each of some trajectories, and a chunk then has so many `copies` of those."""
+    """Times are counted in half steps. `fast` maps cannot be differentiated in reverse."""
 
     system: System
     fast: bool
-    copies: int = 1
 
     @cached_property
     def patterns(self) -> dict[str, np.ndarray]:
@@ -108,11 +122,11 @@ class AffineMaps:
             exponent = self.system.affine(family, at)[:, :, None] * steps[:, None, None] / 2
             if xp is np:
                 half = expm1(exponent, int(_squarings(exponent, np)))
+            elif self.fast:
+                half = _many_expm1(exponent)
             else:
-                half = expm1(
-                    exponent, _squarings(exponent, xp) if self.fast else _ANY_SIZE, _looped
-                )
-            both = xp.stack([half, 2 * half + product(half, half)])
+                half = expm1(exponent, _ANY_SIZE, _looped)
+            both = xp.stack([half, 2 * half + _entrywise(half, half)])
             tables[family] = xp.moveaxis(both, 3, 0)
         return tables
 
@@ -127,34 +141,30 @@ class AffineMaps:
         exponent = (early + late) / 2 + commutator * (3**0.5 / 12)
         return expm1(exponent, _squarings(exponent, jnp) if self.fast else _ANY_SIZE, _looped)
 
-    def _maps(
-        self, setting: Setting, interval: Array, start: Array, end: Array
+    def _varying(
+        self, setting: Setting, interval: Array, start: Array, halves: int
     ) -> dict[str, Array]:
-        clock = setting.clock
-        if setting.maps is not None:
-            kinds, tables = setting.maps
-            return {f: table[kinds[interval], end - start - 1] for f, table in tables.items()}
-        halves = jnp.stack([start, end - 1])
-        lengths = clock.length(interval, halves // 2) / 2 * jnp.ones(2)
-        starts = clock.edge(interval, halves // 2) + halves % 2 * lengths
-        lengths = lengths * jnp.stack([1, end - start - 1])
+        clock, both = setting.clock, jnp.stack([start, start + halves - 1])
+        lengths = clock.length(interval, both // 2) / 2 * jnp.ones(2)
+        starts = clock.edge(interval, both // 2) + both % 2 * lengths
+        lengths = lengths * np.array([1, halves - 1])
         found = {}
         for family in self.patterns:
             first, second = jax.vmap(partial(self._magnus, setting.data, family))(starts, lengths)
             found[family] = first + second + product(second, first)
         return found
 
-    def _copied(self, entry: Array) -> Array:
-        return entry if 1 in (self.copies, entry.shape[-1]) else jnp.tile(entry, self.copies)
-
-    def between(self, setting: Setting, interval: Array, start: Array, end: Array) -> Affine:
-        """The map from `start` to `end`, which are one or two half steps apart."""
-        maps = self._maps(setting, interval, start, end)
+    def _affine(self, maps: dict[str, Array]) -> Affine:
         changes = {
-            family: {
-                (a, b): self._copied(matrix[a, b])
-                for a, b in np.argwhere(self.patterns[family]).tolist()
-            }
+            family: {(a, b): matrix[a, b] for a, b in np.argwhere(self.patterns[family]).tolist()}
             for family, matrix in maps.items()
         }
-        return Affine(self.system, changes)
+        return Affine(self.system, stored(changes) if self.fast else changes)
+
+    def of_interval(self, setting: Setting, interval: Array) -> Callable[[Array, int], Affine]:
+        """Gives the map from a start over one or two half steps."""
+        if setting.maps is None:
+            return lambda *span: self._affine(self._varying(setting, interval, *span))
+        kinds, tables = setting.maps
+        both = [self._affine({f: x[kinds[interval], k] for f, x in tables.items()}) for k in (0, 1)]
+        return lambda _, halves: both[halves - 1]

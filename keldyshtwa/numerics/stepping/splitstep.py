@@ -34,11 +34,9 @@ from .stepper import Carry, Measured, Setting, Stepper
 
 @dataclass(frozen=True)
 class SplitStep(Stepper):
-    """`symmetric` says which coupled step is taken. None leaves that to the clock's passes.
-    `copies` is that of `AffineMaps`."""
+    """`symmetric` says which coupled step is taken. None leaves that to the clock's passes."""
 
     symmetric: bool | None = None
-    copies: int = 1
 
     @property
     def name(self) -> str:
@@ -46,7 +44,7 @@ class SplitStep(Stepper):
 
     @cached_property
     def affine(self) -> AffineMaps:
-        return AffineMaps(self.system, self.loop == "fast", self.copies)
+        return AffineMaps(self.system, self.loop == "fast")
 
     def setting(self, data: Data, clock: Clock, xp: ModuleType) -> Setting:
         return Setting(data, clock, self.affine.tables(data, clock, xp))
@@ -130,17 +128,18 @@ class SplitStep(Stepper):
         carry: Carry,
     ) -> Carry:
         count, number = setting.clock.counts[interval], partial(setting.clock.number, interval)
+        maps = self.affine.of_interval(setting, interval)
 
         def coupled(step: Array, carry: Carry) -> Carry:
             fast = self.loop == "fast"
             return move(Coupled.of(self.system, setting, random, interval, step, fast), carry)
 
-        def local(carry: Carry, start: Array, end: Array, label: Array | None) -> Carry:
+        def local(carry: Carry, start: Array, halves: int, label: Array | None) -> Carry:
             def bits(family: str) -> Bits:
                 stream = self.system.curved[family].stream("kick")
                 return random.signs(stream, number(label), self.system.counts[family])
 
-            affine = self.affine.between(setting, interval, start, end)
+            affine = maps(start, halves)
             if label is None:
                 return carry._replace(state=self._all_joined(affine(carry.state)))
             if self.system.matched:
@@ -165,23 +164,23 @@ class SplitStep(Stepper):
         self,
         clock: Clock,
         interval: Array,
-        local: Callable[[Carry, Array, Array, Any], Carry],
+        local: Callable[[Carry, Array, int, Any], Carry],
         coupled: Callable[[Array, Carry], Carry],
         carry: Carry,
         waits: bool = False,
     ) -> Carry:
-        """The steps of an interval. `local` takes its start and its end in half steps, and the
-        label of its noise. That is None at the end if the noise `waits`."""
+        """The steps of an interval. `local` takes its start and its length in half steps, and
+        the label of its noise. That is None at the end if the noise `waits`."""
 
         def alone(step: Array, carry: Carry) -> Carry:
-            return local(carry, 2 * step, 2 * step + 2, step)
+            return local(carry, 2 * step, 2, step)
 
         def inner(step: Array, carry: Carry) -> Carry:
-            return local(coupled(step, carry), 2 * step + 1, 2 * step + 3, step + 1)
+            return local(coupled(step, carry), 2 * step + 1, 2, step + 1)
 
         count, steps = clock.counts[interval], partial(repeat, self.loop, running=clock.running)
         if not self.system.coupled:
             return steps(count, alone, carry)
         # Half steps that meet are taken as one.
-        carry = steps(count - 1, inner, local(carry, jnp.int32(0), jnp.int32(1), 0))
-        return local(coupled(count - 1, carry), 2 * count - 1, 2 * count, None if waits else count)
+        carry = steps(count - 1, inner, local(carry, jnp.int32(0), 1, 0))
+        return local(coupled(count - 1, carry), 2 * count - 1, 1, None if waits else count)

@@ -41,8 +41,9 @@ from .stacking import Call, Stack, regular, stacked_work
 # A call runs up to so many realisations, and about so many chunks of a run without disorder. Its
 # input has up to so many numbers.
 _MOST_AT_ONCE, _CHUNKS_AT_ONCE, _NUMBERS_AT_ONCE = 64, 8, 4_000_000
-# Side by side there are at least so many, and those of so many calls are sorted by their steps.
-_VECTOR, _SORTED_CALLS = 8, 16
+# Side by side, a chunk has at least so many trajectories, and else so many times fewer than without
+# disorder. The realisations of so many calls are sorted by their steps.
+_VECTOR, _SMALLER, _SORTED_CALLS = 8, 4, 16
 
 
 class Pooled(NamedTuple):
@@ -213,8 +214,10 @@ class DisorderedJob(Job[DisorderTally, R]):
             return None
         program, maps = self.typical.program, jax.tree.leaves(self.typical.inputs.setting.maps)
         room = _NUMBERS_AT_ONCE / sum(map(np.size, maps))
-        count = self._at_once(min(max(1.5 * program.batch / self.unit, _VECTOR), room))
-        width = _even_share(self.unit, max(3 * program.batch // (2 * count), 1))
+        # The maps have to fit the cache beside the states.
+        lanes = min(max(program.batch / _SMALLER, _VECTOR), program.batch * 2, room)
+        count = self._at_once(lanes)
+        width = _even_share(self.unit, max(int(lanes) // count, 1))
         return found, SideBySide(program, count, self.unit, width)
 
     def _errand(self, first: int, end: int) -> Errand:

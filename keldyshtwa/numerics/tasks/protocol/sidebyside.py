@@ -56,15 +56,17 @@ class SideBySide:
         (shared, (motion, *measured)), stepper = sides[:2], self.program.stepper
         assert isinstance(stepper, SplitStep)
         data = shared.setting.data._replace(factors=put_in(shared.setting.data.factors, motion))
-        maps = sides.kinds, stepper.affine.of_steps(data, sides.steps, jnp)
-        readout, watched = jax.tree.map(lambda x: jnp.tile(x, self.width), measured)
+        maps, (readout, watched) = jax.tree.map(
+            lambda x: x if x.shape[-1] == 1 else jnp.tile(x, self.width),
+            (stepper.affine.of_steps(data, sides.steps, jnp), measured),
+        )
         inputs = shared._replace(
-            setting=shared.setting._replace(maps=maps),
+            setting=shared.setting._replace(maps=(sides.kinds, maps)),
             readout=put_in(shared.readout, readout),
             watch=shared.watch and shared.watch._replace(data=put_in(shared.watch.data, watched)),
         )
         wide = {"batch": self.count * self.width, "keep": True, "averaged": False}
-        return replace(self.program, stepper=replace(stepper, copies=self.width), **wide), inputs  # type: ignore[arg-type]
+        return replace(self.program, **wide), inputs  # type: ignore[arg-type]
 
     def _apart(self, values: Array) -> Array:
         """From (…, trajectories of the chunk) to (realisations, …, their trajectories)."""
