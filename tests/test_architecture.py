@@ -12,7 +12,7 @@ import keldyshtwa as kt
 
 PACKAGE = Path(kt.__file__).parent
 NUMERICS = ["lapack", "inputs", "results", "geometry", "kinds", "lowering", "stepping", "driver"]
-TASKS = ["realtime", "classical", "simulation", "correlation", "thermal"]
+TASKS = ["realtime", "classical", "protocol", "simulation", "correlation", "thermal", "steady"]
 STAGES = [
     *("algebra", "printing", "couplings", "sites", "operators", "phasespace", "stochastic"),
     *("functionals", "pathintegral", "fieldtheory", "verification"),

@@ -20,8 +20,9 @@ Function: TypeAlias = Callable[..., Array]
 
 def no_value(node: sp.Basic) -> ValueError:
     return ValueError(
-        f"{node} cannot be evaluated. Write it out with ordinary functions (a kick as a short "
-        "pulse, a sum with numbers as its limits), or give its data with kt.sampled(times, values)."
+        f"{node} cannot be evaluated. Write it out with ordinary functions (a sum with numbers "
+        "as its limits, a DiracDelta only as a kick in the model of a run), or give its data with "
+        "kt.sampled(times, values)."
     )
 
 

@@ -217,8 +217,8 @@ g = sp.Symbol("g")
         (lambda: curve(kt.Model(H=sp.Symbol("t") * sx()), None), "write kt.t"),
         (lambda: curve(kt.Model(H=sp.Function("f")(kt.t) * sx()), None), "undefined function"),
         (
-            lambda: curve(kt.Model(H=sp.DiracDelta(kt.t - 1) * sx()), None),
-            "a kick as a short pulse",
+            lambda: curve(kt.Model(H=sp.DiracDelta(kt.t - 1) ** 2 * sx()), None),
+            "a power or a product of kicks",
         ),
         (lambda: curve(kt.Model(H=sp.hyper([1], [3], kt.t) * sx()), None), "cannot be evaluated"),
         (lambda: np.ones(2) * sx(), "An array cannot be a coefficient"),

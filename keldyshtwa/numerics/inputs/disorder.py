@@ -14,7 +14,7 @@ from keldyshtwa.couplings.coupling import Coupling
 
 from .parameters import by_name, read_value
 
-Draw: TypeAlias = Callable[[np.random.Generator], Mapping[Any, Any]]
+DisorderDraw: TypeAlias = Callable[[np.random.Generator], Mapping[Any, Any]]
 """From a NumPy generator to values by symbol or by name."""
 
 _MOST_KEPT = 20_000_000
@@ -30,7 +30,7 @@ class Disorder:
     """`count` realisations, with `each` trajectories. A run that continues another has its
     `labels`: the seed and the number of each realisation. It may have no `function`."""
 
-    function: Draw | None
+    function: DisorderDraw | None
     count: int
     each: int
     seed: int

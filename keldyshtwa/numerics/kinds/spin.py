@@ -16,7 +16,7 @@ from keldyshtwa.algebra.polynomial import DERIVATIVE, Polynomial
 from keldyshtwa.algebra.samples import module_for
 from keldyshtwa.algebra.sitewise import at_origin, map_sites
 from keldyshtwa.numerics.geometry import rotations, sphere, stencils
-from keldyshtwa.numerics.geometry.displacing import change_of, displaced
+from keldyshtwa.numerics.geometry.following import change_of, displaced
 from keldyshtwa.numerics.geometry.randomness import Randomness
 from keldyshtwa.numerics.geometry.smoothing import tangent
 from keldyshtwa.numerics.geometry.stencils import Stencil

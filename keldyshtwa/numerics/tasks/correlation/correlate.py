@@ -13,7 +13,7 @@ from keldyshtwa.numerics.inputs.correlators import (
     Schedule,
     read_correlations,
 )
-from keldyshtwa.numerics.inputs.disorder import Draw
+from keldyshtwa.numerics.inputs.disorder import DisorderDraw
 from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.request import (
     read_positive,
@@ -61,7 +61,7 @@ def correlate(
     max_trajectories: int = 10_000_000,
     checkpoint: FilePath | None = None,
     checkpoint_seconds: float = 30.0,
-    disorder: Draw | None = None,
+    disorder: DisorderDraw | None = None,
     realisations: int | None = None,
 ) -> Correlation:
     """Two-time correlations, from `state` at time 0, after the wait `t`, at the delays `taus`.

@@ -15,7 +15,7 @@ from keldyshtwa.numerics.driver.drive import drive
 from keldyshtwa.numerics.driver.options import MAX_TRAJECTORIES, Options
 from keldyshtwa.numerics.driver.sweeps import points
 from keldyshtwa.numerics.driver.task import Task
-from keldyshtwa.numerics.inputs.disorder import Disorder, Draw
+from keldyshtwa.numerics.inputs.disorder import Disorder, DisorderDraw
 from keldyshtwa.numerics.inputs.kicks import Rewriting, expressions_of, needs_rewriting
 from keldyshtwa.numerics.inputs.parameters import by_name
 from keldyshtwa.numerics.inputs.request import read_count
@@ -136,7 +136,7 @@ class Experiment:
         times: np.ndarray,
         *,
         trajectories: int | None,
-        disorder: Draw | None,
+        disorder: DisorderDraw | None,
         realisations: int | None,
         **others: Any,
     ) -> Experiment:

@@ -30,9 +30,10 @@ from keldyshtwa.numerics.stepping.resolution import check_phase
 from keldyshtwa.numerics.stepping.sampling import Points
 from keldyshtwa.numerics.stepping.stepper import Setting
 from keldyshtwa.numerics.stepping.timescales import local_rate
+from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob
 from keldyshtwa.numerics.tasks.realtime.pacing import Pacing
 from keldyshtwa.numerics.tasks.realtime.problem import Problem
-from keldyshtwa.numerics.tasks.simulation.job import SimulationJob
+from keldyshtwa.numerics.tasks.realtime.program import Program
 
 from .sidebyside import Drawn, SideBySide, Sides, put_in
 from .stacking import Call
@@ -88,19 +89,20 @@ class OnSite:
     """`job` has one of the draws. `registries` are those of its motion, its observables and its
     watch, each with the places of the drawn parameters."""
 
-    job: SimulationJob
+    job: EnsembleJob[Problem, Any]
     pacing: Pacing
     registries: list[tuple[Registry, Places]]
     _known: dict[Any, _Steps] = field(default_factory=dict)
 
     @staticmethod
     def of(job: Any, names: Collection[str]) -> OnSite | None:
-        if not isinstance(job, SimulationJob) or type(problem := job.problem) is not Problem:
+        if type(problem := job.problem) is not Problem or not isinstance(job.program, Program):
             return None
         tabulated = job.double and job.inputs.setting.maps is not None
         if not (tabulated and _only_in_fields(problem, names)):
             return None
-        program, sizes = job.program, dict(job.program.readout.registry.sizes)
+        program: Any = job.program
+        sizes = dict(job.program.readout.registry.sizes)
         readouts = program.readout, *([program.watch.readout] if program.watch else [])
         registries = [problem.bound[0].registry, *(each.registry for each in readouts)]
         found = [(each, _places(each, problem.values, names)) for each in registries]

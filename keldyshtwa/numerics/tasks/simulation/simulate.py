@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keldyshtwa.numerics.driver.task import Task
-from keldyshtwa.numerics.inputs.disorder import Draw
+from keldyshtwa.numerics.inputs.disorder import DisorderDraw
 from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.request import (
     read_observables,
@@ -99,7 +99,7 @@ def simulate(
     checkpoint: FilePath | None = None,
     checkpoint_seconds: float = 30.0,
     final: bool = False,
-    disorder: Draw | None = None,
+    disorder: DisorderDraw | None = None,
     realisations: int | None = None,
 ) -> Result:
     """Integrate dx = A dt + B dW from `state` at `times[0]`, and average the observables.

@@ -9,7 +9,7 @@ import numpy as np
 
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.numerics.driver.task import Task
-from keldyshtwa.numerics.inputs.disorder import Draw
+from keldyshtwa.numerics.inputs.disorder import DisorderDraw
 from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.request import read_positive
 from keldyshtwa.numerics.inputs.statistics import Observables
@@ -38,7 +38,7 @@ def steady_state(
     seed: int | jax.Array = 0,
     max_time: float | None = None,
     final: bool | None = None,
-    disorder: Draw | None = None,
+    disorder: DisorderDraw | None = None,
     realisations: int | None = None,
     dt: float | None = None,
     sampling: str = "ring",
