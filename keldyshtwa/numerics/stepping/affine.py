@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from keldyshtwa.algebra.functions import Array
-from keldyshtwa.numerics.geometry.roots import expm1, product
+from keldyshtwa.numerics.geometry.roots import expm1
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Data, System
 
@@ -120,15 +120,17 @@ class AffineMaps:
         at, tables = self.system.at(data, xp, None, {}), {}
         for family in self.patterns:
             exponent = self.system.affine(family, at)[:, :, None] * steps[:, None, None] / 2
-            if xp is np:
-                half = expm1(exponent, int(_squarings(exponent, np)))
-            elif self.fast:
-                half = _many_expm1(exponent)
-            else:
-                half = expm1(exponent, _ANY_SIZE, _looped)
+            half = (
+                expm1(exponent, int(_squarings(exponent, np)))
+                if xp is np
+                else self._expm1(exponent)
+            )
             both = xp.stack([half, 2 * half + _entrywise(half, half)])
             tables[family] = xp.moveaxis(both, 3, 0)
         return tables
+
+    def _expm1(self, exponent: Array) -> Array:
+        return _many_expm1(exponent) if self.fast else expm1(exponent, _ANY_SIZE, _looped)
 
     def _magnus(self, data: Data, family: str, start: Array, length: Array) -> Array:
         """The map of a stretch of time, less the identity: a Magnus step of fourth order."""
@@ -137,9 +139,9 @@ class AffineMaps:
             * length
             for node in NODES
         )
-        commutator = product(late, early) - product(early, late)
+        commutator = _entrywise(late, early) - _entrywise(early, late)
         exponent = (early + late) / 2 + commutator * (3**0.5 / 12)
-        return expm1(exponent, _squarings(exponent, jnp) if self.fast else _ANY_SIZE, _looped)
+        return self._expm1(exponent)
 
     def _varying(
         self, setting: Setting, interval: Array, start: Array, halves: int
@@ -151,7 +153,7 @@ class AffineMaps:
         found = {}
         for family in self.patterns:
             first, second = jax.vmap(partial(self._magnus, setting.data, family))(starts, lengths)
-            found[family] = first + second + product(second, first)
+            found[family] = first + second + _entrywise(second, first)
         return found
 
     def _affine(self, maps: dict[str, Array]) -> Affine:

@@ -39,6 +39,8 @@ _FOUR_PASSES, _DRIFT = 0.01, 0.0025
 # The radians after which an ensemble of spins with few neighbours has dephased.
 _DEPHASED = 8.0
 _COARSE = 6.0
+# The share of a run below which a piece of time counts as a kick.
+_KICK = 1e-7
 
 
 class Pace(NamedTuple):
@@ -79,6 +81,12 @@ class Demands:
     def _peak(self, rate: Array) -> Array:
         return self.xp.max(rate * np.ones(max(len(self.lengths), 1)))
 
+    def _lasting(self, rate: Array) -> Array:
+        """The peak without kicks, which are too brief to dephase the motion between them."""
+        if not np.ndim(rate) or not len(self.lengths):
+            return self._peak(rate)
+        return self._peak(rate * (self.lengths > _KICK * self.lengths.sum()))
+
     def _ratio(self, top: Array, bottom: Array) -> Array:
         return self.xp.where(bottom > 0, top / self.xp.where(bottom > 0, bottom, 1), np.inf)
 
@@ -99,7 +107,7 @@ class Demands:
         until the ensemble dephases, which takes longer the further apart the rates are."""
         xp, local, turning = self.xp, self.rates.local, self.rates.turning
         rate = local ** (1 / 3) * turning ** (1 / 3) * xp.minimum(local, turning) ** (1 / 3)
-        peaks = self._peak(local), self._peak(turning)
+        peaks = self._lasting(local), self._lasting(turning)
         fast, slow = xp.maximum(*peaks), xp.minimum(*peaks)
         memory = self._ratio(_DEPHASED * self.breadth * self._ratio(fast, slow) ** 3, slow)
         # A shift that grows as t, of a signal that falls as exp(−γt), peaks at 1/(eγ).

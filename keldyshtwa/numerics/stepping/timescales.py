@@ -269,10 +269,10 @@ class Timescales:
         timed = [k for k, factor in enumerate(factors) if factor.moving and factor.expr.has(t)]
         steady = self._highest(edges[:1], dict.fromkeys(timed, 0.0))
         total, damping = steady[:-1, None] * np.ones(len(lengths)), steady[-1]
-        activity = np.zeros(len(lengths))
+        activity, acting = np.zeros((2, len(lengths)))
         for number in timed if len(lengths) else ():
             if (sizes := self._sizes(number, edges)).max() > 0:
-                activity += sizes / sizes.max()
+                activity, acting = activity + sizes / sizes.max(), acting + (sizes > 0)
                 peak, others = sizes.argmax(), {k: 0.0 for k in timed if k != number}
                 highest = self._highest(edges[peak] + _NODES * lengths[peak], others)
                 total = np.maximum(total, highest[:-1, None] * np.sqrt(sizes / sizes.max()))
@@ -281,6 +281,8 @@ class Timescales:
         # are tried at once, at the most active piece of each stretch.
         if len(lengths) and (len(timed) > 1 or self.system.has_units):
             for stretch in np.array_split(np.arange(len(lengths)), min(len(lengths), _LOOKS)):
+                if not (acting[stretch].max() > 1 or self.system.has_units):
+                    continue
                 piece = stretch[activity[stretch].argmax()]
                 found = self._highest(edges[piece] + _NODES * lengths[piece], None)[:-1]
                 missed = np.where(found > 2 * total[:, piece], found, 0)

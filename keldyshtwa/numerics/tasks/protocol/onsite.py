@@ -102,7 +102,7 @@ class OnSite:
         if not (tabulated and _only_in_fields(problem, names)):
             return None
         program: Any = job.program
-        sizes = dict(job.program.readout.registry.sizes)
+        sizes = dict(program.readout.registry.sizes)
         readouts = program.readout, *([program.watch.readout] if program.watch else [])
         registries = [problem.bound[0].registry, *(each.registry for each in readouts)]
         found = [(each, _places(each, problem.values, names)) for each in registries]
