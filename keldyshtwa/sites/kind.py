@@ -116,6 +116,11 @@ class Kind:
         """The operators whose equations of motion are shown by default."""
         return {self.letter(name): self.variable(name, 1, label) for name in self.generators}
 
+    def populations(self, label: Label) -> list[Polynomial]:
+        """Operators that tell how its levels are filled, and do not turn with its phases."""
+        diagonal = (name for name, each in (self.matrices or {}).items() if each.is_diagonal())
+        return [self.variable(name, 1, label) for name in diagonal]
+
     @property
     def transverse_scale(self) -> sp.Expr:
         """The variance of a generator across a coherent state, over that of its symbol."""

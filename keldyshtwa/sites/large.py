@@ -122,6 +122,9 @@ class LargeSpin(OnSphere):
     def observables(self, label: Label) -> dict[str, Polynomial]:
         return {f"s{a}_{self.name}": self.variable(a, 1, label) for a in self.generators}
 
+    def populations(self, label: Label) -> list[Polynomial]:
+        return [self.variable("z", 1, label)]
+
     # Explicit matrices, from m = S down to −S.
 
     def entries(self, name: str, size: int) -> tuple[np.ndarray, np.ndarray]:

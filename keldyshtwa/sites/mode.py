@@ -55,6 +55,9 @@ class BosonicMode(Kind):
         number = real**2 + imaginary**2 - sp.S.Half
         return {self.name: real + imaginary * sp.I, f"n_{self.name}": number}
 
+    def populations(self, label: Label) -> list[Polynomial]:
+        return [self.observables(label)[f"n_{self.name}"]]
+
     def entries(self, name: str, size: int) -> tuple[np.ndarray, np.ndarray]:
         levels = np.arange(size)
         moved = np.clip(levels + (1 if name == "+" else -1), 0, size - 1)

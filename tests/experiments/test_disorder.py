@@ -119,7 +119,9 @@ def _kinds():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["matched", "cluster", "large", "levels", "mode", "own", "lattice"])
+@pytest.mark.parametrize(
+    "kind", ["matched", "cluster", "large", "levels", "mode", "own", "lattice"]
+)
 def test_every_kind_of_site_dephases_and_goes_on_in_the_same_realisations(kind):
     system, state, observable = _kinds()[kind]
     options = {"disorder": lambda rng: {g: rng.normal()}, "realisations": 60, "trajectories": 600}

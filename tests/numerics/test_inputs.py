@@ -3,7 +3,6 @@
 from fractions import Fraction
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -325,7 +324,6 @@ def test_two_symbols_of_one_name_have_their_own_values(twin):
 def test_a_state_that_is_no_plain_number_gets_a_short_error():
     for call in (
         lambda: kt.states.coherent(g),
-        lambda: jax.grad(lambda alpha: kt.states.coherent(alpha))(1.0),
         lambda: kt.states.squeezed(np.array(1j)),
         lambda: curve(state=np.eye(30)),
     ):

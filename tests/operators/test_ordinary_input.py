@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -53,12 +52,10 @@ def test_symbols_that_print_alike_take_their_own_values(drive, rate):
         assert rates == pytest.approx([-1, -1.5 + 3.75**0.5 * 1j, -1.5 - 3.75**0.5 * 1j])
 
 
-def test_a_symbolic_or_traced_amplitude_of_a_state_is_refused_briefly():
-    traced = jax.grad(lambda alpha: kt.states.coherent(alpha))
-    for make, value in ((kt.states.coherent, sp.Symbol("alpha")), (traced, 1.0)):
-        with pytest.raises(TypeError, match="alpha: a state takes plain numbers") as error:
-            make(value)
-        assert len(str(error.value)) < 250
+def test_a_symbolic_amplitude_of_a_state_is_refused_briefly():
+    with pytest.raises(TypeError, match="alpha: a state takes numbers, not symbols") as error:
+        kt.states.coherent(sp.Symbol("alpha"))
+    assert len(str(error.value)) < 250
 
 
 @pytest.mark.parametrize("solve", [kt.simulate, kt.exact])

@@ -68,7 +68,7 @@ class MasterEquation:
         if isinstance(model, Model) and needs_rewriting(expressions_of(model)):
             model = (rewriting := Rewriting({}, times=times)).model(model)
             params = rewriting.with_params(params)
-            rewriting.warn_of_last([params])
+            rewriting.check([params])
         values, fields = model_values(model, others, params), Space.of(model.core.polynomials)
         check_conditions(values, model.core.conditions, np.linspace(times[0], times[-1], 1001))
         sites = Sites.of(fields, [*model.core.polynomials, *others], state, values)

@@ -120,6 +120,13 @@ class Pilot:
                 return np.inf
         return 1 / length
 
+    @property
+    def first_rate(self) -> float:
+        """From the plain step that the initial states allow; zero if one will do for the run."""
+        state, least = self.initial(self._batch), 1 / self._span
+        density = self._density(False, state, self.times[0], self.times[:1], (least, np.inf))
+        return density * self.turning if density > 1.01 * least else 0.0
+
     def _densities(
         self, state: Fields, reached: float, moments: np.ndarray, before: np.ndarray
     ) -> np.ndarray:

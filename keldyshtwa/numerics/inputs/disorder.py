@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,6 +19,8 @@ DisorderDraw: TypeAlias = Callable[[np.random.Generator], Mapping[Any, Any]]
 """From a NumPy generator to values by symbol or by name."""
 
 _MOST_KEPT = 20_000_000
+# The fewest and the most draws that tell functions apart, and between those their numbers in all.
+_TRIAL_DRAWS, _TRIAL_NUMBERS = (8, 256), 100_000
 
 
 def _arrays(values: Mapping[str, Any]) -> list[np.ndarray]:
@@ -92,8 +95,10 @@ class Disorder:
                 best, most = drawn, filled
         return best
 
-    @property
+    @cached_property
     def fingerprint(self) -> list[Any]:
         """It tells functions apart by what they draw, and does not depend on the seed."""
-        draws = (self._read(np.random.default_rng(k), "a trial draw") for k in range(8))
-        return [self.each, *([*each, *_arrays(each)] for each in draws)]
+        generator, size = np.random.default_rng(0), sum(map(prod, self.shapes.values()))
+        count = int(np.clip(_TRIAL_NUMBERS // max(size, 1), *_TRIAL_DRAWS))
+        draws = (self._read(generator, "a trial draw") for _ in range(count))
+        return [[*each, *_arrays(each)] for each in draws]

@@ -7,9 +7,9 @@ where the two times differ by rounding.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,14 +18,14 @@ import sympy as sp
 from keldyshtwa.algebra.coefficients import cached
 from keldyshtwa.algebra.monomials import Term
 from keldyshtwa.algebra.polynomial import Polynomial
-from keldyshtwa.algebra.samples import Sampled, SampleData, is_traced
+from keldyshtwa.algebra.samples import Sampled, SampleData
 from keldyshtwa.algebra.substitution import Substitution
 from keldyshtwa.algebra.symbols import t
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.operator import Operator
 
-from .parameters import by_name
+from .kicktimes import KickTimes
 
 # The window is at most this share of the gap between two output times, and has at least so many
 # floats in it.
@@ -92,15 +92,27 @@ def _plain_kick(atom: sp.Expr) -> sp.DiracDelta | None:
     return kick if timed and kick in sp.Mul.make_args(atom) else None
 
 
+def _ungated(expr: sp.Expr) -> sp.Expr:
+    """Cases that are all multiples of one kick, as that kick times their weights."""
+    if isinstance(expr, sp.Piecewise) and len(kicks := _kicks_in(expr)) == 1:
+        [kick] = kicks
+        if all(value == 0 or kick in sp.Mul.make_args(value) for value, _ in expr.args):
+            return kick * sp.Piecewise(*((value / kick, case) for value, case in expr.args))
+    return expr
+
+
 @dataclass(frozen=True, eq=False)
 class Rewriting(Substitution):
-    """Afterwards `single` has the times of the kicks that are not part of a train, `width` is that
-    of their windows, and `params` has the traced samples."""
+    """Afterwards `kicks` has their times, `width` is that of their windows, and `params` has the
+    traced samples."""
 
     times: np.ndarray = field(kw_only=True)
-    single: set[sp.Expr] = field(default_factory=set, kw_only=True)
     params: dict[str, Any] = field(default_factory=dict, kw_only=True)
     _widths: list[float] = field(default_factory=list, kw_only=True)
+
+    @cached_property
+    def kicks(self) -> KickTimes:
+        return KickTimes(self.times)
 
     @property
     def width(self) -> float | None:
@@ -115,17 +127,23 @@ class Rewriting(Substitution):
         inside = sp.And(delay >= width, delay < 2 * width, *gates)
         return sp.Piecewise((1 / (width * sp.Abs(slope)), inside), (0, True))
 
-    def _kick(self, kick: sp.DiracDelta) -> sp.Expr:
+    def _kick(self, kick: sp.DiracDelta, weight: sp.Expr = sp.S.One) -> sp.Expr:
+        """Its `weight` is taken at its very time, where that may jump."""
         argument = kick.args[0]
         if len(kick.args) > 1 or _kicks_in(argument):
             raise _refusal(kick, "is a derivative or a function of a kick")
-        if isinstance(argument, sp.Mod) and not argument.args[1].has(t):
-            first, slope = _line(argument.args[0], t, kick)
-            period = argument.args[1] / slope
-            return self._window(t - first - period * sp.floor((t - first) / period + 0.5), slope)
-        time, slope = _line(argument, t, kick)
-        self.single.add(time)
-        return self._window(t - time, slope)
+        # SymPy writes Mod(t, 1/2) as Mod(2t, 1)/2.
+        factor, rest = argument.as_independent(t, as_Add=False)
+        if isinstance(rest, sp.Mod) and not rest.args[1].has(t):
+            first, slope = _line(rest.args[0], t, kick)
+            period, slope = rest.args[1] / slope, slope * factor
+            time = first + period * sp.floor((t - first) / period + 0.5)
+            self.kicks.trains.add(time)
+            self.kicks.periods.add(period)
+        else:
+            time, slope = _line(argument, t, kick)
+            self.kicks.single.add(time)
+        return self._put(weight.xreplace({t: time})) * self._window(t - time, slope)
 
     def _train(self, train: sp.Sum) -> sp.Expr:
         """At any time only the nearest kick counts."""
@@ -139,10 +157,14 @@ class Rewriting(Substitution):
         if any(each.has(counter) for each in weight.atoms(sp.Indexed)):
             raise _refusal(train, "takes its areas from an array, and so needs numbers as limits")
         time, slope = _line(kick.args[0], t, kick)
-        nearest = sp.floor(_line(time - t, counter, kick)[0] + sp.S.Half)
+        place, period = _line(time - t, counter, kick)
+        nearest = sp.floor(place + sp.S.Half)
         gates = [nearest >= low] * (low != -sp.oo) + [nearest <= high] * (high != sp.oo)
         weight = weight.xreplace({(-1) ** counter: 1 - 2 * sp.Mod(counter, 2)})
-        weight, time = (each.xreplace({counter: nearest}) for each in (self._put(weight), time))
+        weight = self._put(weight.xreplace({t: time}))
+        weight, time = (each.xreplace({counter: nearest}) for each in (weight, time))
+        self.kicks.trains.add(sp.Piecewise((time, sp.And(*gates)), (-1e300, True)))
+        self.kicks.periods.add(period)
         return weight * self._window(t - time, slope, *gates)
 
     def _parameter(self, pulse: Sampled) -> sp.Expr:
@@ -164,7 +186,21 @@ class Rewriting(Substitution):
             raise _refusal(expr, "is a power or a product of kicks, which has no meaning")
         if isinstance(expr, sp.Function) and not isinstance(expr, _LINEAR):
             raise _refusal(expr, "is a function of a kick, which has no meaning")
-        return super()._changed(expr)
+        product = _ungated(expr)
+        return self._weighted(product) if product.is_Mul else super()._changed(expr)
+
+    def _weighted(self, product: sp.Expr) -> sp.Expr:
+        factor, *others = sorted(product.args, key=lambda each: not _kicks_in(each))
+        weight, factor = sp.Mul(*others), _ungated(factor)
+        if not weight.has(t) or _kicks_in(weight):
+            return super()._changed(product)
+        if isinstance(factor, sp.Sum):
+            return self._train(sp.Sum(weight * factor.function, *factor.limits))
+        if isinstance(factor, sp.DiracDelta):
+            return self._kick(factor, weight)
+        if factor.is_Add or factor.is_Mul:
+            return sp.Add(*(self._put(weight * each) for each in sp.Add.make_args(factor)))
+        return super()._changed(product)
 
     def _as_data(self, areas: Mapping[float, float]) -> sp.Expr:
         width, starts = self._needed_width(), np.array(list(areas))
@@ -175,6 +211,11 @@ class Rewriting(Substitution):
             heights[a:b] += area / (knots[b] - knots[a]) if b > a else 0
         return SampleData(knots, heights, 0.0, "step").function("kicks", t)
 
+    def _latest(self, starts: list[float]) -> sp.Expr:
+        """Within the window of each of these kicks, its time."""
+        knots = np.append(starts, starts[-1] + 4 * self._needed_width())
+        return SampleData(knots, knots, starts[0], "step").function("kick_times", t)
+
     def gathered(self, polynomial: Polynomial) -> Polynomial:
         """Each term's kicks at known times as one function, so that many cost no more than one."""
         trains: dict[Term, dict[float, float]] = {}
@@ -182,7 +223,7 @@ class Rewriting(Substitution):
         for number, term in polynomial:
             if (kick := _plain_kick(term.atom)) is not None:
                 time, slope = _line(kick.args[0], t, kick)
-                self.single.add(time)
+                self.kicks.single.add(time)
                 areas = trains.setdefault(term._replace(atom=term.atom / kick), {})
                 areas[float(time)] = areas.get(float(time), 0) + float(number / abs(slope))
             else:
@@ -191,7 +232,10 @@ class Rewriting(Substitution):
         for term, areas in trains.items():
             unit = max(areas.values(), key=abs) or 1.0
             train = self._as_data({time: area / unit for time, area in areas.items()})
-            whole.append(Polynomial([(1, term)]) * (sp.Float(unit) * train))
+            weight = term.atom.xreplace({t: self._latest(sorted(areas))})
+            whole.append(
+                Polynomial([(1, term._replace(atom=sp.S.One))]) * (sp.Float(unit) * weight * train)
+            )
         return Polynomial.sum(whole)
 
     def model(self, model: Model) -> Model:
@@ -208,21 +252,10 @@ class Rewriting(Substitution):
     def with_params(self, params: Params | None) -> Params | None:
         return {**(params or {}), **self.params} if self.params else params
 
-    def warn_of_last(self, points: Iterable[Params | None]) -> None:
-        """A kick at the last time does not act, which is seldom meant."""
-        for params in points if self.single and len(self.times) > 1 else ():
-            given = by_name(params)
-            for time in self.single:
-                known = {x: given.get(x.name) for x in time.free_symbols}
-                if any(x is None or is_traced(x) or np.ndim(x) for x in known.values()):
-                    continue
-                if abs(complex(time.xreplace(known)) - self.times[-1]) <= self._needed_width():
-                    warnings.warn(
-                        f"times: the kick at t = {self.times[-1]:g} is not seen, since an output "
-                        "is taken just before a kick at its time. Add a later time.",
-                        stacklevel=3,
-                    )
-                    return
+    def check(self, points: Iterable[Params | None], continued: bool = False) -> None:
+        """The times of the kicks. A run that is `continued` may leave one to the next."""
+        for params in points if self.width and len(self.times) > 1 else ():
+            self.kicks.check(params, self._needed_width(), continued)
 
 
 _LINEAR = sp.Piecewise, sp.conjugate, sp.re, sp.im

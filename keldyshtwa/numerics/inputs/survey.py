@@ -79,9 +79,10 @@ class Signal:
     def noise(self, times: Array) -> Array:
         """The rounding of its values, which is large where terms cancel, as in 1 + tanh(−15)."""
         with np.errstate(all="ignore"):
-            parts = Enclosure(times, times, self.fixed, 2e-16)(self.expr)
+            parts = (enclosure := Enclosure(times, times, self.fixed, 2e-16))(self.expr)
         errors = np.nan_to_num(reduce(np.add, (part.error for part in parts)), posinf=0)
-        return np.broadcast_to(errors, (self.rows, len(times)))
+        # A jump within the rounding of a time is no noise, and must not pass for it.
+        return np.broadcast_to(np.where(enclosure.breaks, 0, errors), (self.rows, len(times)))
 
     def knots(self, start: float, end: float) -> Array:
         """Those of sampled data whose argument is linear in time, and the same on all sites."""

@@ -80,6 +80,11 @@ class Item:
         parts = tuple((out, flag) for out, both in pairs for flag in (False, True)[: 1 + both])
         return Item(name, kind, tuple(map(values.size, observable.axes)), parts)
 
+    @property
+    def quantities(self) -> int:
+        """How many it has at each entry."""
+        return 2 * (len(self.parts) + 1) if self.kind == COUNTING else len(self.parts)
+
 
 @dataclass(frozen=True)
 class Readout:

@@ -157,7 +157,8 @@ def stack(parts: Sequence[Any], sweep: Mapping[str, np.ndarray]) -> Any:
         return Moments(*(stack(each, sweep) for each in zip(*parts, strict=True)))
     if len({np.shape(part) for part in parts}) > 1:
         raise ValueError(
-            "sweep: the results differ in shape, so they cannot be stacked. Loop instead."
+            "sweep: the results differ in shape, or are real at some points and complex at others, "
+            "so they cannot be stacked. Loop instead."
         )
     return np.stack(parts).reshape(_shape(sweep) + np.shape(parts[0]))
 

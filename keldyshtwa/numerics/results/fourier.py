@@ -167,7 +167,8 @@ def check_shape(name: str, taus: np.ndarray, connected: np.ndarray, floor: float
         warnings.warn(
             f"{name} has not decayed: near tau = {taus[-1]:g} its inelastic part is still "
             f"{100 * share:.0f} % of its largest value, so the "
-            "spectrum is broadened and rings. Extend the taus.",
+            "spectrum is broadened and rings. Extend the taus. With disorder, the scatter of the "
+            "realisations' own means never decays.",
             stacklevel=3,
         )
     if (_beyond_noise(np.diff(connected, axis=0)) > _JUMP * size).any():

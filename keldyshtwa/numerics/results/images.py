@@ -58,6 +58,8 @@ def draw_map(
     colours = _colours(view, modulus)
     if "norm" in style:
         colours = {"cmap": "viridis"}
+    elif colours and (limits := colours | dict(style))["vmin"] != -limits["vmax"]:
+        colours["cmap"] = "viridis"  # White would no longer be zero.
     mesh = ax.pcolormesh(x.edges, y.edges, values, **({"rasterized": True} | colours | dict(style)))
     mesh.set_gid(view.against)
     ax.figure.colorbar(mesh, ax=ax, label=text + DECIBELS * view.decibels)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import os
-from typing import Any
 
 from . import storage
 from .correlation import Correlation
-from .final import from_content
+from .final import FinalState, from_content
 from .result import Result, ResultCore
 from .steady import SteadyState
 from .thermal_result import ThermalResult
@@ -20,7 +19,7 @@ _KINDS = {
 }
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Result | FinalState:
     """Open a result or a final state that its `save` wrote, in this release or an earlier one.
 
     Args:

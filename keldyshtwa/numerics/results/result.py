@@ -177,8 +177,12 @@ class Result(Legible):
         from .labelling import time_axis
         from .panels import draw  # Matplotlib takes long to import.
 
+        self._before_plotting()
         clock = time_axis(self._kind, self._axis)
         return draw(self, clock, names, ax, label, style, form, time, decibels)
+
+    def _before_plotting(self) -> None:
+        """A kind of result may warn here of what a picture would hide."""
 
     def to_xarray(self) -> Dataset:
         """The result with named axes. It needs xarray.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -37,6 +38,16 @@ class SteadyState(Result):
         shortest = {k: np.min([getattr(x, k) for x in runs], axis=0) for k in ("wait", "window")}
         return shortest | {"settled": np.all([each.settled for each in runs], axis=0)}
 
+    def _before_plotting(self) -> None:
+        warn_if_unsettled(self)
+
     @property
     def _span(self) -> str:
         return f"after a wait of {'up to ' * bool(self.sweep)}{np.max(self.wait):.3g}"
+
+
+def warn_if_unsettled(result: object) -> None:
+    """For what uses a result, and would not show that."""
+    if isinstance(result, SteadyState) and not np.all(result.settled):
+        where = f" at {np.count_nonzero(~np.asarray(result.settled))} points" * bool(result.sweep)
+        warnings.warn(f"The steady state has not settled{where}; see its cautions.", stacklevel=3)

@@ -76,11 +76,16 @@ class View:
                 yield f"Im {label}", mean.imag, error
 
 
+def _digits(values: np.ndarray) -> int:
+    """Three, or as many as tell the values apart."""
+    return next(n for n in range(3, 18) if len({f"{x:.{n}g}" for x in values}) >= len({*values}))
+
+
 def _label(name: str, axes: Sequence[Dimension], where: Sequence[int]) -> str:
     pairs = list(zip(axes, where, strict=True))
     entry = [k for axis, k in pairs if axis.role != "sweep"]
     swept = (
-        f", {axis.name} = {axis.values[k]:.3g}"
+        f", {axis.name} = {axis.values[k]:.{_digits(axis.values)}g}"
         if axis.values.ndim == 1
         else f", {axis.name} no. {k}"
         for axis, k in pairs

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import ModuleType
 
@@ -113,7 +113,9 @@ class AffineMaps:
         if sum(each.size for each in generators.values()) * len(first) > _MAX_TABLE:
             return None
         check_phase(generators.values(), float(np.ptp(clock.times)), xp)
-        return kinds.astype(np.int32), self.of_steps(data, clock.steps[first], xp)
+        # Tables are made once, and may be differentiated whatever loop reads them.
+        maps = replace(self, fast=False).of_steps(data, clock.steps[first], xp)
+        return kinds.astype(np.int32), maps
 
     def of_steps(self, data: Data, steps: Array, xp: ModuleType) -> dict[str, Array]:
         """By family, the maps of half and whole steps of these lengths, less the identity."""

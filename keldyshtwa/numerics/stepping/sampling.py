@@ -30,13 +30,17 @@ class Points(NamedTuple):
     def taken(self, random: Randomness) -> Components:
         """Numbers beyond the last begin again with the first."""
         places = random.numbers if self.places is None else self.places
-        return {name: jnp.take(x, places % x.shape[-1], -1) for name, x in self.fields.items()}
+        taken = {name: jnp.take(x, places % x.shape[-1], -1) for name, x in self.fields.items()}
+        # In the precision of this run, whatever that of the one before.
+        return {
+            name: x.astype(complex if jnp.iscomplexobj(x) else float) for name, x in taken.items()
+        }
 
     def some(self, count: int) -> Components:
         """The one that is furthest out, and the first ones."""
         sizes = np.max([np.abs(each).max(axis=0) for each in self.fields.values()], axis=0)
         chosen = np.append(sizes.argmax(), np.arange(count - 1) % len(sizes))
-        return {name: each[:, chosen] for name, each in self.fields.items()}
+        return {name: each[:, chosen] * np.ones(1) for name, each in self.fields.items()}
 
 
 @dataclass(frozen=True)

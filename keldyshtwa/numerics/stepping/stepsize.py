@@ -39,8 +39,14 @@ _FOUR_PASSES, _DRIFT = 0.01, 0.0025
 # The radians after which an ensemble of spins with few neighbours has dephased.
 _DEPHASED = 8.0
 _COARSE = 6.0
-# The share of a run below which a piece of time counts as a kick.
-_KICK = 1e-7
+# The share of a run below which a piece of time counts as a kick, and above which it is more than
+# the rounding beside a jump; and the steps of a kick under a given dt.
+_KICK, _JUMP, _PER_KICK = 1e-7, 1e-12, 32
+
+
+def are_kicks(lengths: np.ndarray) -> np.ndarray:
+    """For each piece of a run."""
+    return lengths <= _KICK * lengths.sum()
 
 
 class Pace(NamedTuple):
@@ -85,7 +91,7 @@ class Demands:
         """The peak without kicks, which are too brief to dephase the motion between them."""
         if not np.ndim(rate) or not len(self.lengths):
             return self._peak(rate)
-        return self._peak(rate * (self.lengths > _KICK * self.lengths.sum()))
+        return self._peak(rate * ~are_kicks(self.lengths))
 
     def _ratio(self, top: Array, bottom: Array) -> Array:
         return self.xp.where(bottom > 0, top / self.xp.where(bottom > 0, bottom, 1), np.inf)
@@ -184,12 +190,16 @@ class Demands:
 
 
 def count_steps(lengths: np.ndarray, pace: Pace, dt: float | None) -> np.ndarray:
-    """The steps in each piece of time: of at most `dt`, or else at the given pace."""
+    """The steps in each piece of time: of at most `dt`, or else at the given pace. A kick is
+    far shorter than any `dt`, which therefore says nothing of its steps."""
     if not np.isfinite(pace.density).all():
         raise ValueError(
             "state: the drift or the noise is not finite there. Start from another point."
         )
     counts = np.maximum(np.ceil(lengths * (pace.density if dt is None else 1 / dt) * (1 - 1e-9)), 1)
+    if dt is not None:
+        kicks = are_kicks(lengths) & (lengths > _JUMP * lengths.sum())
+        counts = np.where(kicks, np.maximum(np.ceil(lengths * pace.density), _PER_KICK), counts)
     if counts.sum() > MAX_STEPS:
         hint = ""
         if (lengths * pace.least).sum() < MAX_STEPS and dt is None:

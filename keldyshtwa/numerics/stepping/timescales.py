@@ -121,8 +121,12 @@ def local_rate(generators: Iterable[Array], xp: ModuleType) -> Array:
 
 def slowest_rate(matrices: np.ndarray) -> float:
     """Of the decays under some generators, along the first axis. Infinite if there is none."""
-    rates = np.linalg.eigvals(matrices)
-    decays, rounding = np.abs(rates.real), 1e-12 * np.abs(rates).max(axis=-1, keepdims=True)
+    # The symmetric part gives the decay of each eigenvector, however fast that turns.
+    even = (matrices + np.swapaxes(matrices, -1, -2).conj()) / 2
+    even = np.where(np.abs(even) > 1e-14 * np.abs(matrices), even, 0)
+    vectors = np.linalg.eig(matrices)[1]
+    decays = np.abs(np.einsum("kac,kab,kbc->kc", vectors.conj(), even, vectors).real)
+    rounding = 1e-12 * np.abs(even).max(axis=(-2, -1))[:, None]
     return float(decays[decays > rounding].min(initial=np.inf))
 
 

@@ -173,9 +173,13 @@ class FieldProblem:
         """What its final state has to know of it."""
         return {"form": LATTICE, "shapes": field_shapes(self.equations, self.values), "lengths": {}}
 
-    def extreme_rates(self) -> tuple[float, None]:
-        """Neither is known without following the fields. One unit of time stands in."""
-        return 1.0, None
+    slowest_decay = np.inf  # It is not known without following the fields.
+
+    def fastest_rate(self, span: float) -> float:
+        """Of a steady motion at its start, or zero if nothing happens in so long."""
+        system, data, tables = self.bound
+        stepper, times = FieldStep(system, False, is_doubled(self.equations)), np.array([0, span])
+        return Pilot(stepper, data, tables, self._initial, times, None, False).first_rate
 
     def _initial(self, batch: int) -> Fields:
         if isinstance(self.starts, Points):

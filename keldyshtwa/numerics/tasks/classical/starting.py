@@ -22,7 +22,6 @@ from keldyshtwa.numerics.inputs.values import Values, is_traced
 from keldyshtwa.numerics.results.final import LATTICE, FinalState, at_point
 from keldyshtwa.numerics.stepping.sampling import Points
 from keldyshtwa.numerics.tasks.realtime.resuming import OWN_FIELDS, another_system, ensemble_for
-from keldyshtwa.sites.own import OWN
 
 Starts = dict[str, np.ndarray]
 """For each field, of shape (1 + normals, sites): its mean, and the weights of some normals."""
@@ -95,7 +94,8 @@ def resumed_start(state: FinalState, equations: Langevin, values: Values) -> Poi
     if ensemble.system["form"] == OWN_FIELDS:
         own = {name: [k] for k, name in enumerate(ensemble.system["own"])}
         found = read_start(own, equations).items()
-        fields = {name_of_array(x): ensemble.fields[OWN][str(k)] for x, [k] in found}
+        [numbered] = ensemble.fields.values()
+        fields = {name_of_array(x): numbered[str(k)] for x, [k] in found}
         shapes = dict.fromkeys(fields, ())
     else:
         ensemble = ensemble_for(state, LATTICE, values)

@@ -21,6 +21,7 @@ from keldyshtwa.numerics.inputs.request import (
 from keldyshtwa.numerics.results.correlation import Correlation
 from keldyshtwa.numerics.results.final import FinalState
 from keldyshtwa.numerics.results.result import Result
+from keldyshtwa.numerics.results.steady import warn_if_unsettled
 from keldyshtwa.numerics.tasks.classical.response import FieldTwoTimes
 from keldyshtwa.numerics.tasks.classical.routing import check_own_steps, own_equations
 from keldyshtwa.numerics.tasks.classical.twopoints import read_two_points
@@ -113,6 +114,7 @@ def correlate(
     """
     check_integrator(sampling, solver)
     check_choice(estimator, "estimator", ESTIMATORS)
+    warn_if_unsettled(state)
     state = read_state(state)
     schedule = Schedule.read(taus, t, (state.time or 0.0) if isinstance(state, FinalState) else 0.0)
     experiment = Experiment.read(
@@ -133,6 +135,7 @@ def correlate(
         progress=progress,
     )
     sde, correlations, step = experiment.sde, experiment.measured, read_positive(dt, "dt")
+    experiment.check_kicks(continued=True)
     task: Task[Any, Correlation]
     if equations := own_equations(sde, correlations):
         check_own_steps(solver)

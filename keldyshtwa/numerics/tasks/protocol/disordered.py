@@ -110,6 +110,13 @@ def _unlike(name: str) -> ValueError:
     )
 
 
+def _no_final_state(drawn: str) -> ValueError:
+    return ValueError(
+        f"final: the realisations differ in {drawn}, so their states cannot be kept as one. Pass "
+        "final=False, and write the sequence as one model, with pulses and kicks."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Disordered:
     """`task` is a dataclass with a `state`, whose jobs are `EnsembleJob`s."""
@@ -140,6 +147,9 @@ class Disordered:
                 "disorder: not available under a JAX transformation. Draw the values beforehand, "
                 "and map over them and over the seed with jax.vmap."
             )
+        if getattr(task, "final", False):
+            if drawn.keys() & typical[0].problem.system_of(task.state)["lengths"].keys():
+                raise _no_final_state("the length of a spin")
         return [DisorderedJob(job, self.disorder, self.task.state) for job in typical]
 
 
@@ -167,6 +177,11 @@ class DisorderedJob(Job[DisorderTally, R]):
         drawn = self.disorder.draw(number)
         job = self.typical.varied({**self.values.given, **drawn}, state, drawn.keys())
         return job.halved() if self.fine else job  # type: ignore[return-value]
+
+    def realisations(self) -> Iterator[EnsembleJob[Any, R]]:
+        for number in range(self.disorder.count):
+            with _naming(number):
+                yield self._job(number)
 
     def _is_drawn(self, expr: Any) -> bool:
         return any(self.typical.values.name(x) in self.disorder.shapes for x in parameters_in(expr))
@@ -256,6 +271,8 @@ class DisorderedJob(Job[DisorderTally, R]):
         for name, each in parts[0].moments.items():
             if any(part.moments[name].mean.shape[1:] != each.mean.shape[1:] for part in parts):
                 raise _unlike(name)
+        if len({tuple(x.shape[1:] for x in part.samples.values()) for part in parts}) > 1:
+            raise _no_final_state("a number of sites")
         order = np.argsort(numbers)
         whole = jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
         moments = {name: _between(name, x, np.sort(numbers)) for name, x in whole.moments.items()}
@@ -269,14 +286,17 @@ class DisorderedJob(Job[DisorderTally, R]):
         return Errands(chunk.batch * (_SORTED_CALLS if self._on_site else 1), self._errand)
 
     def identity(self) -> Ingredients:
-        return self.typical.identity() | {"the disorder": tuple(self.disorder.fingerprint)}
+        return self.typical.identity() | {
+            "the disorder": tuple(self.disorder.fingerprint),
+            "the trajectories of a realisation": (self.unit,),
+        }
 
     def halved(self) -> DisorderedJob[R]:
         return DisorderedJob(self.typical, self.disorder, self.state, True)
 
     def _checked(self, tally: DisorderTally, read: Callable[[MomentTally], Tree]) -> Tree:
         for item in getattr(getattr(self.typical.program, "readout", None), "items", ()):
-            if tally.moments[item.name].mean.shape[-1] != len(item.parts):
+            if (own := tally.moments.get(item.name)) and own.mean.shape[-1] != item.quantities:
                 raise _unlike(item.name)
         if (watched := tally.moments.get(WATCHED)) and watched.count < 2:
             tally = replace(tally, moments={k: x for k, x in tally.moments.items() if k != WATCHED})

@@ -102,6 +102,8 @@ def _disorder(function: Any, realisations: Any, options: Options, start: Any) ->
     else:
         most = total if isinstance(start, FinalState) else most
         count = min(total, _REALISATIONS) if realisations is None else realisations
+        if realisations is None and isinstance(start, FinalState):
+            count = total // -(-total // count)  # It leaves few of the trajectories behind.
     count = read_count(count, "realisations", 2, most)
     if labels is None:
         each = total // count if isinstance(start, FinalState) else -(-total // count)
@@ -152,8 +154,10 @@ class Experiment:
             options = replace(options, trajectories=drawn.count * drawn.each)
         return Experiment(sde, state, measured, options, drawn, given.seed, rewriting, text)
 
-    def warn_of_last_kick(self) -> None:
-        self.rewriting.warn_of_last(points(self.options.params, self.options.axes))
+    def check_kicks(self, continued: bool) -> None:
+        drawn = self.disorder.fullest if self.disorder else {}
+        given = points(self.options.params, self.options.axes)
+        self.rewriting.check(({**(each or {}), **drawn} for each in given), continued)
 
     def with_disorder(self, task: Task[Any, R]) -> Task[Any, R]:
         return Disordered(task, self.disorder) if self.disorder else task  # type: ignore[return-value]

@@ -7,6 +7,8 @@ so that whatever a trajectory conserves drops out.
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -39,8 +41,11 @@ def drift_name(name: str) -> str:
     return f"{name} (less its late average)"
 
 
-def over_time(samples: dict[str, Array], valid: Array) -> dict[str, Moments]:
-    """From values of shape (times, quantities, …, trajectories)."""
+def over_time(
+    samples: dict[str, Array], valid: Array, counts: Collection[str] = ()
+) -> dict[str, Moments]:
+    """From values of shape (times, quantities, …, trajectories). The second half of the quantities
+    of `counts` only serves their errors, and need not settle."""
 
     def moments(rows: Array) -> Moments:
         return Moments.of(jnp.swapaxes(rows, 0, 1), valid, jnp)
@@ -50,6 +55,8 @@ def over_time(samples: dict[str, Array], valid: Array) -> dict[str, Moments]:
         looks = values[-LOOKS:]
         blocks = looks.reshape(BLOCKS, PER_BLOCK, *looks.shape[1:]).mean(axis=1)
         drifts = jnp.concatenate([blocks, looks]) - blocks[-2:].mean(axis=0)
+        if name in counts:
+            drifts = drifts.at[:, values.shape[1] // 2 :].set(0)
         found[average_name(name)] = moments(blocks[2:].mean(axis=0, keepdims=True))
         # Each quantity by itself, since their covariances are not needed.
         found[drift_name(name)] = Moments.of(jnp.moveaxis(drifts, 1, -2)[None], valid, jnp)

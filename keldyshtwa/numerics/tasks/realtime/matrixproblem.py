@@ -154,6 +154,10 @@ class MatrixProblem(Problem):
             state = state_with_matrices(state, typed, tuple(self.sites.counts))
         return super().system_of(state) | {"open": opened}
 
+    def fastest_rate(self, span: float) -> float:
+        own = (each.speed for motions, _ in self._different for each in motions)
+        return max([super().fastest_rate(span), *own])
+
     def _decays(self) -> list[float]:
         own = (each.slowest for motions, _ in self._different for each in motions)
         return [*super()._decays(), *own]

@@ -23,7 +23,7 @@ from keldyshtwa.numerics.stepping.clock import MAX_STEPS, Clock
 from keldyshtwa.numerics.stepping.resolution import check_edges, check_length, check_values
 from keldyshtwa.numerics.stepping.sampling import Sampler
 from keldyshtwa.numerics.stepping.stepper import Setting, Stepper
-from keldyshtwa.numerics.stepping.stepsize import Demands, Pace, count_steps, make_clock
+from keldyshtwa.numerics.stepping.stepsize import Demands, Pace, are_kicks, count_steps, make_clock
 from keldyshtwa.numerics.stepping.timescales import MotionRates, Timescales, probe_states, scattered
 from keldyshtwa.sites.kind import kind_of
 
@@ -134,10 +134,22 @@ class Pacing:
         if not scales.system.has_units:
             return seen
         with np.errstate(all="ignore"):
-            moments = self._pilot_times(1 if self.edges is None else _PILOT_INTERVALS)
-            rate = max(scales.sweeping(time, 1 / np.max(density)) for time in moments)
-        turning = np.maximum(seen.rates.turning, _SWEEPING * rate)
+            turning = np.maximum(seen.rates.turning, _SWEEPING * self._sweeping(scales, density))
         return replace(seen, rates=seen.rates._replace(turning=turning))
+
+    def _sweeping(self, scales: Timescales, density: Array) -> Array:
+        """Its largest rate: one for the kicks, and one for the time between them."""
+
+        def largest(times: np.ndarray, densities: Array) -> float:
+            return max((scales.sweeping(x, 1 / np.max(densities)) for x in times), default=0.0)
+
+        if self.edges is None:
+            return largest(self._pilot_times(1), density)
+        kicks, moments = are_kicks(self._lengths), self._pilot_times(_PILOT_INTERVALS)
+        pieces = np.searchsorted(self.edges[:-1], moments, "right") - 1
+        strongest = np.argsort(-density * kicks)[: min(kicks.sum(), _PILOT_INTERVALS)]
+        inside = largest(self.edges[strongest] + self._lengths[strongest] / 2, density)
+        return np.where(kicks, inside, largest(moments[~kicks[pieces]], density[~kicks]))
 
     def _check_halving(self, clock: Clock) -> None:
         """Without noise a run is one trajectory, so its error can be measured cheaply."""

@@ -313,11 +313,14 @@ class Problem:
         generators = (system.affine(f, at) for f in system.counts if system.blueprint.split)
         return [slowest_rate(np.moveaxis(each[:-1, :-1, :, 0], -1, 0)) for each in generators]
 
-    def extreme_rates(self) -> tuple[float, float | None]:
-        """Of a steady motion: the fastest rate, and the slowest decay of a site by itself."""
-        slowest = min(self._decays(), default=np.inf)
-        fastest = replace(self, times=np.array([0.0, 1.0])).pacing().fastest
-        return fastest, slowest if slowest < np.inf else None
+    @property
+    def slowest_decay(self) -> float:
+        """Of a site by itself, in a steady motion."""
+        return min(self._decays(), default=np.inf)
+
+    def fastest_rate(self, span: float) -> float:
+        """Of a steady motion, on the states that it may reach in so long."""
+        return replace(self, times=np.array([0.0, span])).pacing().fastest
 
     def clock(self, dt: float | None, single: bool = False) -> Clock:
         """The steps: at most `dt`, or chosen from the model. `single`: for a run in float32."""

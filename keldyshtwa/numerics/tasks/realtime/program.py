@@ -13,6 +13,7 @@ import numpy as np
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.driver.execution import Tree
 from keldyshtwa.numerics.geometry.randomness import Randomness
+from keldyshtwa.numerics.inputs.estimators import COUNTING
 from keldyshtwa.numerics.kinds.kind import Start
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.factors import FactorData
@@ -135,7 +136,8 @@ class Program:
         last, series = self.evolve(inputs, random, carry, observe)
         outcome = conclude(series, last, valid)
         if self.averaged:
-            moments = outcome.moments | over_time(outcome.samples, valid)
+            counts = [x.name for x in getattr(readout, "items", ()) if x.kind == COUNTING]
+            moments = outcome.moments | over_time(outcome.samples, valid, counts)
             outcome = outcome._replace(moments=moments, samples={})
         return outcome._replace(
             samples=outcome.samples | (as_samples(last.state) if self.final else {})

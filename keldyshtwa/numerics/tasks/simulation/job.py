@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -78,6 +78,8 @@ class Simulation:
     estimate_bias: bool
     final: bool = False
     averaged: bool = False
+    watched: dict[str, Observable] = field(default_factory=dict)
+    """They are recorded, and are no part of the result."""
 
     @property
     def polynomials(self) -> list[Polynomial]:
@@ -142,7 +144,8 @@ class SimulationJob(EnsembleJob[Problem, Result]):
 
     def bind(self) -> tuple[Program, Inputs]:
         task, problem, clock = self.task, self.problem, self.steps or self._chosen_clock()
-        recorded = task.observables | {
+        recorded = task.observables | task.watched
+        recorded |= {
             recorded_name(name, "plain"): Observable(each.kind, each.fluctuation.plain, False)
             for name, each in task.observables.items()
             if each.fluctuation and self.estimators[name].both

@@ -175,8 +175,7 @@ def simulate(
         progress=progress,
         estimate_bias=estimate_bias,
     )
-    if not final:
-        experiment.warn_of_last_kick()
+    experiment.check_kicks(continued=bool(final))
     steps = dt, sampling, solver, clip, precision
     task = simulation_of(experiment, whole, *steps, keep=keep, final=bool(final))
     result = experiment.run(experiment.with_disorder(task))

@@ -21,16 +21,19 @@ from keldyshtwa.numerics.results.combining import with_rows
 from keldyshtwa.numerics.results.identity import Ingredients
 from keldyshtwa.numerics.results.result import Result
 from keldyshtwa.numerics.results.steady import SteadyState
+from keldyshtwa.numerics.tasks.protocol.disordered import DisorderedJob
 from keldyshtwa.numerics.tasks.realtime.averaging import PATTERN, WINDOW, average_name, drift_name
 from keldyshtwa.numerics.tasks.realtime.ensemble import EnsembleJob, MomentTally
 from keldyshtwa.operators.arguments import Params
 
 from .verdict import Doubt, caution, doubts
+from .witnesses import is_witness
 
 # T is at least so many of the slowest decay times of a single site, and of the fastest times.
 _DECAYS, _TURNS = 8.0, 4.0
 # Without max_time, a trajectory takes up to so many steps, and T is doubled up to so often.
-_MOST_STEPS, _DOUBLINGS = 50_000, 14
+# It also ends before the fastest motion has turned by so many radians, which floats cannot follow.
+_MOST_STEPS, _DOUBLINGS, _MOST_RADIANS = 50_000, 20, 1e10
 # The trajectories, and with disorder the realisations, that find T; and what the whole ensemble
 # adds to it, since it sees smaller drifts.
 _SCOUTS, _SCOUTING_REALISATIONS, _MARGIN = 256, 32, 1.4
@@ -66,6 +69,21 @@ def _plain(job: Any) -> EnsembleJob[Any, Result]:
     return getattr(job, "typical", job)
 
 
+def _fastest(rate_over: Callable[[float], float]) -> float:
+    """The rates of a nonlinear motion grow with the span in which they are sought. This is the one
+    of a span that it turns a few times in, whatever the unit of time; or else zero."""
+    low, span, high = 1e-30, 1.0, 1e30
+    for _ in range(12):
+        with np.errstate(all="ignore"):
+            rate = float(np.nan_to_num(rate_over(span), nan=np.inf, posinf=np.inf))
+        if _TURNS / 2 < rate * span < 16 * _TURNS:
+            return rate
+        low, high = (span, high) if rate * span < _TURNS else (low, span)
+        guess = 2 * _TURNS / rate if rate else high
+        span = guess if low < guess < high else (low * high) ** 0.5
+    return _TURNS / high if high < 1e30 else 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class _Search:
     """What the rounds at one point of a sweep share."""
@@ -83,7 +101,14 @@ class _Search:
 
     @cached_property
     def rates(self) -> tuple[float, float | None]:
-        return _plain(self.probe).problem.extreme_rates()
+        """The fastest rate, and the slowest decay of a site by itself in any realisation."""
+        jobs: Any = (
+            self.probe.realisations() if isinstance(self.probe, DisorderedJob) else [self.probe]
+        )
+        slowest = min(each.problem.slowest_decay for each in jobs)
+        return _fastest(
+            _plain(self.probe).problem.fastest_rate
+        ), slowest if slowest < np.inf else None
 
     @cached_property
     def needed(self) -> float:
@@ -95,6 +120,7 @@ class _Search:
             return min(half * factor, self.task.max_time / 2)
         steps = float(_plain(job).clock.counts.sum())
         most = max(self._shortest, self.needed) * 2.0**_DOUBLINGS
+        most = min(most, _MOST_RADIANS / self.rates[0]) if self.rates[0] else most
         return min(half * min(factor, max(_MOST_STEPS / steps, 1)), most)
 
     @property
@@ -167,7 +193,7 @@ class Round(Job[MomentTally, SteadyState]):
         helpers = {f(name) for name in names for f in (average_name, drift_name)}
         moments = {name: each for name, each in tally.moments.items() if name not in helpers}
         moments |= {name: tally.moments[average_name(name)] for name in names}
-        return replace(tally, moments=moments)
+        return replace(tally, moments={k: x for k, x in moments.items() if not is_witness(k)})
 
     def largest_error(self, tally: MomentTally) -> float:
         """A round that will be followed by another is not enlarged."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,17 +12,19 @@ from keldyshtwa.algebra.symbols import t
 from keldyshtwa.numerics.driver.task import Task
 from keldyshtwa.numerics.inputs.disorder import DisorderDraw
 from keldyshtwa.numerics.inputs.initial import InitialState
-from keldyshtwa.numerics.inputs.request import read_positive
+from keldyshtwa.numerics.inputs.request import read_observables, read_positive
 from keldyshtwa.numerics.inputs.statistics import Observables
 from keldyshtwa.numerics.results.final import FinalState
 from keldyshtwa.numerics.results.result import Result
 from keldyshtwa.numerics.results.steady import SteadyState
 from keldyshtwa.numerics.tasks.protocol.experiment import Experiment, expressions_in_sde, read_state
+from keldyshtwa.numerics.tasks.simulation.job import Simulation
 from keldyshtwa.numerics.tasks.simulation.simulate import simulation_of
 from keldyshtwa.operators.arguments import FilePath, Params, Sweep
 from keldyshtwa.pathintegral.derivation import Subject
 
 from .job import Steady
+from .witnesses import witnesses
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -122,6 +125,11 @@ def steady_state(
     def make(times: np.ndarray, final: bool) -> Task[Any, Any]:
         options = {"keep": False, "final": final, "averaged": len(times) > 1}
         task = simulation_of(experiment, times, dt, sampling, solver, clip, precision, **options)
+        if isinstance(task, Simulation):
+            core = experiment.sde.core
+            watched = witnesses(experiment.sde)
+            read = watched and read_observables(watched, core.space, core.record.representation)
+            task = replace(task, watched=read)
         return experiment.with_disorder(task)
 
     return experiment.run(Steady(make, read_positive(max_time, "max_time"), final))  # type: ignore[arg-type]
