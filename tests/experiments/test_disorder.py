@@ -97,9 +97,13 @@ def test_random_positions_compile_once_and_match_a_loop():
     before = execution.compiled.cache_info().misses
     result = kt.simulate(*request, params={N: 6}, disorder=draw, realisations=24, trajectories=4800)
     assert execution.compiled.cache_info().misses - before <= 2
-    exact = [kt.exact(*request, params={N: 6} | each).mean["z"][-1] for each in draw.draws[:24]]
-    assert result.mean["z"][-1] == pytest.approx(np.mean(exact), abs=0.12)
-    assert result.stderr["z"][-1] == pytest.approx(np.std(exact, ddof=1) / 24**0.5, rel=0.2)
+    runs = (
+        kt.simulate(*request, params={N: 6} | each, trajectories=1000, seed=k)
+        for k, each in enumerate(draw.draws[:24])
+    )
+    loop = [run.mean["z"][-1] for run in runs]
+    assert result.mean["z"][-1] == pytest.approx(np.mean(loop), abs=0.08)
+    assert result.stderr["z"][-1] == pytest.approx(np.std(loop, ddof=1) / 24**0.5, rel=0.2)
 
 
 def _kinds():
@@ -194,3 +198,39 @@ def test_a_misspelt_draw_and_a_transformation_are_refused():
         dephased(disorder=lambda rng: gaussian(rng) | {W: 1})
     with pytest.raises(ValueError, match="not available under a JAX"):
         jax.grad(lambda x: dephased(kt.Model(H=W * FIELDS.H), params={N: 3, W: x}))(1.0)
+
+
+def test_counts_are_those_of_the_averaged_state():
+    model, wanted = kt.Model(H=g * (sx(0) + sx(1)) / 2), {"p": kt.observables.counting([0, 1])}
+    result = kt.simulate(
+        model, kt.states.down(), [0, 1], wanted, disorder=lambda rng: {g: rng.uniform(0, np.pi)}
+    )
+    assert_close(result, "p", [[1, 0, 0], [3 / 8, 1 / 4, 3 / 8]])
+
+
+def test_functions_that_differ_in_a_rare_event_do_not_merge():
+    def run(chance, seed):
+        return dephased(disorder=lambda rng: {h: 1.0 * (rng.random(3) < chance)}, seed=seed)
+
+    with pytest.raises(ValueError, match="differ in the disorder"):
+        kt.merge([run(0.01, 0), run(0.02, 1)])
+
+
+@pytest.mark.slow
+def test_the_estimator_of_a_variance_heeds_every_realisation():
+    """The draw with the fewest zeros is here one without an interaction."""
+    twisted = kt.Model(H=(1 - g) * kt.Sum(sz(i) * sz(j), i, j) + 2 * kt.Sum(sx(i), i))
+    spread = {"v": kt.observables.variance(kt.Sum(sx(i), i))}
+    result = dephased(twisted, [0, 0.3], spread, lambda rng: {g: 1.0 * (rng.random() < 0.05)})
+    assert result.estimators["v"] == "plain"
+
+
+@pytest.mark.slow
+def test_states_of_different_systems_are_not_kept_as_one():
+    large, options = kt.spin("L", S=g), {"final": True, "realisations": 8, "trajectories": 16}
+    request = kt.Model(H=large.x()), kt.states.up(large), [0, 1], {"z": large.z()}
+    with pytest.raises(ValueError, match="final: .* the length of a spin"):
+        kt.simulate(*request, disorder=lambda rng: {g: rng.integers(1, 9)}, **options)
+    request = kt.Model(H=kt.Sum(sz(i), i)), ALONG_X, [0, 1], X
+    with pytest.raises(ValueError, match="final: .* a number of sites"):
+        kt.simulate(*request, disorder=lambda rng: {N: rng.integers(2, 4)}, **options)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -22,6 +23,10 @@ ALONG_X, TIMES = kt.states.bloch([1, 0, 0]), np.array([0, 0.15, 0.3, 0.45, 0.7, 
         (sp.Sum(n * delta(t - n * T), (n, 1, M)), {T: 0.3, M: 2}, [0, 0, 0, 1, 3, 3]),
         (sp.Sum((-1) ** n * delta(t - n * T), (n, 0, sp.oo)), {T: 0.3}, [0, 1, 1, 0, 1, 0]),
         (sp.Sum(delta(t - n / 100), (n, 0, 200)) / 10, {}, TIMES * 10),
+        (delta(sp.Mod(t - 0.125, 0.25)), {}, [0, 1, 1, 2, 3, 4]),
+        (kt.sampled([0, 0.5], [1, 3]) * delta(sp.Mod(t, 0.5)), {}, [0, 1, 1, 1, 4, 4]),
+        (kt.sampled([0, 0.5], [1, 3]) * (delta(t - 0.25) + delta(t - 0.5)), {}, [0, 0, 2, 2, 5, 5]),
+        (sp.Piecewise((delta(t - T), t <= 0.5), (0, True)), {T: 0.5}, [0, 0, 0, 0, 1, 1]),
     ],
 )
 @pytest.mark.filterwarnings("error", "ignore:times. the kick at t = 1.05")
@@ -52,14 +57,14 @@ def kicked_ising(comb):
 @pytest.mark.slow
 def test_a_kicked_ising_ring_is_the_limit_of_short_pulses():
     request, options = (kt.states.up(), np.arange(6.0), {"z": sz(0)}), {"keep": True}
-    options |= {"trajectories": 200, "dt": 0.01}
-    kicked = kt.simulate(kicked_ising(delta(sp.Mod(t - 0.5, 1))), *request, **options)
+    options |= {"trajectories": 200}
+    kicked = kt.simulate(kicked_ising(delta(sp.Mod(t - 0.5, 1))), *request, dt=0.01, **options)
     errors = []
     for width in (0.02, 0.002):
         comb = sum(sp.exp(-(((t - k - 0.5) / width) ** 2)) for k in range(5)) / (
             width * sp.sqrt(sp.pi)
         )
-        pulsed = kt.simulate(kicked_ising(comb), *request, **options)
+        pulsed = kt.simulate(kicked_ising(comb), *request, dt=width / 10, **options)
         errors.append(abs(pulsed.samples["z"] - kicked.samples["z"]).mean())
     assert errors[1] < 0.003 and errors[1] < errors[0] / 5
 
@@ -119,3 +124,55 @@ def test_what_has_no_meaning_is_refused(model, words):
     for solve in (kt.exact, kt.simulate):
         with pytest.raises(ValueError, match=words):
             solve(model, ALONG_X, [0, 2], {"x": sx()})
+
+
+@pytest.mark.parametrize("period, count", [(1, 35), (1, 50), (0.37, 1000)])
+def test_a_long_train_loses_no_kick(period, count):
+    request = kt.Model(H=delta(sp.Mod(t, T)) * sz() / 2), ALONG_X, [0, count * period]
+    wanted, params = {"s": sx() + sp.I * sy()}, {T: period}
+    for result in (
+        kt.exact(*request, wanted, params=params),
+        kt.simulate(*request, wanted, params=params, trajectories=8),
+    ):
+        assert result.mean["s"][1] / result.mean["s"][0] == pytest.approx(
+            np.exp(1j * count), abs=1e-3
+        )
+
+
+@pytest.mark.parametrize(
+    "factor, times, words",
+    [
+        (delta(sp.Mod(t, T / 1e9)), [0, 1], "system: some kicks follow each other"),
+        (delta(t - T / 2) + delta(t - 0.5 - 1e-9), [0, 1], "system: some kicks follow"),
+        (delta(t - T / 2), [0, 0.5 + 1e-9, 1], "times: the output at 0.500000001"),
+        (delta(sp.Mod(t, T)), [0, 3 + 1e-9], "times: the output at 3.000000001"),
+    ],
+)
+def test_what_is_finer_than_the_window_of_a_kick_is_refused(factor, times, words):
+    for solve in (kt.exact, kt.simulate):
+        with pytest.raises(ValueError, match=words):
+            solve(kt.Model(H=factor * sz()), ALONG_X, times, {"x": sx()}, params={T: 1})
+
+
+@pytest.mark.slow
+def test_a_given_dt_does_not_spoil_a_kick_also_under_jit():
+    a = kt.boson("a")
+    model = kt.Model(H=theta * delta(t - T) * a.dag() * a)
+
+    def turned(params):
+        request = model, kt.states.coherent(10), [0, 1], {"a": a}
+        return kt.simulate(*request, params=params, dt=0.1, trajectories=400).mean["a"][-1]
+
+    assert turned({theta: np.pi, T: 0.5}) == pytest.approx(-10, abs=0.15)
+    with jax.enable_x64(True):
+        assert jax.jit(lambda x: turned({theta: x, T: 0.5}))(np.pi) == pytest.approx(-10, abs=0.15)
+        with pytest.raises(ValueError, match="T sets the time of a kick"):
+            jax.jit(lambda x: turned({theta: 1, T: x}))(0.5)
+
+
+@pytest.mark.slow
+def test_a_kick_on_a_nonlinear_drift_does_not_set_the_step_between_kicks():
+    x = sp.Symbol("x", real=True)
+    sde = kt.SDE(fields=[x], drift=[-delta(t - 0.13) * x**3 / 100])
+    result = kt.simulate(sde, {x: 1}, [0, 1], {"x": x}, trajectories=2)
+    assert result.mean["x"][-1] == pytest.approx(1.02**-0.5, abs=1e-5) and result.dt > 1e-3

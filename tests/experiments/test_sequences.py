@@ -170,3 +170,32 @@ def test_a_site_without_a_state_a_new_length_and_a_missing_final_state_are_refus
         kt.simulate(kt.Model(), first, *request, params={S: 3})
     with pytest.raises(ValueError, match="final=True"):
         kt.simulate(kt.Model(), kt.simulate(kt.Model(), first, *request), *request)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.* may be wrong")
+def test_a_variance_remembers_the_interactions_and_the_noise_of_earlier_runs(tmp_path):
+    X, along_x = kt.Sum(sx(i), i), kt.states.bloch([1, 0, 0])
+    twisted, spread = kt.Model(H=2 * X - Z * Z / 4), {"v": kt.observables.variance(X)}
+    first = kt.simulate(twisted, along_x, [0, 0.6], spread, params={N: 6}, final=True)
+    first.final.save(tmp_path / "state.npz")
+    second = kt.simulate(
+        kt.Model(H=X), kt.load(tmp_path / "state.npz"), [0.6, 1], spread, params={N: 6}
+    )
+    np.testing.assert_allclose(second.mean["v"], first.mean["v"][-1], rtol=1e-6)
+
+    decayed = kt.simulate(
+        kt.Model(jumps=[sminus(i)]), along_x, [0, 1], spread, params={N: 6}, final=True
+    )
+    with pytest.warns(UserWarning, match="v may be wrong: the noise"):
+        kt.simulate(twisted, decayed, [1, 1.5], spread, params={N: 6})
+
+
+@pytest.mark.slow
+def test_a_run_in_single_precision_goes_on_in_double_and_with_disorder():
+    options = {"params": {g: 1}, "trajectories": 999, "precision": "float32", "final": True}
+    first = kt.simulate(ATOM, DOWN, [0, 1], ONE, **options)
+    second = kt.simulate(ATOM, first, [1, 2], ONE, params={g: 1})
+    assert second.mean["z"][0] == pytest.approx(first.mean["z"][1], abs=1e-6)
+    drawn = kt.simulate(ATOM, first, [1, 2], ONE, disorder=lambda rng: {g: rng.random()})
+    assert drawn.trajectories == 998

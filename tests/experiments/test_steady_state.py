@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import qutip
 import sympy as sp
+from scipy.special import i0, i1
 
 import keldyshtwa as kt
 from keldyshtwa import sminus, splus, sx, sz
@@ -36,7 +37,7 @@ def _exact_models():
             s("s", "s"),
         ),
         "cavities": (
-            kt.Model(H=hopping + (b + b.dag()) / 150, jumps=[a, a.dag() / 3]),
+            kt.Model(H=hopping + (b + b.dag()) / 500, jumps=[a, a.dag() / 4]),
             kt.states.vacuum(),
             b.dag() * b,
         ),
@@ -51,8 +52,8 @@ def test_exact_models_match_qutip_also_with_rates_a_hundred_times_apart(name):
     model, state, operator = _exact_models()[name]
     result = kt.steady_state(model, state, {"A": operator}, trajectories=4000)
     assert result.settled and result.mean["A"].shape == result.stderr["A"].shape == ()
-    expected = by_qutip(model, operator, 14 if name == "cavities" else None)
-    assert abs(result.mean["A"] - expected) < 4 * result.stderr["A"] < 0.06
+    expected = by_qutip(model, operator, 6 if name == "cavities" else None)
+    assert abs(result.mean["A"] - expected) < 4 * result.stderr["A"] + 1e-9 < 0.06
 
 
 def test_two_errors_cover_the_true_value():
@@ -132,3 +133,72 @@ def test_bad_input_is_named():
         kt.steady_state(ATOM.subs(g, 2 + sp.cos(kt.t)), DOWN, Z)
     with pytest.raises(ValueError, match="max_time"):
         kt.steady_state(ATOM, DOWN, Z, params={g: 1}, max_time=-1)
+
+
+def _hidden():
+    large, (x, y) = kt.spin("L", S=2), sp.symbols("x y", real=True)
+    beside = kt.Model(H=sx(), jumps=[sminus(), kt.Channel(large.minus(), rate=1e-6)])
+    purcell = kt.Model(H=(a.dag() * b + a * b.dag()) / 1000, jumps=[a])
+    driven = kt.SDE(fields=[x, y], drift=[y - x, -y / 1e4], diffusion=sp.diag(2, 2e-4))
+    return {
+        "large spin": (beside, kt.states.up(large) * DOWN, large.z() + sz()),
+        "mode": (purcell, kt.states.coherent(3, b) * kt.states.vacuum(a), a.dag() * a),
+        "field": (driven, {x: 3, y: 3}, x),
+        "fast turning": (kt.Model(H=1e12 * sz(), jumps=[sminus()]), kt.states.up(), sz()),
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", _hidden())
+def test_a_slow_part_is_noticed_before_the_observable_shows_it(name):
+    system, state, observable = _hidden()[name]
+    with pytest.warns(UserWarning, match="No steady state .* slow"):
+        result = kt.steady_state(system, state, {"A": observable}, trajectories=300, max_time=60)
+    assert not result.settled and set(result.mean) == {"A"}
+    with pytest.warns(UserWarning, match="has not settled"):
+        result.plot()
+
+
+@pytest.mark.slow
+def test_what_is_conserved_or_diffuses_for_ever_does_not_hold_it_up():
+    i, x = kt.indices("i", 6), sp.Symbol("x", real=True)
+    bond = splus(i) * sminus((i + 1) % 6)
+    ring = kt.Model(H=kt.Sum(bond + bond.dag() + sz(i) * sz((i + 1) % 6) / 3, i), jumps=[sz(i) / 2])
+    result = kt.steady_state(ring, kt.states.up(0) * DOWN, {"z": sz(0)}, trajectories=1000)
+    assert abs(result.mean["z"] + 2 / 3) < 4 * result.stderr["z"] and result.wait < 300
+    washboard = kt.SDE(fields=[x], drift=[-sp.sin(x)], diffusion=[[2]])
+    result = kt.steady_state(washboard, {x: 0}, {"c": sp.cos(x)}, trajectories=1000)
+    assert abs(result.mean["c"] - i1(1) / i0(1)) < 4 * result.stderr["c"] and result.wait < 300
+
+
+@pytest.mark.slow
+def test_the_slowest_realisation_sets_the_wait():
+    model = kt.Model(H=g * sx() / 2, jumps=[kt.Channel(sminus(), rate=g)])
+    result = kt.steady_state(
+        model, kt.states.up(), Z, disorder=lambda rng: {g: 1e-3 ** (rng.random() > 0.7)}, seed=1
+    )
+    assert abs(result.mean["z"] + 1 / 3) < 4 * result.stderr["z"] < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "x", [sp.Symbol("x", real=True), sp.IndexedBase("f", real=True)[kt.indices("i", 2)]]
+)
+def test_the_wait_of_a_nonlinear_field_follows_the_unit_of_time(x):
+    sde, rates = kt.SDE(fields=[x], drift=[-g * (x + x**3)]), np.array([1e-9, 1, 1e9])
+    result = kt.steady_state(sde, {x: 1}, {"x": x}, sweep={g: rates}, trajectories=4)
+    assert abs(result.mean["x"]).max() < 1e-6 and (result.wait * rates < 300).all()
+
+
+def test_counts_settle_as_soon_as_their_spins():
+    i = kt.indices("i", 3)
+    model = kt.Model(H=kt.Sum(sx(i) / 2 + sz(i) / 4, i), jumps=[sminus(i)])
+    result = kt.steady_state(model, DOWN, {"p": kt.observables.counting(i)}, max_time=100)
+    assert (abs(result.mean["p"] - np.array([27, 27, 9, 1]) / 64) < 4 * result.stderr["p"]).all()
+
+
+def test_a_correlation_from_an_unsettled_state_warns():
+    with pytest.warns(UserWarning, match="No steady state"):
+        early = kt.steady_state(ATOM, DOWN, Z, params={g: 1}, max_time=1)
+    with pytest.warns(UserWarning, match="has not settled"):
+        kt.correlate(ATOM, early, [0, 1], {"g": (splus(), sminus())}, params={g: 1})

@@ -17,8 +17,17 @@ PARAMS = {N: 40, G: kt.couplings.waveguide(np.arange(40) * 0.37, gamma=0.1)[0]}
 OBSERVABLES = {"z": kt.sz(i), "s": kt.sminus(0), "C": kt.observables.concurrence(0, 1)}
 
 
-def run(state=None, times=(0, 0.5, 1), **options):
+def run(state=None, times=(0, 0.5, 1), drawn=None, **options):
+    """`drawn` are the "fields" or the "rates", which take different paths."""
     defaults = {"params": PARAMS, "trajectories": 1500, "progress": False}
+    if drawn:
+        h = sp.IndexedBase("h", real=True)
+        terms = {"fields": (kt.Sum(h[i] * kt.sz(i), i), 1), "rates": (0, h[i] ** 2)}[drawn]
+        model = kt.Model(
+            H=MODEL.H + terms[0], jumps=[MODEL.jumps[0], kt.Channel(kt.sminus(i), rate=terms[1])]
+        )
+        defaults |= {"disorder": lambda rng: {h: rng.normal(size=40)}, "realisations": 30}
+        return kt.simulate(model, kt.states.up(), times, OBSERVABLES, **(defaults | options))
     return kt.simulate(MODEL, state or kt.states.up(), times, OBSERVABLES, **(defaults | options))
 
 

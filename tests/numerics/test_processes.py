@@ -43,11 +43,28 @@ def test_three_devices_give_the_result_of_one(start, tmp_path):
     assert_same_result(kt.load(tmp_path / "result"), runs.run())
 
 
-@pytest.mark.slow
-def test_two_processes_of_different_sizes_give_the_result_of_one(start, tmp_path):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("drawn", ["fields", "rates"])
+def test_two_processes_share_the_realisations_of_disorder(start, tmp_path, drawn):
+    address, options = free_address(), {"drawn": drawn, "trajectories": 300}
+    children = [
+        start(tmp_path / str(rank), cluster=[address, 2, rank], devices=2 - rank, **options)
+        for rank in range(2)
+    ]
+    for rank, child in enumerate(children):
+        child.communicate(timeout=300)
+        assert_same_result(kt.load(tmp_path / str(rank)), runs.run(**options))
+
+
+@pytest.mark.slow
+def test_two_processes_of_different_sizes_give_the_result_of_one(start, tmp_path):
+    address = free_address()
     # Only the first host has the checkpoint, as if they shared no file system.
     runs.run(trajectories=100, checkpoint=tmp_path / "checkpoint0")
     children = [

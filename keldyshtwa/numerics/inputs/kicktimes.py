@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.coefficients import indices_in
+from keldyshtwa.algebra.samples import module_for
 from keldyshtwa.operators.arguments import Params
 
 from .parameters import by_name, read_value
@@ -42,7 +43,7 @@ class KickTimes:
         given = by_name(params)
         labels = set().union(*map(parameters_in, self.single | self.trains | self.periods))
         used = {name: read_value(name, x) for name, x in given.items()} if labels else {}
-        values, outputs = Values(used).known(), self.outputs
+        values, outputs = Values(used, module_for(*used.values())).known(), self.outputs
         if blind := sorted(
             values.name(x) for x in labels if values.name(x) in used and not values.has(x)
         ):

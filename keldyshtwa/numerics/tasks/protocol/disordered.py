@@ -147,9 +147,9 @@ class Disordered:
                 "disorder: not available under a JAX transformation. Draw the values beforehand, "
                 "and map over them and over the seed with jax.vmap."
             )
-        if getattr(task, "final", False):
-            if drawn.keys() & typical[0].problem.system_of(task.state)["lengths"].keys():
-                raise _no_final_state("the length of a spin")
+        kept = typical[0].problem.system_of(task.state) if getattr(task, "final", False) else {}
+        if drawn.keys() & kept.get("lengths", {}).keys():
+            raise _no_final_state("the length of a spin")
         return [DisorderedJob(job, self.disorder, self.task.state) for job in typical]
 
 

@@ -143,10 +143,14 @@ class EnsembleJob(Job[MomentTally, R], Generic[P, R]):
         self.problem.check(outcome, done)
         diagnosis.check_finite(outcome, self.clock, done)
 
+    def history(self) -> dict[str, Any]:
+        """What a later run must know of this one, as plain data."""
+        return {}
+
     def final_state(self, tally: MomentTally) -> FinalState | None:
         if not self.task.final:
             return None
-        system = self.problem.system_of(self.task.state)
+        system = self.problem.system_of(self.task.state) | {"history": self.history()}
         return from_samples(tally.samples, self.task.times[-1], system)
 
     def provenance(self, tally: MomentTally, xp: ModuleType = np) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from keldyshtwa.algebra.symbols import t
 from keldyshtwa.numerics.driver.progress import warn
 from keldyshtwa.numerics.driver.task import Job
 from keldyshtwa.numerics.geometry.randomness import Seed
+from keldyshtwa.numerics.inputs.disorder import Disorder
 from keldyshtwa.numerics.inputs.doubts import is_judged
 from keldyshtwa.numerics.inputs.initial import InitialState
 from keldyshtwa.numerics.inputs.request import (
@@ -56,6 +58,7 @@ from keldyshtwa.stochastic.sde import SDE
 
 from .gradients import differentiable_outcome
 from .second_moments import Estimator, cautions, choose, count_cautions
+from .standing import Standing, standing_of
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -78,6 +81,7 @@ class Simulation:
     estimate_bias: bool
     final: bool = False
     averaged: bool = False
+    disorder: Disorder | None = None
     watched: dict[str, Observable] = field(default_factory=dict)
     """They are recorded, and are no part of the result."""
 
@@ -99,11 +103,16 @@ class Simulation:
             self.sde, self.state, self.times, self.polynomials, values, linear=linear, **options
         )
 
+    def standing(self, problem: Problem) -> Standing:
+        return standing_of(problem, self.state, self.disorder, self.final)
+
     def jobs(
         self, points: Sequence[Params | None], trajectories: int, seed: Seed
     ) -> list[Job[MomentTally, Result]]:
         problems, read = [self.problem(point) for point in points], self.observables
-        chosen = {name: choose(each, problems) for name, each in read.items() if each.fluctuation}
+        second = {name: each for name, each in read.items() if each.fluctuation}
+        standings = [*map(self.standing, problems)] if second else []
+        chosen = {name: choose(each, standings) for name, each in second.items()}
         if any(each.both for each in chosen.values()):
             problems = [replace(problem, linear=False) for problem in problems]
         return [
@@ -213,6 +222,10 @@ class SimulationJob(EnsembleJob[Problem, Result]):
         errors = estimates(self._kinds, tally.moments, np, self._names)["stderr"].values()
         return max(np.nanmax(error, initial=0) for error in errors)
 
+    def history(self) -> dict[str, Any]:
+        has_spins = self.task.sde.core.space.has_operators
+        return self.task.standing(self.problem)._asdict() if has_spins else {}
+
     def result(self, tally: MomentTally, xp: ModuleType = np) -> Result:
         moments = dict(tally.moments)
         for key in moments.keys() & {recorded_name(*each) for each in self._names.items()}:
@@ -243,7 +256,8 @@ class SimulationJob(EnsembleJob[Problem, Result]):
 
     def _with_doubts(self, result: Result) -> Result:
         found = cautions(self.estimators, result.estimators, self._kinds, result.core.moments)
-        found += count_cautions(self.task.observables, self.problem, bool(result.sweep))
+        standing = partial(self.task.standing, self.problem)
+        found += count_cautions(self.task.observables, self.values, standing, bool(result.sweep))
         return replace(result, cautions=found + result.cautions)
 
     def traced_result(self) -> Result:

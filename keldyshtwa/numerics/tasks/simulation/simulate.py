@@ -66,7 +66,8 @@ def simulation_of(
         measures = read_measures(measured, equations)
         return FieldSimulation(equations=equations, measures=measures, **common)
     observables = read_observables(measured, sde.core.space, sde.core.record.representation)
-    return Simulation(observables=observables, sampling=sampling, solver=solver, **common)
+    common |= {"sampling": sampling, "solver": solver, "disorder": experiment.disorder}
+    return Simulation(observables=observables, **common)
 
 
 def _from_its_time(state: Any, times: np.ndarray) -> np.ndarray:
