@@ -146,3 +146,15 @@ def test_a_second_result_joins_what_the_axes_hold():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         made(lambda t: t).plot(**options)
+
+
+def test_close_values_of_a_sweep_get_different_labels():
+    ax = made(lambda g, t: g + t, {"g": [1000.0, 1001, 1002]}).plot()
+    assert [line.get_label() for line in ax.lines] == [f"z, g = {x}" for x in (1000, 1001, 1002)]
+
+
+def test_white_is_zero_or_is_not_used():
+    signed = made(lambda t, i: t - 2 + 0 * i, inner=[SITES])
+    limits = {}, {"vmax": 0}, {"vmin": -1, "vmax": 1}
+    maps = [signed.plot(**each).collections[0].get_cmap().name for each in limits]
+    assert maps == ["RdBu_r", "viridis", "RdBu_r"]
