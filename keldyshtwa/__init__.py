@@ -14,6 +14,7 @@ from .algebra.samples import sampled
 from .algebra.symbols import indices, t
 from .fromqutip.conversion import from_qutip
 from .gaussian.fluctuations import Fluctuations, fluctuations
+from .instantons.instanton import instanton
 from .operators.channel import Channel
 from .operators.families import Levels, Spin, levels, spin
 from .operators.letters import boson, fields, responses, sminus, splus, sx, sy, sz
@@ -107,6 +108,7 @@ __all__ = [
     "fluctuations",
     "from_qutip",
     "indices",
+    "instanton",
     "left",
     "levels",
     "load",

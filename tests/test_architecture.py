@@ -18,7 +18,7 @@ STAGES = [
     *("functionals", "pathintegral", "fieldtheory", "verification"),
     *(f"numerics.{each}" for each in (*NUMERICS, "fields", "clusters")),
     *(f"numerics.tasks.{each}" for each in TASKS),
-    *("numerics.exact", "gaussian", "fromqutip"),
+    *("numerics.exact", "gaussian", "instantons", "fromqutip"),
 ]
 # Public methods that hand their object on to a later stage, and import it when they are called.
 HANDOVERS = {

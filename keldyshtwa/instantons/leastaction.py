@@ -1,0 +1,167 @@
+"""The search for the path of least action, over all shapes and all durations.
+
+It is a minimum action method in time, on an adaptive mesh. A path counts as found when it is a
+minimum and three errors are small: of the mesh, of the duration (H = 0) and of the added noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .descent import descend
+from .duration import Duration
+from .landscape import Landscape, along, probes
+from .pieces import DEGREE, Pieces, cut
+
+_ROUGH, _FINE = 3e-3, 3e-5
+"""The relative errors at which the starts are compared, and at which the search ends."""
+_SINGULAR = 1e-6
+"""Noise whose weakest direction is below this counts as degenerate."""
+_MISLED = 0.3
+"""A descent is undone if it ends with defects above this share of the action."""
+_FEWEST_PIECES, _MOST_KNOT_VALUES = 12, 16_000
+_MOST_ROUNDS, _MOST_FAILURES, _MOST_WAITS = 80, 10, 8
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A path, with the estimated error of its action. If it is not found, `trouble` says why."""
+
+    path: Pieces
+    error: float = np.inf
+    trouble: str = ""
+
+    @property
+    def action(self) -> float:
+        """Without the added noise."""
+        return self.path.action + self.path.saved if np.isfinite(self.path.action) else np.inf
+
+    def beats(self, other: Attempt, tolerance: float) -> bool:
+        return self.action < other.action - 3 * tolerance * other.path.unit
+
+
+_NO_MINIMUM = "Newton's method reached no minimum. The drift or the noise may not be smooth"
+_UNRESOLVED = "the path could not be resolved. It may wind too often, or the drift may jump"
+_UNREACHED = "the noise does not seem to lead from start to end. Add noise to the other fields"
+_UNENDING = "the action still falls as the path takes longer. The event may not be rare"
+_UNDEFINED = "the path ran into a place where the diffusion is negative or the drift has no value"
+
+
+def _counts(defects: np.ndarray, allowed: float) -> np.ndarray:
+    """How many pieces each should become, so that all share the allowed defect equally."""
+    density = np.minimum(defects / allowed, 1e30) ** (1 / (2 * DEGREE + 1))
+    counts = np.clip(density * density.sum() ** (1 / (2 * DEGREE)), 0.6, 4)
+    return counts * max(1, _FEWEST_PIECES / counts.sum())
+
+
+def _admissible(path: Pieces) -> Pieces:
+    """Next to a place where the noise vanishes, a new mesh may overshoot to negative diffusion."""
+    trials = (replace(path, added=path.added * 10**k) if k else path for k in range(7))
+    return next((each for each in trials if np.isfinite(each.action)), path)
+
+
+def _settled(path: Pieces, tolerance: float, most_added: float) -> Attempt:
+    """Descends, and adjusts the mesh, the duration and the added noise, until all errors are
+    small."""
+    failures, trouble, duration = 0, _NO_MINIMUM, Duration()
+    for _ in range(_MOST_ROUNDS):
+        if failures > _MOST_FAILURES or path.knots.size > _MOST_KNOT_VALUES:
+            break
+        if not np.isfinite((path := _admissible(path)).action):
+            return Attempt(path, trouble=_UNDEFINED)
+        lower, is_minimum, gain = descend(path, _FINE / 10)
+        defects = lower.defects(np.sqrt(path.added * most_added))
+        allowed, failures = tolerance * lower.unit, failures + (not is_minimum)
+        counts = _counts(defects, allowed / 30)
+        if defects.sum() > _MISLED * min(path.unit, lower.unit + path.defects(most_added).sum()):
+            # The descent has found a way to pass between the points of the rule.
+            path, trouble = path.recut(np.maximum(counts, 1)), _UNRESOLVED
+            continue
+        factor = duration.factor(lower.action + lower.saved, gain, defects.sum(), allowed)
+        errors = {
+            _UNREACHED: lower.saved,
+            _UNRESOLVED: defects.sum(),
+            _UNENDING: duration.remaining,
+        }
+        if is_minimum and max(errors.values()) < allowed:
+            return Attempt(lower, sum(errors.values()) + allowed)
+        trouble = next((words for words, x in errors.items() if x >= allowed), _NO_MINIMUM)
+        path = lower.stretched(factor)
+        added = path.added * np.clip(allowed / (3 * lower.saved or allowed), 0.1, 1)
+        path = replace(path.recut(counts * np.sqrt(path.steps / lower.steps)), added=added)
+    return Attempt(path, trouble=trouble)
+
+
+def _waiting(path: Pieces) -> Pieces:
+    """The path with long halts: where the drift is weakest, and at ends where it is weak."""
+    places = np.concatenate([path.knots[:, 0], path.knots[-1:, -1]])
+    drift = np.abs(path.landscape.drift(places)).max(axis=1)
+    slow = {k for k in (0, len(drift) - 1) if drift[k] < np.nanmax(drift) / 100}
+    where = np.repeat(sorted({np.nanargmin(drift), *slow}), len(path.steps) // 4)
+    halts = np.repeat(places[where, None], DEGREE + 1, axis=1)
+    steps = np.insert(path.steps, where, np.median(path.steps))
+    return replace(path, knots=np.insert(path.knots, where, halts, axis=0), steps=steps)
+
+
+def _finished(path: Pieces, most_added: float) -> Attempt:
+    """As a function of the duration, the action of a spiral has steps with H = 0. So a path
+    stands only if a longer one does no better."""
+    best = _settled(path, _FINE, most_added)
+    for _ in range(_MOST_WAITS):
+        if best.trouble:
+            return best
+        longer = _settled(_waiting(best.path), _FINE, most_added)
+        if not longer.beats(best, _FINE):
+            return best
+        best = longer
+    return replace(best, trouble=_UNENDING)
+
+
+def _starts(landscape: Landscape, corners: np.ndarray, added: float) -> Iterator[Pieces]:
+    """The polygon through the corners. A straight line is also bent to either side."""
+    ends, size = (corners[0], corners[-1]), corners.shape[1]
+
+    def start(bend: np.ndarray, duration: float) -> Pieces:
+        def path(times: np.ndarray) -> np.ndarray:
+            shares = times / duration
+            return along(corners, shares) + np.sin(np.pi * shares)[..., None] * bend
+
+        edges = np.linspace(0, duration, _FEWEST_PIECES * (len(corners) - 1) + 1)
+        return cut(landscape, path, edges, ends, added)
+
+    yield start(np.zeros(size), 0.5 if len(corners) == 2 else 4 * (len(corners) - 1))
+    if len(corners) > 2 or size == 1:
+        return
+    bend, line = np.random.default_rng(0).normal(size=size), ends[1] - ends[0]
+    bend -= line * (bend @ line) / (line @ line)
+    for side in (1, -1):
+        yield start(side * 0.6 * bend / np.abs(bend).max(), 8)
+
+
+def _distinct(attempts: list[Attempt]) -> list[Attempt]:
+    """The first for each action."""
+    found: list[Attempt] = []
+    for each in attempts:
+        if all(each.beats(other, _ROUGH) or other.beats(each, _ROUGH) for other in found):
+            found.append(each)
+    return found
+
+
+def least_action(landscape: Landscape, corners: np.ndarray) -> tuple[Attempt, list[Attempt]]:
+    """The best path from all starts, the other minima, and any search that failed below it."""
+    corners = (corners - landscape.origin) / landscape.lengths
+    weakest = np.linalg.eigvalsh(landscape.diffusion(probes(corners))).min()
+    added = 0.01 if weakest < _SINGULAR else _SINGULAR * weakest
+    rough = [_settled(each, _ROUGH, added) for each in _starts(landscape, corners, added)]
+    rough.sort(key=lambda each: (bool(each.trouble), each.action))
+    if rough[0].trouble:
+        return rough[0], []
+    finished: list[Attempt] = []
+    for each in _distinct(rough):
+        if not each.trouble or finished[0].trouble or each.beats(finished[0], _ROUGH):
+            finished.append(_finished(each.path, added))
+    best, *others = _distinct(sorted(finished, key=lambda each: (bool(each.trouble), each.action)))
+    return best, [each for each in others if not each.trouble or each.beats(best, _ROUGH)]
