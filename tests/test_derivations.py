@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import derivations
 from derivations import CriterionMissed, Report
+from derivations.waveguide import Shape
 
 
 @pytest.mark.slow
@@ -13,6 +15,22 @@ from derivations import CriterionMissed, Report
 @pytest.mark.parametrize("name", derivations.names())
 def test_script_meets_its_criteria(name, tmp_path):
     assert derivations.run(name, output=tmp_path).met
+
+
+@pytest.mark.parametrize(
+    ("draw", "crescent", "ring"),
+    [
+        pytest.param(lambda u, v: (1 + 0.2 * u) * np.exp(0.9j * v), True, False, id="crescent"),
+        pytest.param(lambda u, v: (1 + 0.2 * u) * np.exp(9j * v), False, True, id="ring"),
+        pytest.param(lambda u, v: (1 + 0.1 * u) * np.exp(0.4j * v), False, False, id="bent spot"),
+        pytest.param(lambda u, v: 1 + 0.1 * u + 1.2j * v, False, False, id="straight streak"),
+        pytest.param(lambda u, v: (1 + 0.6 * u) * np.exp(0.9j * v), False, False, id="filled fan"),
+        pytest.param(lambda u, v: u + 1j * v, False, False, id="thermal"),
+    ],
+)
+def test_shape_tells_a_crescent_and_a_ring_from_their_lookalikes(draw, crescent, ring):
+    shape = Shape.of(7 * np.exp(2j) * draw(*np.random.default_rng(0).normal(size=(2, 20_000))))
+    assert (shape.is_crescent, shape.is_ring) == (crescent, ring)
 
 
 @pytest.mark.parametrize("measured", [-1.0, 2.0, math.nan])
