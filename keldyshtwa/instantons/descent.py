@@ -91,7 +91,7 @@ def _off_the_saddle(path: Pieces, factor: np.ndarray) -> Pieces:
 
 
 def _gain_after(path: Pieces, step: np.ndarray) -> float:
-    """To first order in the step. Where the noise is weak, H feels the least miss of the minimum."""
+    """To first order in the step. At weak noise, H feels the least miss of the minimum."""
     if not np.isfinite((nudged := _moved(path, _NUDGE * step)).action):
         return path.gain
     return path.gain + (nudged.gain - path.gain) / _NUDGE

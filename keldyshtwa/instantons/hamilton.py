@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import sympy as sp
+from sympy.core.alphabets import greeks
 
 from keldyshtwa.algebra.symbols import Tagged
 from keldyshtwa.gaussian.motion import Motion
 from keldyshtwa.phasespace.space import Dot
 from keldyshtwa.printing.document import Block, Equation, Equations, Heading
-from keldyshtwa.printing.formulas import text
 
 
 class Conjugate(Tagged):
@@ -34,7 +34,11 @@ class Hamilton:
 
     @cached_property
     def momenta(self) -> tuple[sp.Symbol, ...]:
-        return tuple(Conjugate(f"p_{text(x)}", real=True) for x in self.motion.fields)
+        """Named after the fields if those are single letters, and else numbered."""
+        names = [str(x) for x in self.motion.fields]
+        if not all(len(name) == 1 or name in greeks for name in names):
+            names = list(map(str, range(len(names))))
+        return tuple(Conjugate(f"p_{name}", real=True) for name in names)
 
     @cached_property
     def hamiltonian(self) -> sp.Expr:
@@ -50,8 +54,8 @@ class Hamilton:
         sides |= {Dot(p): -in_reals.diff(real[x]).xreplace(back) for x, p in pairs}
         blocks: list[Block] = [
             Heading("Hamilton's equations"),
-            "The response of each field is i times its momentum p, and a path has the weight "
-            "exp(−∫dt [p·ẋ − H]).",
+            "The momenta are in the order of the fields. The response of a field is i times its "
+            "momentum, and the action is ∫(p·dx − H dt).",
             Equation(sp.Symbol("H"), _terms(H, self.momenta)),
             *(Equation(left, _terms(right, self.momenta)) for left, right in sides.items()),
         ]

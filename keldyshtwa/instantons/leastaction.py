@@ -6,15 +6,16 @@ minimum and three errors are small: of the mesh, of the duration (H = 0) and of 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .descent import descend
 from .duration import Duration
-from .landscape import Landscape, along, probes
-from .pieces import DEGREE, Pieces, cut
+from .landscape import Landscape, probes
+from .pieces import DEGREE, Pieces
+from .trialpaths import FEWEST_PIECES, bent, polygon, turning, waiting, weak_ends
 
 _ROUGH, _FINE = 3e-3, 3e-5
 """The relative errors at which the starts are compared, and at which the search ends."""
@@ -22,8 +23,11 @@ _SINGULAR = 1e-6
 """Noise whose weakest direction is below this counts as degenerate."""
 _MISLED = 0.3
 """A descent is undone if it ends with defects above this share of the action."""
-_FEWEST_PIECES, _MOST_KNOT_VALUES = 12, 16_000
-_MOST_ROUNDS, _MOST_FAILURES, _MOST_WAITS = 80, 10, 8
+_SHORTEST, _DURATIONS = 0.5, 2 * 1.5 ** np.arange(10)
+"""Of the starts, in units of the fastest rate."""
+_SLOWEST_TURN, _MOST_TURNS = 0.05, 30
+_MOST_KNOT_VALUES = 30_000
+_MOST_ROUNDS, _MOST_FAILURES, _MOST_WAITS, _MOST_FINISHED = 80, 10, 8, 4
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ def _counts(defects: np.ndarray, allowed: float) -> np.ndarray:
     """How many pieces each should become, so that all share the allowed defect equally."""
     density = np.minimum(defects / allowed, 1e30) ** (1 / (2 * DEGREE + 1))
     counts = np.clip(density * density.sum() ** (1 / (2 * DEGREE)), 0.6, 4)
-    return counts * max(1, _FEWEST_PIECES / counts.sum())
+    return counts * max(1, FEWEST_PIECES / counts.sum())
 
 
 def _admissible(path: Pieces) -> Pieces:
@@ -66,7 +70,8 @@ def _admissible(path: Pieces) -> Pieces:
 def _settled(path: Pieces, tolerance: float, most_added: float) -> Attempt:
     """Descends, and adjusts the mesh, the duration and the added noise, until all errors are
     small."""
-    failures, trouble, duration = 0, _NO_MINIMUM, Duration()
+    failures, trouble = 0, _NO_MINIMUM
+    duration = Duration(0 if weak_ends(path) else turning(path) * path.edges[-1])
     for _ in range(_MOST_ROUNDS):
         if failures > _MOST_FAILURES or path.knots.size > _MOST_KNOT_VALUES:
             break
@@ -90,20 +95,11 @@ def _settled(path: Pieces, tolerance: float, most_added: float) -> Attempt:
             return Attempt(lower, sum(errors.values()) + allowed)
         trouble = next((words for words, x in errors.items() if x >= allowed), _NO_MINIMUM)
         path = lower.stretched(factor)
-        added = path.added * np.clip(allowed / (3 * lower.saved or allowed), 0.1, 1)
+        # Newton's steps are longer with more noise, so it is weakened no sooner than need be.
+        wanted = max(allowed, min(duration.remaining, lower.unit / 10)) / 3
+        added = path.added * np.clip(wanted / (lower.saved or wanted), 0.1, 1)
         path = replace(path.recut(counts * np.sqrt(path.steps / lower.steps)), added=added)
     return Attempt(path, trouble=trouble)
-
-
-def _waiting(path: Pieces) -> Pieces:
-    """The path with long halts: where the drift is weakest, and at ends where it is weak."""
-    places = np.concatenate([path.knots[:, 0], path.knots[-1:, -1]])
-    drift = np.abs(path.landscape.drift(places)).max(axis=1)
-    slow = {k for k in (0, len(drift) - 1) if drift[k] < np.nanmax(drift) / 100}
-    where = np.repeat(sorted({np.nanargmin(drift), *slow}), len(path.steps) // 4)
-    halts = np.repeat(places[where, None], DEGREE + 1, axis=1)
-    steps = np.insert(path.steps, where, np.median(path.steps))
-    return replace(path, knots=np.insert(path.knots, where, halts, axis=0), steps=steps)
 
 
 def _finished(path: Pieces, most_added: float) -> Attempt:
@@ -113,32 +109,50 @@ def _finished(path: Pieces, most_added: float) -> Attempt:
     for _ in range(_MOST_WAITS):
         if best.trouble:
             return best
-        longer = _settled(_waiting(best.path), _FINE, most_added)
+        longer = _settled(waiting(best.path), _FINE, most_added)
         if not longer.beats(best, _FINE):
             return best
         best = longer
     return replace(best, trouble=_UNENDING)
 
 
-def _starts(landscape: Landscape, corners: np.ndarray, added: float) -> Iterator[Pieces]:
-    """The polygon through the corners. A straight line is also bent to either side."""
-    ends, size = (corners[0], corners[-1]), corners.shape[1]
-
-    def start(bend: np.ndarray, duration: float) -> Pieces:
-        def path(times: np.ndarray) -> np.ndarray:
-            shares = times / duration
-            return along(corners, shares) + np.sin(np.pi * shares)[..., None] * bend
-
-        edges = np.linspace(0, duration, _FEWEST_PIECES * (len(corners) - 1) + 1)
-        return cut(landscape, path, edges, ends, added)
-
-    yield start(np.zeros(size), 0.5 if len(corners) == 2 else 4 * (len(corners) - 1))
-    if len(corners) > 2 or size == 1:
+def _other_turns(best: Attempt, from_polygon: Callable[[float], Attempt]) -> Iterator[Attempt]:
+    """Paths that are longer or shorter by one turn of the drift, for as long as they improve."""
+    if best.trouble:
         return
-    bend, line = np.random.default_rng(0).normal(size=size), ends[1] - ends[0]
-    bend -= line * (bend @ line) / (line @ line)
-    for side in (1, -1):
-        yield start(side * 0.6 * bend / np.abs(bend).max(), 8)
+    frequency = turning(best.path)
+    for side in (1, -1) if frequency > _SLOWEST_TURN else ():
+        for _ in range(_MOST_TURNS):
+            if (duration := best.path.edges[-1] + side * 2 * np.pi / frequency) <= 0:
+                break
+            yield (other := from_polygon(duration))
+            if other.trouble or not other.action < (1 - _FINE) * best.action:
+                break
+            best = other
+
+
+def _rough(landscape: Landscape, corners: np.ndarray, added: float) -> list[Attempt]:
+    """From the polygon through the corners, and, if that is a line, from other starts too."""
+
+    def from_polygon(duration: float) -> Attempt:
+        return _settled(polygon(landscape, corners, duration, added), _ROUGH, added)
+
+    if len(corners) > 2:
+        return [from_polygon(_DURATIONS[0] * 4 * len(corners))]
+    found = [from_polygon(_SHORTEST)]
+    if corners.shape[1] == 1:
+        return found
+    if found[0].trouble or not weak_ends(found[0].path):
+        # A path that can wait at neither end has a best duration for each number of turns.
+        found += map(from_polygon, _DURATIONS[:: 4 if found[0].trouble else 1])
+        found += _other_turns(min(found, key=_rank), from_polygon)
+    best = min(found, key=_rank)
+    line = polygon(landscape, corners, 4 * _DURATIONS[0], added) if best.trouble else best.path
+    return found + [_settled(each, _ROUGH, added) for each in bent(replace(line, added=added))]
+
+
+def _rank(attempt: Attempt) -> tuple[bool, float]:
+    return bool(attempt.trouble), attempt.action
 
 
 def _distinct(attempts: list[Attempt]) -> list[Attempt]:
@@ -155,13 +169,12 @@ def least_action(landscape: Landscape, corners: np.ndarray) -> tuple[Attempt, li
     corners = (corners - landscape.origin) / landscape.lengths
     weakest = np.linalg.eigvalsh(landscape.diffusion(probes(corners))).min()
     added = 0.01 if weakest < _SINGULAR else _SINGULAR * weakest
-    rough = [_settled(each, _ROUGH, added) for each in _starts(landscape, corners, added)]
-    rough.sort(key=lambda each: (bool(each.trouble), each.action))
+    rough = sorted(_rough(landscape, corners, added), key=_rank)
     if rough[0].trouble:
         return rough[0], []
     finished: list[Attempt] = []
-    for each in _distinct(rough):
+    for each in _distinct(rough)[:_MOST_FINISHED]:
         if not each.trouble or finished[0].trouble or each.beats(finished[0], _ROUGH):
             finished.append(_finished(each.path, added))
-    best, *others = _distinct(sorted(finished, key=lambda each: (bool(each.trouble), each.action)))
+    best, *others = _distinct(sorted(finished, key=_rank))
     return best, [each for each in others if not each.trouble or each.beats(best, _ROUGH)]

@@ -11,6 +11,7 @@ import sympy as sp
 from keldyshtwa.operators.operator import Operator
 from keldyshtwa.printing.document import Block, Equations, Heading, blocks_of
 from keldyshtwa.printing.formulas import latex
+from keldyshtwa.printing.names import page_names
 from keldyshtwa.stochastic.record import Recorded
 
 from .core import InstantonCore, Optimum
@@ -22,7 +23,7 @@ _PRINTED_FIELDS = 6
 
 
 class _Columns(dict[Any, np.ndarray]):
-    """The values of the real fields. It also answers to their momenta, and to any key of a point."""
+    """The values of the real fields. It also answers to momenta, and to any key of a point."""
 
     def __init__(self, core: InstantonCore, optimum: Optimum) -> None:
         super().__init__(zip(core.system.motion.fields, optimum.fields.T.copy(), strict=True))
@@ -114,7 +115,7 @@ class Instanton(Recorded[InstantonCore]):
         """
         from .drawing import draw  # Matplotlib takes long to import.
 
-        names = [f"${latex(x)}$" for x in self.fields]
+        names = [f"${latex(x, page_names(self.fields))}$" for x in self.fields]
         return draw(self.core.system.motion, self._optimum, names, ax, label, style)
 
     def _blocks(self) -> list[Block]:

@@ -13,6 +13,8 @@ from .landscape import Landscape
 
 DEGREE = 4
 _CHECKED_POINTS = 12
+_AT_REST = 1e-6
+"""Of the extent of a path, between two samples."""
 _NEGLIGIBLE = 1e-8
 """Of the action that the same path would have without a drift."""
 
@@ -146,12 +148,16 @@ class Pieces:
         return replace(self, steps=self.steps + extra)
 
     def sampled(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Times, fields and momenta, `count` to a piece."""
+        """Times, fields and momenta, `count` to a piece. Stretches of rest are cut out."""
         shares = np.linspace(0, 1, count + 1)
         times = self.edges[:-1, None] + self.steps[:, None] * shares
         z, p = basis(KNOTS, shares) @ self.knots, basis(POINTS, shares) @ self.momenta
         times, z, p = (np.concatenate([*each[:, :-1], each[-1, -1:]]) for each in (times, z, p))
-        return times, z, p
+        moves = np.abs(np.diff(z, axis=0))
+        kept = (moves > _AT_REST * np.ptp(z, axis=0).max()).any(axis=1)
+        kept |= (moves * np.abs(p[1:])).sum(axis=1) > _AT_REST**2 * self.unit
+        rows = np.concatenate([[True], kept])
+        return np.concatenate([[0], np.cumsum(np.diff(times)[kept])]), z[rows], p[rows]
 
 
 def cut(

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from keldyshtwa.algebra.symbols import t
+from keldyshtwa.algebra.symbols import Tagged, t
 from keldyshtwa.functionals.langevin import Langevin
 from keldyshtwa.gaussian.fieldsubjects import site_by_site
 from keldyshtwa.gaussian.motion import Motion, Point, parameters_of
@@ -25,6 +25,7 @@ from keldyshtwa.pathintegral.decoupled import DecoupledAction
 from keldyshtwa.pathintegral.derivation import Derivation, Subject, derive
 from keldyshtwa.pathintegral.stepweight import StepWeight
 from keldyshtwa.phasespace.representations import WIGNER
+from keldyshtwa.phasespace.space import Dot, with_velocities
 from keldyshtwa.printing.formulas import text
 from keldyshtwa.stochastic.sde import SDE, sde_of
 from keldyshtwa.stochastic.typedsde import typed_core
@@ -32,16 +33,19 @@ from keldyshtwa.stochastic.typedsde import typed_core
 MOST_FIELDS = 24
 
 
-def _unchanged(point: Any, argument: str) -> Any:
-    return point
+def _with_velocities(point: Any, argument: str) -> Any:
+    """`kt.dot(x)` names the field that was added as the velocity of x."""
+    if not isinstance(point, Mapping):
+        return point
+    return {with_velocities(k) if isinstance(k, Dot) else k: value for k, value in point.items()}
 
 
 @dataclass(frozen=True)
 class RealSystem:
-    """`spelled` turns a point in the user's complex or lattice fields into one in real fields."""
+    """`spelled` turns a point as the user has typed it into one in real fields."""
 
     motion: Motion
-    spelled: Callable[[Any, str], Any] = _unchanged
+    spelled: Callable[[Any, str], Any] = _with_velocities
 
     def values(self, point: Any, argument: str) -> Point:
         return read_point(self.spelled(point, argument), self.motion, argument)
@@ -119,6 +123,13 @@ def _check_covered(sde: SDE, given: Mapping[str, Any]) -> None:
     _check_steady(sp.Tuple(sde.drift, sde.diffusion))
 
 
+def _quadratures(level: Level) -> Iterator[tuple[sp.Symbol, sp.Symbol]]:
+    """The parts of a complex field are named as those of a mode."""
+    for field, parts in level.parts.items():
+        for axis, part in zip("xy", () if field.is_real else parts, strict=False):
+            yield part, Tagged(f"{axis}{'dot' * field.order}_{field.stem}", real=True)
+
+
 def _of_fields(equations: Langevin, given: dict[str, Any], symbols: list[sp.Expr]) -> RealSystem:
     """Of complex fields and lattices."""
     if equations.coordinates:
@@ -131,18 +142,20 @@ def _of_fields(equations: Langevin, given: dict[str, Any], symbols: list[sp.Expr
     _check_size(sp.Add(*sizes), given)
     single, _, spare = site_by_site(equations, given, [])
     level = Level(single)
-    fields = level.sde.fields
-    waves = Waves(single, level.joined({x: x for x in fields}), frozenset())
+    named = {part: part for part in level.sde.fields} | dict(_quadratures(level))
+    fields, drift = tuple(named.values()), level.sde.drift.xreplace(named)
+    waves = Waves(single, level.joined(named), frozenset())
     back = waves.basis.inv()
     diffusion = (back * waves.diffusion * back.H).expand()
-    core = replace(typed_core(fields, level.sde.drift, None, diffusion), record=single.record)
+    core = replace(typed_core(fields, drift, None, diffusion), record=single.record)
     needed = set(map(str, parameters_of([core.drift, core.diffusion, *symbols], fields)))
     params = {name: value for name, value in given.items() if name in needed or name not in spare}
 
     def spelled(point: Any, argument: str) -> Any:
         if not isinstance(point, Mapping) or set(point) <= set(fields):
             return point
-        return level.read(site_by_site(equations, given, [point])[1][0], argument)
+        values = level.read(site_by_site(equations, given, [point])[1][0], argument) or {}
+        return {named[part]: value for part, value in values.items()}
 
     return RealSystem(motion_of(sde_of(core), params, symbols), spelled)
 
