@@ -18,11 +18,12 @@ STAGES = [
     *("functionals", "pathintegral", "fieldtheory", "verification"),
     *(f"numerics.{each}" for each in (*NUMERICS, "fields", "clusters")),
     *(f"numerics.tasks.{each}" for each in TASKS),
-    *("numerics.exact", "gaussian", "instantons", "fromqutip"),
+    *("numerics.exact", "gaussian", "loops", "instantons", "fromqutip"),
 ]
 # Public methods that hand their object on to a later stage, and import it when they are called.
 HANDOVERS = {
     ("operators.model", "numerics.exact.hilbert"),  # Model.to_qutip
+    ("gaussian.propagators", "loops.series"),  # Fluctuations.loops
     ("stochastic.sde", "pathintegral.action"),  # SDE.action
     ("stochastic.sde", "numerics.tasks.realtime.export"),  # SDE.to_diffrax
     # Complex, lattice and continuum fields have subclasses of their own.

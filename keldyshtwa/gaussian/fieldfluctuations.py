@@ -17,7 +17,7 @@ from keldyshtwa.operators.arguments import Params
 from keldyshtwa.printing.document import Block, Equation, Heading
 from keldyshtwa.printing.formulas import text
 from keldyshtwa.stochastic.positivity import NegativeDiffusionError
-from keldyshtwa.stochastic.record import Record
+from keldyshtwa.stochastic.record import Dropped, Record
 
 from .core import free_frequency, in_time
 from .covariance import is_negative, stationary_covariance
@@ -39,12 +39,13 @@ class FieldFluctuations(Fluctuations):
     waves: Waves
     level: Fluctuations
     parameters: Parameters
+    beyond: tuple[Dropped, ...]
 
     @property
     def _record(self) -> Record:
         return self.parameters.record
 
-    def _known(self, matrix: sp.Matrix) -> sp.ImmutableMatrix:
+    def known(self, matrix: sp.Matrix) -> sp.ImmutableMatrix:
         return sp.ImmutableMatrix(matrix.xreplace(self.parameters.known(matrix.values(), ())))
 
     @property
@@ -82,13 +83,13 @@ class FieldFluctuations(Fluctuations):
         waves, size, rate = self.waves, len(self.fields), -sp.I * self.frequency
         variables = waves.equations.variables
         moving = [variables.index(x.dot if x.dot in variables else x) for x in variables[:size]]
-        kinetic = self._known(waves.forcing[moving, :]).inv()
-        motion = (rate * sp.eye(len(variables)) - self._known(waves.jacobian))[
+        kinetic = self.known(waves.forcing[moving, :]).inv()
+        motion = (rate * sp.eye(len(variables)) - self.known(waves.jacobian))[
             moving, :
         ].as_mutable()
         for field, highest in enumerate(moving):
             motion[:, field] += rate * motion[:, highest] * int(highest != field)
-        noise = self._known(waves.diffusion).extract(moving, moving)
+        noise = self.known(waves.diffusion).extract(moving, moving)
         retarded = (kinetic * motion[:, :size]).expand()
         keldysh = (2 * sp.I * kinetic * noise * _adjoint(kinetic)).expand()
         return retarded, _adjoint(retarded), keldysh.applyfunc(lambda entry: tidy(entry, entry))
@@ -128,21 +129,21 @@ class FieldFluctuations(Fluctuations):
 
     @cached_property
     def stability(self) -> sp.Basic:
-        jacobian = self._known(self.waves.real[0])
+        jacobian = self.known(self.waves.real[0])
         return in_time("the stability", "stable(params=...)", lambda: hurwitz(jacobian))
 
     @cached_property
     def covariance_formula(self) -> sp.ImmutableMatrix:
         if (condition := self.stability) is sp.false:
             raise ValueError("The point is not stable, so there is no stationary covariance.")
-        real = tuple(map(self._known, self.waves.real))
+        real = tuple(map(self.known, self.waves.real))
         found = in_time("the covariance", "covariance(params=...)", lambda: lyapunov(*real))
         shown = self.waves.from_real(found).applyfunc(
             lambda x: in_floats(sp.together(x), sp.Tuple(*real))
         )
         return sp.ImmutableMatrix(shown.applyfunc(lambda entry: sp.Piecewise((entry, condition))))
 
-    def _measure(self, params: Params | None, *matrices: sp.Matrix) -> Evaluation:
+    def measure(self, params: Params | None, *matrices: sp.Matrix) -> Evaluation:
         """With numbers for the parameters of the matrices and for the momentum."""
         given, old = by_name(params), self.parameters
         if twice := [
@@ -172,17 +173,17 @@ class FieldFluctuations(Fluctuations):
         return rates_of(measure.array(self.waves.real[0]).cleaned())
 
     def eigenvalues(self, *, params: Params | None = None) -> np.ndarray:
-        measure = self._measure(params, self.waves.jacobian)
+        measure = self.measure(params, self.waves.jacobian)
         if self.waves.real[0].rows == self.waves.jacobian.rows:
             return self._rates(measure).values.copy()
         found = np.linalg.eigvals(self._array(measure, self.waves.jacobian))
         return found[np.argsort(-found.real, kind="stable")]
 
     def stable(self, *, params: Params | None = None) -> bool:
-        return self._rates(self._measure(params, self.waves.jacobian)).decay
+        return self._rates(self.measure(params, self.waves.jacobian)).decay
 
     def covariance(self, *, params: Params | None = None) -> np.ndarray:
-        measure = self._measure(params, self.waves.jacobian, self.waves.diffusion)
+        measure = self.measure(params, self.waves.jacobian, self.waves.diffusion)
         jacobian, diffusion = (measure.array(each).cleaned() for each in self.waves.real)
         if not (rates := self._rates(measure)).decay:
             raise ValueError("The point is not stable, so there is no stationary covariance.")
@@ -199,7 +200,7 @@ class FieldFluctuations(Fluctuations):
     def spectra(self, frequencies: ArrayLike, *, params: Params | None = None) -> Spectra:
         grid, waves, size = read_frequencies(frequencies), self.waves, len(self.fields)
         matrices = waves.jacobian, waves.forcing, waves.diffusion
-        measure = self._measure(params, *matrices)
+        measure = self.measure(params, *matrices)
         jacobian, forcing, diffusion = (self._array(measure, each) for each in matrices)
         if not self._rates(measure).decay:
             warnings.warn("The point is not stable: G^K is no stationary spectrum.", stacklevel=2)

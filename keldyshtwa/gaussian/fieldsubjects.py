@@ -22,7 +22,7 @@ from keldyshtwa.numerics.inputs.parameters import by_name
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.phasespace.space import NO_FIELDS
 from keldyshtwa.printing.formulas import text
-from keldyshtwa.stochastic.record import blank
+from keldyshtwa.stochastic.record import Dropped, blank
 
 from .fieldfluctuations import FieldFluctuations
 from .motion import Parameters, names_of, parameters_of
@@ -89,8 +89,10 @@ def field_fluctuations(
     params: Params | None,
     guess: Any,
     expand: Callable[..., Fluctuations],
+    beyond: tuple[Dropped, ...],
 ) -> Fluctuations:
-    """`expand` finds and checks the point of finitely many real fields."""
+    """`expand` finds and checks the point of finitely many real fields. `beyond` is what
+    the action has and its equations lack."""
     given, spare = by_name(params), set[str]()
     if sp.Tuple(*equations.expressions).has(t):
         raise ValueError(
@@ -114,6 +116,7 @@ def field_fluctuations(
         *equations.expressions,
         *(x.jet for x in equations.fields),
         *equations.record.conditions,
+        equations.rest,
     ]
     names = (
         names_of(parameters_of([*held, *(v for _, v in equations.responses)], ()), given)
@@ -130,4 +133,4 @@ def field_fluctuations(
     parameters.known([x for x in parameters_of(held, ()) if x.is_Symbol], ())
     if sp.Tuple(*waves.jacobian, *waves.diffusion).has(sp.nan, sp.zoo, sp.Derivative, sp.Subs):
         raise ValueError("point: the action has no Taylor series about it.")
-    return blank(FieldFluctuations, waves=waves, level=found, parameters=parameters)
+    return blank(FieldFluctuations, waves=waves, level=found, parameters=parameters, beyond=beyond)

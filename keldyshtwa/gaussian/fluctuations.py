@@ -22,7 +22,7 @@ from .motion import Motion, Point, curved_slot
 from .points import shown, symbols_in
 from .propagators import Fluctuations
 from .stationary import is_proved, stationary_point
-from .subjects import Subject, field_equations, motion_of
+from .subjects import Subject, beyond_of, field_equations, motion_of
 
 FieldValues: TypeAlias = Mapping[sp.Expr | Operator | str, Scalar | ArrayLike]
 """Values by field, by operator or by name."""
@@ -136,7 +136,8 @@ def fluctuations(
         array([-0.5 , -0.75, -0.75])
     """
     if equations := field_equations(subject):
-        return field_fluctuations(equations, point, params, guess, fluctuations)
+        beyond = beyond_of(subject, equations.record)
+        return field_fluctuations(equations, point, params, guess, fluctuations, beyond)
     keys = [key for each in (point, guess) if isinstance(each, Mapping) for key in each]
     as_modes = any(isinstance(key, Operator) for key in keys)
     motion = motion_of(subject, params, symbols_in(point) + symbols_in(guess), as_modes)

@@ -18,7 +18,7 @@ from keldyshtwa.operators.arguments import Params
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.sites.kind import identify, kind_of
 from keldyshtwa.sites.own import companion
-from keldyshtwa.stochastic.record import Record
+from keldyshtwa.stochastic.record import Dropped, Record
 
 Point = dict[sp.Expr, sp.Expr]
 
@@ -71,6 +71,8 @@ class Motion:
     pull: sp.ImmutableMatrix | None = None
     damping: sp.ImmutableMatrix | None = None
     large: tuple[tuple[int, sp.Expr], ...] = ()
+    beyond: tuple[Dropped, ...] = ()
+    """The terms of the action that the truncation to this second order has dropped."""
 
     @property
     def needed(self) -> list[sp.Expr]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -19,6 +19,9 @@ from .core import FluctuationsCore
 from .display import display
 from .motion import Point
 from .points import WithAngles
+
+if TYPE_CHECKING:
+    from keldyshtwa.loops.series import Loops
 
 
 class Spectra(NamedTuple):
@@ -203,6 +206,21 @@ class Fluctuations(Recorded[FluctuationsCore]):
         basis = np.array(self.core.basis, dtype=complex)[: len(self.fields)]
         retarded, keldysh = (basis @ each @ basis.conj().T for each in expansion.spectra(grid))
         return Spectra(grid, retarded, retarded.conj().mT, keldysh)
+
+    def loops(self, order: int = 1) -> Loops:
+        """Go beyond Gaussian order, by diagrams.
+
+        An action or a model has its quantum vertices, and an SDE does not. Spins are refused.
+
+        Args:
+            order: the most loops, 1 or 2. Fields on a lattice or in space have one.
+
+        Returns:
+            The `Loops`, with their diagrams, the self-energy, the mean and the covariance.
+        """
+        from keldyshtwa.loops.series import loops_of
+
+        return loops_of(self, order)
 
     def _blocks(self) -> list[Block]:
         return display(self.core)

@@ -27,7 +27,7 @@ from keldyshtwa.phasespace.rules import assign
 from keldyshtwa.phasespace.space import Space
 from keldyshtwa.sites.kind import field_symbol, kind_of
 from keldyshtwa.stochastic.planes import on_planes
-from keldyshtwa.stochastic.record import Record
+from keldyshtwa.stochastic.record import Dropped, Record
 from keldyshtwa.stochastic.sde import SDE, sde_of
 
 from . import meanfield
@@ -43,6 +43,13 @@ def field_equations(subject: Subject) -> Langevin | None:
         subject = enforced_sde(subject) if isinstance(subject, Action) else subject.sde()
     sde = subject.sde if isinstance(subject, Derivation) else subject
     return sde.equations if isinstance(sde, FieldSDE) else None
+
+
+def beyond_of(subject: Subject, record: Record) -> tuple[Dropped, ...]:
+    """Those of the record's entries that the subject's action still has, as terms."""
+    action = subject.keldysh if isinstance(subject, Derivation) else subject
+    before = {each.reason for each in action.dropped}  # type: ignore[union-attr]
+    return tuple(x for x in record.dropped if x.reason not in before and Record((x,)).dropped_terms)
 
 
 def _stages(subject: Subject) -> tuple[Action, SDE]:
@@ -201,10 +208,11 @@ def motion_of(
     space = replace(sde.core.space, own_responses=content.space.own_responses)
     matrices = _kinetic(dict(content.kinetic), space), sde.drift, sde.diffusion
     entries = [entry for matrix in matrices for entry in matrix.values()]
-    known, parameters = _put_in(entries, sde.fields, parameters)
-    kinetic, drift, diffusion = (matrix.xreplace(known) for matrix in matrices)
     fields, responses = space.symbols(), space.symbols("quantum")
-    unit = sp.ImmutableMatrix.eye(len(fields))
-    return Motion(
-        space, fields, responses, kinetic, drift, diffusion, unit, sde.core.record, parameters
-    )
+    beyond = beyond_of(action, sde.core.record)
+    for terms in Record(beyond).dropped_terms:
+        entries += terms.atoms if isinstance(terms, Polynomial) else [terms]
+    known, parameters = _put_in(entries, (*sde.fields, *responses), parameters)
+    kinetic, drift, diffusion = (matrix.xreplace(known) for matrix in matrices)
+    parts = kinetic, drift, diffusion, sp.ImmutableMatrix.eye(len(fields))
+    return Motion(space, fields, responses, *parts, sde.core.record, parameters, beyond=beyond)

@@ -123,7 +123,7 @@ class Waves:
                 break
         return tuple(Momentum(name, real=True) for name in names)
 
-    def _wave(self, jet: Jet) -> sp.Expr:
+    def wave(self, jet: Jet) -> sp.Expr:
         pairs, grid = zip(self.momentum, jet.place, strict=True), self.equations.grid
         if jet.letter.coordinates:
             return sp.Mul(*((sp.I * k) ** order for k, order in pairs))
@@ -144,13 +144,13 @@ class Waves:
     def _matrix(self, rows: list[sp.Expr], columns: list[Letter]) -> sp.ImmutableMatrix:
         def entry(a: int, b: int) -> sp.Expr:
             jets = (jet for jet in ordered(jets_in(rows[a])) if jet.letter == columns[b])
-            slopes = (self._at_point(partial_by(rows[a], jet)) * self._wave(jet) for jet in jets)
+            slopes = (self._at_point(partial_by(rows[a], jet)) * self.wave(jet) for jet in jets)
             return sp.expand(sp.Add(*slopes), power_exp=False, power_base=False, log=False)
 
         return sp.ImmutableMatrix(len(rows), len(columns), entry)
 
     @property
-    def _cell(self) -> sp.Expr:
+    def cell(self) -> sp.Expr:
         """On a grid, all is normalised as in the continuum."""
         return self.equations.grid.cell if self.equations.grid else sp.S.One
 
@@ -163,7 +163,7 @@ class Waves:
     def diffusion(self) -> sp.ImmutableMatrix:
         """E[dx dx†]/dt."""
         variables, quadratic = self.equations.variables, self.equations.quadratic
-        rows = [-sp.I * self._cell * vary(quadratic, dual(x)) for x in variables]
+        rows = [-sp.I * self.cell * vary(quadratic, dual(x)) for x in variables]
         return self._matrix(rows, [dual(x.bar) for x in variables])
 
     @cached_property
@@ -180,7 +180,7 @@ class Waves:
             values[q.bar] if q.is_real or q.barred else conjugate(values[q]) for q in self.responses
         ]
         duals = [dual(x) for x in self.equations.variables]
-        return self._matrix([self._cell * each for each in columns], duals).T
+        return self._matrix([self.cell * each for each in columns], duals).T
 
     @property
     def is_linear(self) -> bool:

@@ -1,0 +1,1 @@
+"""Diagrams about a stationary point, and the series that they give."""
