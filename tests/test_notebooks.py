@@ -17,7 +17,11 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
-NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
+# This name only points to the two lectures that it has become.
+MOVED = FOLDER / "7-spectra-and-imaginary-time.ipynb"
+NOTEBOOKS = sorted(
+    {*FOLDER.glob("*.ipynb")} - {MOVED}, key=lambda path: int(path.name.split("-")[0])
+)
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -88,9 +92,9 @@ def test_the_stored_notebook_reads_well(path):
                 assert (FOLDER / target).exists()
 
 
-def test_the_readme_lists_all_seven_notebooks():
+def test_the_readme_lists_all_notebooks_in_order():
     listed = re.findall(r"\]\(([\w-]+\.ipynb)\)", (FOLDER / "README.md").read_text("utf-8"))
-    assert listed == [path.name for path in NOTEBOOKS] and len(listed) == 7
+    assert listed == [path.name for path in NOTEBOOKS] and len(listed) == 14
 
 
 def test_a_wrong_solution_fails():

@@ -116,7 +116,7 @@ class DiagramSums:
         back = {symbol: 1 / below for below, symbol in inverses.items()}
         if self.in_formulas.nested:
             return sp.sympify(expr).xreplace(back)
-        poles = [symbol for below, symbol in inverses.items() if below.has(frequency, *self.loop)]
+        poles = [symbol for below, symbol in inverses.items() if below.has(frequency)]
         parts: dict[sp.Expr, list[sp.Expr]] = {}
         for term in sp.Add.make_args(sp.expand_mul(sp.sympify(expr))):
             weight, pole = term.as_independent(*poles, as_Add=False) if poles else (term, sp.S.One)

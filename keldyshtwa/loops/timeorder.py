@@ -58,12 +58,10 @@ class Labelled(NamedTuple):
 @cache
 def routing(diagram: Diagram) -> tuple[Flow, ...]:
     """For one loop: the momentum of each line, from its first node to its second. The outer one
-    enters at end 1. The first line that can carry just that of the loop does."""
+    enters at end 1. The lines of the loop carry p and k − p."""
     lines = diagram.retarded + diagram.keldysh
     gains = {0: np.array([1, 0]), 1: np.array([-1, 0])}
-    flows: Any = sorted(
-        product((0, 1, -1), repeat=2), key=lambda each: (abs(each[0]), each[1] != 1)
-    )
+    flows = [(0, 1), (0, 0), (0, -1), (1, 0), (-1, 0), (1, -1), (-1, 1)]
     for chosen in product(flows, repeat=len(lines)):
         balance = np.zeros((diagram.ends + len(diagram.vertices), 2), int)
         for (a, b), flow in zip(lines, chosen, strict=True):

@@ -163,6 +163,11 @@ class _Text(StrPrinter):
         bottom = f"({bottom})" if len(below) > 1 else bottom
         return "-" * negative + (top or "1") + (f"/{bottom}" if below else "")
 
+    def _print_Integral(self, expr: sp.Integral) -> str:
+        ranges = ([*map(self._print, each)] for each in expr.limits)
+        signs = (f"∫_{{{x[1]}}}^{{{x[2]}}} d{x[0]}" if x[2:] else f"∫ d{x[0]}" for x in ranges)
+        return f"[{' '.join(signs)} {self.parenthesize(expr.function, PRECEDENCE['Add'])}]"
+
     def _print_Sum(self, expr: sp.Sum) -> str:
         summand, under = under_sum(self, expr, "≠")
         return f"Σ_{{{under}}} {self.parenthesize(summand, PRECEDENCE['Add'])}"
