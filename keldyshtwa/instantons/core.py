@@ -41,8 +41,7 @@ _AT_REST = (
 
 @dataclass(frozen=True)
 class Optimum:
-    """`fields` and `momenta` have a row for each time. `others` are the actions of higher minima,
-    and `failed` those of searches that got lower, but did not converge."""
+    """`fields` and `momenta` have a row for each time. `others` are the actions of higher minima."""
 
     action: float
     error: float
@@ -50,16 +49,6 @@ class Optimum:
     fields: np.ndarray
     momenta: np.ndarray
     others: tuple[float, ...]
-    failed: tuple[float, ...]
-
-    @property
-    def caution(self) -> str:
-        if not self.failed:
-            return ""
-        return (
-            f"Another search got down to an action of {min(self.failed):.4g}, but did not "
-            f"converge. So {self.action:.4g} may not be the least. Try other routes with via=."
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +93,7 @@ def optimum_of(motion: Motion, points: list[tuple[str, list[sp.Expr]]]) -> Optim
         landscape.time * times,
         fields,
         landscape.momenta(p),
-        tuple(unit * each.action for each in others if not each.trouble),
-        tuple(unit * each.action for each in others if each.trouble),
+        tuple(unit * each.action for each in others),
     )
 
 
@@ -120,6 +108,4 @@ def recorded(motion: Motion, optimum: Optimum | None) -> Record:
             notes.append(f"The search also ended on paths with more action: {listed}.")
         if not optimum.action:
             notes.append("The path follows the drift and needs no noise: the event is not rare.")
-        if optimum.caution:
-            notes.append(optimum.caution)
     return motion.record.noting(*notes).dropping(_WEAK_NOISE, motion.space, None)

@@ -82,7 +82,7 @@ def _stepped(path: Pieces, step: np.ndarray, factor: np.ndarray) -> tuple[Pieces
 
 def _off_the_saddle(path: Pieces, factor: np.ndarray) -> Pieces:
     """Along the lowest mode. On a symmetric path, the gradient has no part in it."""
-    mode = np.random.default_rng(0).normal(size=factor.shape[1])
+    mode = np.random.default_rng(0).normal(size=(factor.shape[1],))
     for _ in range(12):
         mode = _solve(factor, mode)
         mode /= np.abs(mode).max()

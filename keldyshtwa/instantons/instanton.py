@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 from keldyshtwa.gaussian.fluctuations import FieldValues
@@ -66,7 +65,5 @@ def instanton(
         )
     else:
         optimum = optimum_of(motion, points)
-        if optimum.caution:
-            warnings.warn(optimum.caution, stacklevel=2)
     record = recorded(motion, optimum)
     return Instanton(InstantonCore(system, Hamilton(motion), record, optimum, lacking))

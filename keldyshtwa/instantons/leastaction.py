@@ -110,6 +110,8 @@ def _finished(path: Pieces, most_added: float) -> Attempt:
         if best.trouble:
             return best
         longer = _settled(waiting(best.path), _FINE, most_added)
+        if longer.trouble:
+            return replace(best, trouble=longer.trouble)
         if not longer.beats(best, _FINE):
             return best
         best = longer
@@ -165,7 +167,8 @@ def _distinct(attempts: list[Attempt]) -> list[Attempt]:
 
 
 def least_action(landscape: Landscape, corners: np.ndarray) -> tuple[Attempt, list[Attempt]]:
-    """The best path from all starts, the other minima, and any search that failed below it."""
+    """The best path from all starts, and the other minima. If a search fails below the best
+    minimum, that cannot be the least, and the failure is the result."""
     corners = (corners - landscape.origin) / landscape.lengths
     weakest = np.linalg.eigvalsh(landscape.diffusion(probes(corners))).min()
     added = 0.01 if weakest < _SINGULAR else _SINGULAR * weakest
@@ -177,4 +180,6 @@ def least_action(landscape: Landscape, corners: np.ndarray) -> tuple[Attempt, li
         if not each.trouble or finished[0].trouble or each.beats(finished[0], _ROUGH):
             finished.append(_finished(each.path, added))
     best, *others = _distinct(sorted(finished, key=_rank))
-    return best, [each for each in others if not each.trouble or each.beats(best, _ROUGH)]
+    if failed := [each for each in others if each.trouble and each.beats(best, _ROUGH)]:
+        return failed[0], []
+    return best, [each for each in others if not each.trouble]

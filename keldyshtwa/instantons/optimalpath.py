@@ -49,8 +49,9 @@ class Instanton(Recorded[InstantonCore]):
     Example:
         >>> x, T = sp.symbols("x", real=True), sp.symbols("T", positive=True)
         >>> well = kt.SDE(fields=[x], drift=[x - x**3], diffusion=[[2 * T]])
-        >>> kt.instanton(well).hamiltonian
-        T*p_x**2 - p_x*x**3 + p_x*x
+        >>> formulas = kt.instanton(well)
+        >>> sp.solve(formulas.hamiltonian, formulas.momenta[0])
+        [0, (x**3 - x)/T]
     """
 
     core: InstantonCore
@@ -113,7 +114,7 @@ class Instanton(Recorded[InstantonCore]):
         Returns:
             The axes.
         """
-        from .drawing import draw  # Matplotlib takes long to import.
+        from .pathplot import draw  # Matplotlib takes long to import.
 
         names = [f"${latex(x, page_names(self.fields))}$" for x in self.fields]
         return draw(self.core.system.motion, self._optimum, names, ax, label, style)

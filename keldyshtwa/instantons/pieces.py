@@ -13,6 +13,8 @@ from .landscape import Landscape
 
 DEGREE = 4
 _CHECKED_POINTS = 12
+_WAITING = 1e-3
+"""Of the longest move of a piece."""
 _AT_REST = 1e-6
 """Of the extent of a path, between two samples."""
 _NEGLIGIBLE = 1e-8
@@ -139,12 +141,15 @@ class Pieces:
         return cut(self.landscape, self.at, edges, ends, self.added)
 
     def stretched(self, factor: float) -> Pieces:
-        """Longer by that factor. The time is added where the path is slow."""
+        """Longer by that factor. The time is added where the path is slow, but neither counts nor
+        lengthens a wait, which would swallow it."""
         if factor <= 1:
             return replace(self, steps=factor * self.steps)
         speeds = (self.velocities**2).sum(-1) @ WEIGHTS
-        shares = self.steps / (speeds + np.average(speeds, weights=self.steps) / 10)
-        extra = (factor - 1) * self.edges[-1] * shares / shares.sum()
+        moves = speeds * self.steps**2
+        active = self.steps * moves / (moves + _WAITING**2 * moves.max())
+        shares = active / (speeds + np.average(speeds, weights=active) / 10)
+        extra = (factor - 1) * active.sum() * shares / shares.sum()
         return replace(self, steps=self.steps + extra)
 
     def sampled(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -175,7 +175,7 @@ def test_a_search_that_fails_gives_no_number(arguments, cause):
         between(*arguments)
 
 
-def test_a_failed_search_below_the_result_gives_a_warning(monkeypatch):
+def test_a_failed_search_below_the_best_minimum_gives_no_number(monkeypatch):
     settled = leastaction._settled
 
     def failing_below_the_axis(*arguments):
@@ -184,8 +184,8 @@ def test_a_failed_search_below_the_result_gives_a_warning(monkeypatch):
         return replace(found, trouble="it was stopped") if below else found
 
     monkeypatch.setattr(leastaction, "_settled", failing_below_the_axis)
-    with pytest.warns(UserWarning, match="may not be the least"):
-        assert "did not converge" in between(*AROUND_THE_RING).notes[-1]
+    with pytest.raises(RuntimeError, match="it was stopped"):
+        between(*AROUND_THE_RING)
 
 
 @pytest.mark.slow
