@@ -41,7 +41,7 @@ _AT_REST = (
 
 @dataclass(frozen=True)
 class Optimum:
-    """`fields` and `momenta` have a row for each time. `others` are the actions of higher minima."""
+    """`fields` and `momenta` have a row for each time. `others` are higher minima of the action."""
 
     action: float
     error: float
