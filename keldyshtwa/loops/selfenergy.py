@@ -17,8 +17,8 @@ from keldyshtwa.operators.arguments import Params
 from keldyshtwa.printing.document import Block, Printable
 
 from .diagrams import KELDYSH, RETARDED, Diagram
+from .diagramsums import DiagramSums, adjoint
 from .integrals import MomentumIntegral
-from .sums import DiagramSums, adjoint
 
 _NUMBERS_AT_ONCE, _PRINTED = 2_000_000, 20
 

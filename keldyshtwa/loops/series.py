@@ -13,6 +13,7 @@ import sympy as sp
 
 from keldyshtwa.gaussian.core import in_time
 from keldyshtwa.gaussian.fieldfluctuations import FieldFluctuations
+from keldyshtwa.gaussian.motion import parameters_of
 from keldyshtwa.gaussian.propagators import Fluctuations
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.phasespace.space import NO_FIELDS
@@ -20,15 +21,16 @@ from keldyshtwa.printing.document import Block, Heading
 from keldyshtwa.stochastic.record import Record, Recorded
 
 from .diagrams import COVARIANCE, KELDYSH, MEAN, RETARDED, Diagram
+from .diagramsums import DiagramSums
 from .selfenergy import SelfEnergy, read_order
-from .sums import DiagramSums
 from .vertices import FieldVertices, FiniteVertices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A correction warns from this share of the Gaussian variance on.
-_LARGE = 0.5
+# A correction warns from this share of the Gaussian variance on, unless that is itself this share
+# of what the field is pushed by.
+_LARGE, _UNSHAKEN = 0.5, 1e-6
 TITLES = {RETARDED: "Σ^R", KELDYSH: "Σ^K", MEAN: "the mean", COVARIANCE: "the covariance"}
 
 
@@ -84,6 +86,10 @@ class Loops(Recorded[LoopsCore]):
         rules = sums.in_numbers(params)
         terms = {n: sums.moment(of, n, rules) for n in loops}
         variances = np.abs(sums.moment(COVARIANCE, 0, rules).diagonal())
+        variances[
+            variances
+            < _UNSHAKEN * (np.abs(sums.matrix(rules, sums.vertices.basis)) @ rules.sizes) ** 2
+        ] = 0
         sizes = (np.abs(x**2 if of == MEAN else x.diagonal()) for n, x in terms.items() if n)
         if any((x > _LARGE * variances)[variances > 0].any() for x in sizes):
             warnings.warn(
@@ -178,4 +184,8 @@ def loops_of(gaussian: Fluctuations, order: int) -> Loops:
     sums = DiagramSums(gaussian, vertices, order)
     if not (gaussian.momentum or sums.has_symbols):
         vertices.numbers(sums.needed, None)
+    elif not (
+        gaussian.momentum or parameters_of(vertices.generic(1, 1).values(), ()) or gaussian.stable()
+    ):
+        raise ValueError("point: it is not stable, so the loops have no value.")
     return Loops(LoopsCore(sums, _recorded(sums)))

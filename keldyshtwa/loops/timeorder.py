@@ -41,18 +41,18 @@ class FeynmanRules(Protocol):
     def tidied(self, values: np.ndarray) -> np.ndarray: ...
 
 
-class Labelled(NamedTuple):
+class Legged(NamedTuple):
     """An array with a label for each axis after the first."""
 
     values: np.ndarray
     labels: tuple[int, ...]
 
-    def __mul__(self, other: Labelled) -> Labelled:  # type: ignore[override]
+    def __mul__(self, other: Legged) -> Legged:  # type: ignore[override]
         """Summed over the labels that occur twice."""
         both = self.labels + other.labels
         free = sorted(each for each in both if both.count(each) == 1)
         operands: Any = self.values, [..., *self.labels], other.values, [..., *other.labels]
-        return Labelled(np.einsum(*operands, [..., *free]), tuple(free))
+        return Legged(np.einsum(*operands, [..., *free]), tuple(free))
 
 
 @cache
@@ -87,7 +87,7 @@ class _Orders:
         self.amputated = diagram.of not in (MEAN, COVARIANCE)
         self.after = cache(self._after)
 
-    def _vertex(self, node: int, past: frozenset[int]) -> Labelled:
+    def _vertex(self, node: int, past: frozenset[int]) -> Legged:
         """With the covariance of each Keldysh line that begins here."""
         outgoing: dict[int, Flow] = {}
         incoming: dict[int, Flow] = {}
@@ -102,24 +102,24 @@ class _Orders:
                 incoming[line] = arriving
             else:
                 incoming[own := next(spare)] = arriving
-                starts.append(Labelled(self.rules.covariance(arriving), (own, line)))
+                starts.append(Legged(self.rules.covariance(arriving), (own, line)))
                 if a == b:
                     incoming[line] = opposite(arriving)
         values = self.rules.vertex(tuple(outgoing.values()), tuple(incoming.values()))
-        found = Labelled(values, (*outgoing, *incoming))
+        found = Legged(values, (*outgoing, *incoming))
         for each in starts:
             found *= each
         return found
 
-    def _after(self, past: frozenset[int]) -> Labelled:
+    def _after(self, past: frozenset[int]) -> Legged:
         """The lines that are under way, once these vertices have acted in any causal order."""
         if not past:
-            return Labelled(np.ones(1, int), ())
+            return Legged(np.ones(1, int), ())
         last = (x for x in past if not any(a == x and b in past for a, b in self.diagram.retarded))
         terms = [self.after(past - {node}) * self._vertex(node, past - {node}) for node in last]
         values, labels = reduce(add, (each.values for each in terms)), terms[0].labels
         if self.amputated and past == self.nodes:
-            return Labelled(self.rules.tidied(values), labels)
+            return Legged(self.rules.tidied(values), labels)
         moving = {
             axis: self.flows[line] if self.lines[line][0] in past else opposite(self.flows[line])
             for axis, line in enumerate(labels, 1)
@@ -129,7 +129,7 @@ class _Orders:
         if self.amputated:  # The phase is ω times the time of end 0 less that of end 1.
             late, early = (max(self.lines[line]) in past for line in self.outer)
             sign = int(early) - int(late)
-        return Labelled(self.rules.waited(values, moving, sign), labels)
+        return Legged(self.rules.waited(values, moving, sign), labels)
 
     def is_cut_off(self) -> bool:
         """Whether a line without momentum ends on a vertex that is zero for it, as at a gradient.

@@ -15,20 +15,22 @@ import numpy as np
 import sympy as sp
 
 from keldyshtwa.algebra.polynomial import Polynomial
+from keldyshtwa.algebra.zero import vanishes
 from keldyshtwa.functionals.jets import dual, holds, jets_in, letters_in, ordered
+from keldyshtwa.functionals.sitesums import multiplied_out
 from keldyshtwa.functionals.variation import partial_by, vary
 from keldyshtwa.gaussian.core import FluctuationsCore
 from keldyshtwa.gaussian.fieldfluctuations import FieldFluctuations
 from keldyshtwa.gaussian.motion import Motion
 from keldyshtwa.gaussian.uncertainty import Evaluation
-from keldyshtwa.gaussian.waves import at_level
+from keldyshtwa.gaussian.waves import Momentum, at_level
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.phasespace.space import Dot, with_velocities
 from keldyshtwa.phasespace.spelling import expression
 from keldyshtwa.stochastic.record import Record
 
 WaveVector = tuple[sp.Expr, ...]
-Entries = dict[tuple[int, ...], sp.Expr]
+Nonzero = dict[tuple[int, ...], sp.Expr]
 _ROUGH = sp.sign, sp.Heaviside, sp.DiracDelta, sp.Abs
 
 
@@ -78,9 +80,9 @@ class Vertices(ABC):
     def numbers(self, needed: list[sp.Expr], params: Params | None) -> Evaluation:
         """With values for the parameters. Finitely many fields must be stable for them."""
 
-    def __call__(self, outgoing: Sequence[WaveVector], incoming: Sequence[WaveVector]) -> Entries:
+    def __call__(self, outgoing: Sequence[WaveVector], incoming: Sequence[WaveVector]) -> Nonzero:
         """The entries that are not zero, for responses and then fields with these momenta."""
-        found: Entries = {(a,): row for a, row in enumerate(self.rows())}
+        found: Nonzero = {(a,): row for a, row in enumerate(self.rows())}
         legs = [(True, tuple(-k for k in wave)) for wave in outgoing[1:]]
         for response, wave in legs + [(False, wave) for wave in incoming]:
             found = {
@@ -106,7 +108,7 @@ class Vertices(ABC):
             found = [x for expr in found for leg in legs if (x := self._slopes(expr, *leg)) != 0]
         return not found
 
-    def _generic(self, responses: int, fields: int) -> Entries:
+    def _generic(self, responses: int, fields: int) -> Nonzero:
         """With a momentum of its own for each leg."""
         waves = [
             tuple(sp.Dummy(real=True) for _ in self.momentum) for _ in range(responses + fields)
@@ -136,9 +138,9 @@ def _higher_orders(motion: Motion, slopes: sp.Matrix) -> sp.Expr:
             quantum = dict(
                 zip(motion.responses, sp.I * motion.kinetic.T.inv() * slopes, strict=True)
             )
-            if (terms := with_velocities(terms)).has(Dot) or any(
-                with_velocities(Dot(q)) in terms.free_symbols for q in motion.responses
-            ):
+            if (terms := with_velocities(sp.expand_mul(sp.expand_multinomial(terms)))).has(
+                Dot
+            ) or any(with_velocities(Dot(q)) in terms.free_symbols for q in motion.responses):
                 raise _in_time_derivatives()
             parts.append(terms.xreplace(quantum))
             continue
@@ -234,7 +236,8 @@ class FieldVertices(Vertices):
     @cached_property
     def _rows(self) -> list[sp.Expr]:
         equations = self.waves.equations
-        weight = equations.weight + sp.I * equations.rest * int(bool(self.gaussian.beyond))
+        rest = multiplied_out(equations.rest) if self.gaussian.beyond else sp.S.Zero
+        weight = equations.weight + sp.I * rest
         if letters_in(weight) - {*self.variables, *map(dual, self.variables)}:
             raise _in_time_derivatives()
         return [sp.I * vary(weight, dual(x)) for x in self.variables]
@@ -255,7 +258,12 @@ class FieldVertices(Vertices):
         if any(jets_in(each) and at_level(each, self._point) == 0 for each in edges):
             raise _no_series()
         found = self.gaussian.known(sp.Matrix([_checked(at_level(expr, self._point))]))[0]
-        return sp.expand(found, power_exp=False, power_base=False, log=False)
+        found = sp.expand(found, power_exp=False, power_base=False, log=False)
+        # What a lattice conserves shows only once cos² + sin² is gone.
+        waves = {
+            x: x.rewrite(sp.exp) for x in found.atoms(sp.sin, sp.cos) if x.has(Momentum, sp.Dummy)
+        }
+        return sp.S.Zero if waves and vanishes(sp.expand(found.xreplace(waves))) else found
 
     def numbers(self, needed: list[sp.Expr], params: Params | None) -> Evaluation:
         if not self.momentum:

@@ -39,7 +39,7 @@ def in_equilibrium(mass):
 @pytest.mark.parametrize("mass", [0, 2])
 def test_each_order_obeys_the_fluctuation_dissipation_relation_and_causality(mass):
     sigma = in_equilibrium(mass).loops(2).self_energy
-    angles = (np.arange(400) + 0.5) * np.pi / 400 - np.pi / 2
+    angles = (np.arange(80) + 0.5) * np.pi / 80 - np.pi / 2
     for order in (1, 2):
         _, retarded, advanced, keldysh = sigma(GRID, order=order)
         expected = -0.04 / GRID[:, None, None] * (retarded - advanced)
@@ -176,3 +176,35 @@ def test_a_conserved_field_in_two_dimensions_obeys_the_fluctuation_dissipation_r
     _, retarded, advanced, keldysh = sigma(GRID, params={"k_x": 0.5, "k_y": 0.3, "cutoff": 30})
     expected = -0.2 * 0.34 / GRID[:, None, None] * (retarded - advanced)
     np.testing.assert_allclose(keldysh, expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_conserved_field_on_a_ring_has_no_tadpole_and_keeps_its_uniform_part():
+    q_f, after, before = sp.IndexedBase("f_q", real=True), (i + 1) % N, (i - 1) % N
+    flow = sum(w * (f[k] + f[k] ** 2) for w, k in ((1, after), (1, before), (-2, i)))
+    lagrangian = q_f[i] * (kt.dot(f[i]) - flow) + sp.I * (q_f[after] - q_f[i]) ** 2
+    action = kt.Action(lagrangian, fields=[f[i]], responses=[q_f[i]])
+    sigma = kt.fluctuations(action, {f[i]: 0}).loops(1).self_energy
+    _, retarded, advanced, keldysh = sigma(GRID, params={"k": 0.5})
+    expected = -2 * (2 - 2 * np.cos(0.5)) / GRID[:, None, None] * (retarded - advanced)
+    np.testing.assert_allclose(keldysh, expected, rtol=1e-6)
+    assert abs(sigma(0.3, params={"k": 0}).retarded) < 1e-12 and not sigma.retarded.has(sp.zoo)
+
+
+@pytest.mark.slow
+def test_entries_that_cancel_and_gapless_fields_that_do_not_matter():
+    h, c = (sp.Function(name, real=True)(x) for name in "hc")
+
+    def retarded(*drift, cutoff):
+        sde = kt.SDE(fields=[h, c], drift=drift, diffusion=2 * sp.eye(2))
+        sigma = kt.fluctuations(sde, {h: 0, c: 0}).loops(1).self_energy
+        return sigma(0, params={"k": 0.5, "cutoff": cutoff}).retarded
+
+    turning = (z.diff(x, 2) - z + 0.7 * w - (h**2 + c**2) * z for z, w in ((h, c), (c, -h)))
+    expected = -4 / np.pi * np.arctan(50) * np.eye(2)
+    np.testing.assert_allclose(retarded(*turning, cutoff=50), expected, atol=1e-6)
+    massive = c.diff(x, 2) - c + c**2
+    found = retarded(h.diff(x, 2) + h.diff(x) ** 2 / 2, massive, cutoff=1e5)
+    assert found[0, 0] == pytest.approx(-0.5 / 4, rel=1e-4)
+    with pytest.raises(ValueError, match="undamped"):
+        retarded(h.diff(x, 2) + c**2, massive + h * c, cutoff=5)

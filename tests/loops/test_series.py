@@ -168,3 +168,51 @@ def test_bad_input_is_named():
     for drift, words in ((x - x**3, "not stable"), (-x - x * abs(x), "no Taylor series")):
         with pytest.raises(ValueError, match=words):
             kt.fluctuations(kt.SDE(fields=[x], drift=[drift], diffusion=[[1]]), {x: 0}).loops()
+
+
+def test_a_field_without_a_gaussian_width_gets_its_corrections():
+    z, noise = sp.Symbol("z", real=True), sp.Matrix([[1, 1, 0], [1, 1, 0], [0, 0, 0]]) * T
+    drift = [-x + y / 10 - z + x * z, -y + x / 10 + x * x + z, -2 * z + x - y + x * y]
+    loops = kt.fluctuations(
+        kt.SDE(fields=[x, y, z], drift=drift, diffusion=noise), dict.fromkeys((x, y, z), 0)
+    ).loops(1)
+    # On average the drift vanishes, and ⟨x²⟩ = ⟨xy⟩ = T/1.8.
+    jacobian = np.array(sp.Matrix(drift).jacobian([x, y, z]).subs({x: 0, y: 0, z: 0}), float)
+    expected = np.linalg.solve(jacobian, -np.array([0, 1, 1]) / 1800)
+    np.testing.assert_allclose(loops.mean(params={T: 1e-3}), expected, rtol=1e-12)
+    faint = kt.SDE(
+        fields=[x, y], drift=[-x + y + x * y, -3 * y + x * x - x / 1e14], diffusion=sp.diag(1e-3, 0)
+    )
+    np.testing.assert_allclose(
+        kt.fluctuations(faint, {x: 0, y: 0}).loops(1).mean(), 1 / 6000, rtol=1e-9
+    )
+
+
+def test_critical_damping_has_its_formula_and_a_sharp_resonance_warns():
+    def loops(friction, order):
+        sde = kt.SDE(
+            fields=[x, y],
+            drift=[y, -x - friction * y - x**3],
+            diffusion=sp.diag(0, 2 * friction * T),
+        )
+        return kt.fluctuations(sde, {x: 0, y: 0}).loops(order)
+
+    assert loops(2, 1).covariance() == sp.diag(T - 3 * T**2, T)
+    assert loops(1e-5, 2).covariance(params={T: 1e-3}, order=2)[0, 0] == pytest.approx(24e-9, 1e-4)
+    with pytest.warns(UserWarning, match="rounding may spoil"):
+        loops(1e-9, 2).covariance(params={T: 1e-3})
+    with pytest.raises(ValueError, match="not stable"):
+        kt.fluctuations(kt.SDE(fields=[x], drift=[-(x**3)], diffusion=[[T]]), {x: 0}).loops()
+
+
+@pytest.mark.slow
+def test_a_pendulum_on_two_branches_has_the_vertices_of_its_taylor_series():
+    def loops(potential):
+        p, m = sp.symbols("x_p x_m", real=True)
+        free = (kt.dot(p) ** 2 - kt.dot(m) ** 2) / 2 - potential(p) + potential(m)
+        bath = -(p - m) * kt.dot(p + m) / 2 + sp.I * (p - m) ** 2 / 50
+        return kt.fluctuations(kt.Action(free + bath, forward=[p], backward=[m]), {x: 0}).loops(2)
+
+    whole, cut = loops(lambda z: -sp.cos(z)), loops(lambda z: z**2 / 2 - z**4 / 24 + z**6 / 720)
+    assert any(each.quantum for each in whole.diagrams)
+    np.testing.assert_allclose(whole.covariance(), cut.covariance(), atol=1e-14)

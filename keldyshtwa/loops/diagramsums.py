@@ -16,8 +16,10 @@ from keldyshtwa.gaussian.propagators import Fluctuations
 from keldyshtwa.gaussian.waves import Momentum
 from keldyshtwa.operators.arguments import Params
 
-from .bases import MOST_ENTRIES, Basis, InFormulas, InNumbers, on_axis, too_large
+from .bases import MOST_ENTRIES, Basis, on_axis, too_large, undamped
 from .diagrams import COVARIANCE, KELDYSH, MEAN, RETARDED, Diagram, Legs, diagrams_of, possible_legs
+from .informulas import InFormulas
+from .innumbers import InNumbers
 from .timeorder import REST, opposite, value_of
 from .vertices import Vertices, WaveVector
 
@@ -65,7 +67,9 @@ class DiagramSums:
         if self.vertices.size ** (self.order + 2) > MOST_ENTRIES // 100:
             raise too_large(self.vertices.size)
         measure = self.vertices.numbers(self.needed, params)
-        return InNumbers(self.vertices, lambda expr: complex(measure(expr).value))
+        rules = InNumbers(self.vertices, lambda expr: complex(measure(expr).value))
+        rules.check_rounding(self.order * bool(self.kinds) or 1)
+        return rules
 
     def matrix(self, rules: Basis, matrix: sp.Matrix) -> np.ndarray:
         return rules.array(dict(matrix.todok()), matrix.shape)
@@ -114,6 +118,8 @@ class DiagramSums:
         """With the denominators put back: one term for each set of poles in ω."""
         inverses, frequency = self.in_formulas.inverses, self.gaussian.frequency
         back = {symbol: 1 / below for below, symbol in inverses.items()}
+        if sp.S.Zero in inverses and sp.sympify(expr).has(inverses[sp.S.Zero]):
+            raise undamped()
         if self.in_formulas.nested:
             return sp.sympify(expr).xreplace(back)
         poles = [symbol for below, symbol in inverses.items() if below.has(frequency)]
