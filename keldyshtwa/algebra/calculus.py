@@ -31,7 +31,8 @@ def _carried_out(node: sp.Expr) -> sp.Expr:
         return node.doit(deep=False)
     *inner, (counter, low, high) = node.limits
     if not ((high - low).is_Integer and 0 <= high - low < _MOST_TERMS):
-        return node if sums_over_sites(node) else node.doit(deep=False)
+        # A train of kicks has no closed form, and SymPy may look for one for ever.
+        return node if sums_over_sites(node) or node.has(sp.DiracDelta) else node.doit(deep=False)
     # Term by term: a closed form may be 0/0 where the sum is not.
     body = node.func(node.function, *inner) if inner else node.function
     terms = (carried_out(body.subs(counter, low + k)) for k in range(high - low + 1))

@@ -55,6 +55,9 @@ class _Revalued:
         if isinstance(expr, Jet):
             return Jet(self.letter(expr.letter), *map(self.values, expr.place))
         if jets_in(expr) or expr.has(Over):
+            if expr.is_Mul and expr.has(sp.DiracDelta):  # A kick stays with its weight.
+                weight, rest = expr.as_independent(Jet, Over, as_Add=False)
+                return self(weight) * sp.Mul(*map(self, sp.Mul.make_args(rest)))
             return expr.func(*map(self, expr.args))
         plain = isinstance(expr, sp.Expr) and not isinstance(expr, Index)
         return self.values.coefficient(expr) if plain else self.values(expr)

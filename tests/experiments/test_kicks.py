@@ -10,6 +10,7 @@ from keldyshtwa import sminus, sx, sy, sz, t
 
 T, M, theta = sp.symbols("T M theta", positive=True)
 n, i = sp.Symbol("n", integer=True), kt.indices("i", 4)
+STEPS = kt.sampled([0, 0.3, 0.6, 0.9, 1.2], [0.1, 0.2, 0.4, 0.8], interpolation="step")
 ALONG_X, TIMES = kt.states.bloch([1, 0, 0]), np.array([0, 0.15, 0.3, 0.45, 0.7, 1.05])
 
 
@@ -27,6 +28,19 @@ ALONG_X, TIMES = kt.states.bloch([1, 0, 0]), np.array([0, 0.15, 0.3, 0.45, 0.7, 
         (kt.sampled([0, 0.5], [1, 3]) * delta(sp.Mod(t, 0.5)), {}, [0, 1, 1, 1, 4, 4]),
         (kt.sampled([0, 0.5], [1, 3]) * (delta(t - 0.25) + delta(t - 0.5)), {}, [0, 0, 2, 2, 5, 5]),
         (sp.Piecewise((delta(t - T), t <= 0.5), (0, True)), {T: 0.5}, [0, 0, 0, 0, 1, 1]),
+        (STEPS * delta(sp.Mod(t, T)), {T: 0.3}, [0, 0.1, 0.1, 0.3, 0.7, 1.5]),
+        (sp.Piecewise((1, t < 0.9), (0, True)) * delta(sp.Mod(t, T)), {T: 0.3}, [0, 1, 1, 2, 3, 3]),
+        (sp.Heaviside(t - 0.9) * delta(sp.Mod(t, T)), {T: 0.3}, [0, 0, 0, 0, 0, 0.5]),
+        (
+            sp.Piecewise((delta(sp.Mod(t, T)), t <= 0.6), (2 * delta(t - 1) + 20, True)),
+            {T: 0.3},
+            [0, 1, 1, 2, 5, 14],
+        ),
+        (
+            sp.Sum(delta(t - n * T) - 0.3 * delta(t - n * T - theta), (n, 0, M)),
+            {T: 0.4, theta: 0.2, M: 1},
+            [0, 1, 0.7, 1.7, 1.4, 1.4],
+        ),
     ],
 )
 @pytest.mark.filterwarnings("error", "ignore:times. the kick at t = 1.05")
@@ -118,6 +132,7 @@ def test_a_kick_at_the_last_time_warns():
         (kt.Model(H=delta(t - 1) * delta(t - T) * sx()), "product of kicks"),
         (kt.Model(H=sp.sin(delta(t - 1)) * sx()), "function of a kick"),
         (kt.Model(jumps=[delta(t - 1) * sminus()]), "squared"),
+        (kt.Model(jumps=[kt.Channel(STEPS * sminus(), rate=delta(t - 1))]), "belongs in the rate"),
     ],
 )
 def test_what_has_no_meaning_is_refused(model, words):
@@ -176,3 +191,23 @@ def test_a_kick_on_a_nonlinear_drift_does_not_set_the_step_between_kicks():
     sde = kt.SDE(fields=[x], drift=[-delta(t - 0.13) * x**3 / 100])
     result = kt.simulate(sde, {x: 1}, [0, 1], {"x": x}, trajectories=2)
     assert result.mean["x"][-1] == pytest.approx(1.02**-0.5, abs=1e-5) and result.dt > 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dt", [None, 0.05])
+@pytest.mark.parametrize("x", [sp.Symbol("x", real=True), sp.IndexedBase("f", real=True)[i]])
+def test_a_field_gets_the_whole_of_each_kick(x, dt):
+    weight = sp.cos(t) * sp.Piecewise((1, t <= 17), (0, True))
+    sde = kt.SDE(fields=[x], drift=[-x * weight * delta(sp.Mod(t, 1))])
+    result = kt.simulate(sde, {x: 1}, [0, 20], {"x": x}, trajectories=2, dt=dt)
+    np.testing.assert_allclose(
+        result.mean["x"][-1], np.exp(-np.cos(np.arange(18)).sum()), rtol=2e-4
+    )
+
+
+@pytest.mark.slow
+def test_the_exact_solution_takes_thousands_of_kicks_between_uneven_times():
+    model, times = kt.Model(H=delta(sp.Mod(t, 0.37)) * sz() / 2), [0, 1e-3, 1e3]
+    result = kt.exact(model, ALONG_X, times, {"x": sx()})
+    assert result.mean["x"][-1] == pytest.approx(np.cos(2703), abs=1e-3)

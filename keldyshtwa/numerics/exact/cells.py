@@ -69,7 +69,7 @@ def _fitted(
     generator: Generator, values: Values, starts: np.ndarray, ends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The powers on each cell, and how far the state may be off for what they leave out."""
-    widths, inset = ends - starts, 2 * np.spacing(np.maximum(abs(starts), abs(ends)))
+    widths, inset = ends - starts, 32 * np.spacing(np.maximum(abs(starts), abs(ends)))
     times = starts[:, None] + widths[:, None] * _NODES
     # A signal may jump at an edge, so the ends are taken from just inside.
     inset = np.minimum(np.maximum(inset, 1e-15 * widths), widths / 2)

@@ -22,7 +22,7 @@ import numpy as np
 
 from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.geometry.randomness import Randomness, draws, to_normal
-from keldyshtwa.numerics.stepping.clock import repeat
+from keldyshtwa.numerics.stepping.clock import repeat, stage_margin
 from keldyshtwa.numerics.stepping.fusion import stored
 from keldyshtwa.numerics.stepping.stepper import Carry, Setting
 
@@ -148,8 +148,7 @@ class FieldStep:
         """The state after the `span` (start, length), and where a covariance was negative."""
         system, (start, length), negative = self.system, span, np.zeros(1, bool)
         fields = {each.name: each for each in system.fields}
-        # Stages at the ends of a step stay on its own side of a jump in time.
-        margin = xp.maximum(1e-6 * length, 2 * xp.finfo(xp.asarray(length).dtype).eps * abs(start))
+        margin = stage_margin(start, length, xp)
 
         def waves(values: Fields) -> Fields:
             return {name: self._waves(fields[name], each, xp) for name, each in values.items()}

@@ -20,7 +20,13 @@ from keldyshtwa.algebra.functions import Array
 from keldyshtwa.numerics.driver.execution import Work, outcomes
 from keldyshtwa.numerics.geometry.randomness import Randomness, seed_words
 from keldyshtwa.numerics.stepping.stepper import Setting
-from keldyshtwa.numerics.stepping.stepsize import Pace, count_steps, make_clock
+from keldyshtwa.numerics.stepping.stepsize import (
+    Pace,
+    are_kicks,
+    count_steps,
+    kick_steps,
+    make_clock,
+)
 
 from .fieldprobe import FieldProbe
 from .fieldstep import FieldStep, Tables, size_of
@@ -95,13 +101,27 @@ class Pilot:
         inner = np.setdiff1d(self.edges, self.times)
         return np.union1d(marks, inner[:: 1 + len(inner) // _TIMED_PIECES])
 
-    def _moments(self, start: float, end: float) -> np.ndarray:
-        """The times within a piece at which the step is tried."""
+    def _moments(self, start: float, end: float, kicks: bool = False) -> np.ndarray:
+        """The times within a piece at which the step is tried: between the kicks, or in them."""
         if self.edges is None:
-            return np.array([start])
+            return np.array([] if kicks else [start])
         inside = np.union1d([start, end], self.edges[(self.edges > start) & (self.edges < end)])
-        middles = (inside[:-1] + inside[1:]) / 2
-        return middles[np.unique(np.linspace(0, len(middles) - 1, 4).astype(int))]
+        lengths = np.diff(inside)
+        chosen = kick_steps(lengths, self._span) > 0 if kicks else ~are_kicks(lengths, self._span)
+        middles = (inside[:-1] + lengths / 2)[chosen]
+        return middles[
+            np.unique(np.linspace(0, len(middles) - 1, min(4, len(middles))).astype(int))
+        ]
+
+    def _in_kicks(self, state: Fields, ends: np.ndarray) -> float:
+        """The density that the kicks between two times need, for states of the first."""
+        moments, bounds = self._moments(ends[0], ends[-1], True), (1 / self._span, np.inf)
+        return float(np.nan_to_num(self._density(False, state, ends[0], moments, bounds), posinf=0))
+
+    def _pace(self, lengths: np.ndarray, density: Array, in_kicks: float) -> Pace:
+        least = kick_steps(lengths, self._span)
+        kicked = np.where(least, np.maximum(least / lengths, in_kicks), density)
+        return Pace(kicked, density)
 
     def _density(
         self,
@@ -152,8 +172,9 @@ class Pilot:
         """None if they do not stay finite. Those that run away are replaced by others."""
         ends = self._pieces[number : number + 2]
         edges = self.edges if self.edges is None else np.union1d(ends, np.clip(self.edges, *ends))
+        lengths = np.diff(ends if edges is None else edges)
         counts = count_steps(
-            np.diff(ends if edges is None else edges), Pace(density, density), None
+            lengths, self._pace(lengths, density, self._in_kicks(state, ends)), None
         )
         setting = Setting(self.data, make_clock(ends, edges, counts, _NO_PASSES), self.tables)  # type: ignore[arg-type]
         width = 1 if self.stepper.system.sites > _LARGE and self._batch == 2 else self._batch
@@ -175,12 +196,13 @@ class Pilot:
     def _is_exponential(self, densities: np.ndarray) -> bool:
         return bool(self._may_be_exponential and _FOURIER_COST * densities[1] < densities[0])
 
-    def _survey(self) -> np.ndarray:
-        """Both densities on each piece."""
+    def _survey(self) -> tuple[np.ndarray, float]:
+        """Both densities on each piece, and the largest in a kick."""
         state, pieces, found = self.initial(self._batch), self._pieces, []
-        densities = np.zeros(2)
+        densities, in_kicks = np.zeros(2), 0.0
         for number, ends in enumerate(zip(pieces[:-1], pieces[1:], strict=True)):
             moments = self._moments(*ends)
+            in_kicks = max(in_kicks, self._in_kicks(state, np.array(ends)))
             if self.edges is not None or not number:
                 densities = self._densities(
                     state, ends[0], moments, densities * (self.edges is None)
@@ -205,7 +227,7 @@ class Pilot:
                 break
             found.append(np.maximum(densities, later))
             state, densities = end, later
-        return np.array(found)
+        return np.array(found), in_kicks
 
     def _on_intervals(self, densities: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """From the pieces to the clock's intervals. Other trajectories may get early to where the
@@ -254,18 +276,23 @@ class Pilot:
     def steps(self, dt: float | None) -> tuple[FieldStep, Setting]:
         """Steps of at most `dt`, or chosen from the model."""
         stepper, tables, edges, density = self.stepper, self.tables, self.edges, np.zeros(1)
-        exponential = self._may_be_exponential and self.solved
+        exponential, in_kicks = self._may_be_exponential and self.solved, 0.0
         if len(self.times) > 1 and exponential:
             density = np.full(1, 0 if edges is None else _FEWEST / self._span)
         elif len(self.times) > 1 and dt is None:
-            exponential, edges, density = self._cheapest(self._survey())
+            densities, in_kicks = self._survey()
+            exponential, edges, density = self._cheapest(densities)
         elif len(self.times) > 1 and dt is not None:
             longest = min(dt, np.diff(self.times).max())
             exponential = self._may_be_exponential and bool(longest * self._stiff > 2)
             self._check_coarse(exponential, longest)
+            in_kicks = self._in_kicks(self.initial(self._batch), self.times)
         lengths = np.diff(self.times if edges is None else edges)
         clock = make_clock(
-            self.times, edges, count_steps(lengths, Pace(density, density), dt), _NO_PASSES
+            self.times,
+            edges,
+            count_steps(lengths, self._pace(lengths, density, in_kicks), dt),
+            _NO_PASSES,
         )
         setting = Setting(self.data, clock, tables)  # type: ignore[arg-type]
         return replace(stepper, exponential=bool(exponential)), setting

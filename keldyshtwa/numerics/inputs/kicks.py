@@ -26,6 +26,7 @@ from keldyshtwa.operators.model import Model
 from keldyshtwa.operators.operator import Operator
 
 from .kicktimes import KickTimes
+from .weights import may_jump, weight_at
 
 # The window is at most this share of the gap between two output times, and has at least so many
 # floats in it.
@@ -93,12 +94,14 @@ def _plain_kick(atom: sp.Expr) -> sp.DiracDelta | None:
 
 
 def _ungated(expr: sp.Expr) -> sp.Expr:
-    """Cases that are all multiples of one kick, as that kick times their weights."""
-    if isinstance(expr, sp.Piecewise) and len(kicks := _kicks_in(expr)) == 1:
-        [kick] = kicks
-        if all(value == 0 or kick in sp.Mul.make_args(value) for value, _ in expr.args):
-            return kick * sp.Piecewise(*((value / kick, case) for value, case in expr.args))
-    return expr
+    """Cases that hold kicks, as those times the gates of their cases."""
+    if not isinstance(expr, sp.Piecewise) or any(_kicks_in(case) for _, case in expr.args):
+        return expr
+    parts = [sp.Piecewise(*((0 if _kicks_in(x) else x, case) for x, case in expr.args))]
+    for k, (value, _) in enumerate(expr.args):
+        gate = sp.Piecewise(*((int(j == k), case) for j, (_, case) in enumerate(expr.args)))
+        parts += [value * gate] * bool(_kicks_in(value))
+    return sp.Add(*parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +125,9 @@ class Rewriting(Substitution):
         self._widths[:] = [_width(self.times)]
         return self._widths[0]
 
+    def _weight(self, weight: sp.Expr, time: sp.Expr) -> sp.Expr:
+        return weight_at(weight, time, self.kicks.rounding)
+
     def _window(self, delay: sp.Expr, slope: sp.Expr, *gates: sp.Basic) -> sp.Expr:
         width = sp.Rational(self._needed_width())
         inside = sp.And(delay >= width, delay < 2 * width, *gates)
@@ -143,7 +149,7 @@ class Rewriting(Substitution):
         else:
             time, slope = _line(argument, t, kick)
             self.kicks.single.add(time)
-        return self._put(weight.xreplace({t: time})) * self._window(t - time, slope)
+        return self._put(self._weight(weight, time)) * self._window(t - time, slope)
 
     def _train(self, train: sp.Sum) -> sp.Expr:
         """At any time only the nearest kick counts."""
@@ -161,7 +167,7 @@ class Rewriting(Substitution):
         nearest = sp.floor(place + sp.S.Half)
         gates = [nearest >= low] * (low != -sp.oo) + [nearest <= high] * (high != sp.oo)
         weight = weight.xreplace({(-1) ** counter: 1 - 2 * sp.Mod(counter, 2)})
-        weight = self._put(weight.xreplace({t: time}))
+        weight = self._put(self._weight(weight, time))
         weight, time = (each.xreplace({counter: nearest}) for each in (weight, time))
         self.kicks.trains.add(sp.Piecewise((time, sp.And(*gates)), (-1e300, True)))
         self.kicks.periods.add(period)
@@ -186,8 +192,9 @@ class Rewriting(Substitution):
             raise _refusal(expr, "is a power or a product of kicks, which has no meaning")
         if isinstance(expr, sp.Function) and not isinstance(expr, _LINEAR):
             raise _refusal(expr, "is a function of a kick, which has no meaning")
-        product = _ungated(expr)
-        return self._weighted(product) if product.is_Mul else super()._changed(expr)
+        if (ungated := _ungated(expr)) is not expr:
+            return self._put(ungated)
+        return self._weighted(expr) if expr.is_Mul else super()._changed(expr)
 
     def _weighted(self, product: sp.Expr) -> sp.Expr:
         factor, *others = sorted(product.args, key=lambda each: not _kicks_in(each))
@@ -232,7 +239,7 @@ class Rewriting(Substitution):
         for term, areas in trains.items():
             unit = max(areas.values(), key=abs) or 1.0
             train = self._as_data({time: area / unit for time, area in areas.items()})
-            weight = term.atom.xreplace({t: self._latest(sorted(areas))})
+            weight = self._weight(term.atom, self._latest(sorted(areas)))
             whole.append(
                 Polynomial([(1, term._replace(atom=sp.S.One))]) * (sp.Float(unit) * weight * train)
             )
@@ -243,6 +250,8 @@ class Rewriting(Substitution):
             for atom in channel.jump.atoms:
                 if _degree(atom) * 2 + _degree(channel.rate) > 1:
                     raise _refusal(atom, "stands in a jump, where it would be squared")
+                if _degree(channel.rate) and may_jump(atom):
+                    raise _refusal(atom, "may switch just at a kick, and so belongs in the rate")
         for atom in model.H.core.polynomial.atoms:
             if _degree(atom) % 1:
                 raise _refusal(atom, "is a root of a kick")

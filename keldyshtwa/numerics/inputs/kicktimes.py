@@ -29,6 +29,10 @@ class KickTimes:
     trains: set[sp.Expr] = field(default_factory=set)
     periods: set[sp.Expr] = field(default_factory=set)
 
+    @property
+    def rounding(self) -> float:
+        return float(_SAME * np.spacing(np.abs(self.outputs).max()))
+
     def _numbers(self, exprs: set[sp.Expr], values: Values) -> np.ndarray:
         """On all sites and at all outputs, for those whose parameters are known."""
         found = [np.array([float(each) for each in exprs if each.is_number])]
@@ -51,7 +55,7 @@ class KickTimes:
                 f"params: {blind[0]} sets the time of a kick, which under jax.jit or jax.vmap the "
                 "steps cannot find. Pass it as a plain number."
             )
-        same = _SAME * np.spacing(np.abs(outputs).max())
+        same = self.rounding
         shared = {each for each in self.single | self.trains if not indices_in(each)}
         kicks = self._numbers(shared, values)
         gaps = np.diff(kicks[(outputs[0] <= kicks) & (kicks <= outputs[-1])])

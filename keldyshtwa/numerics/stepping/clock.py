@@ -79,6 +79,13 @@ class Clock(NamedTuple):
         return Clock.of(self.times, 2 * self.counts, self.passes, halves)
 
 
+def stage_margin(start: Array, length: Array, xp: ModuleType) -> Array:
+    """How far inside a step its stages stay, so that they see a jump in time from their own side.
+    A jump is placed only to some roundings of float64."""
+    rounding = max(2 * float(xp.finfo(xp.asarray(length).dtype).eps), 32 * 2.0**-52)
+    return xp.maximum(1e-6 * length, xp.minimum(rounding * abs(start), length / 2))
+
+
 def while_running(
     running: Callable[[], Array],
     start: Array,

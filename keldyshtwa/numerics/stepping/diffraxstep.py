@@ -25,7 +25,7 @@ from keldyshtwa.numerics.geometry.randomness import Randomness, draws
 from keldyshtwa.numerics.lowering.evaluator import PhasePoints
 from keldyshtwa.numerics.lowering.system import Draws, added
 
-from .clock import repeat
+from .clock import repeat, stage_margin
 from .stepper import Carry, Setting, Stepper
 
 
@@ -100,8 +100,7 @@ class DiffraxStep(Stepper):
         number, middle = clock.number(interval, step), start + length / 2
 
         def drift(elapsed: Array, state: PhasePoints) -> PhasePoints:
-            # Stages at the ends of a step stay on its own side of a jump in time.
-            margin = jnp.maximum(1e-6 * length, 2 * jnp.finfo(length.dtype).eps * jnp.abs(start))
+            margin = stage_margin(start, length, jnp)
             return system.drift(
                 data, jnp, start + jnp.clip(elapsed, margin, length - margin), state
             )

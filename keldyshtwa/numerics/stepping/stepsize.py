@@ -44,9 +44,14 @@ _COARSE = 6.0
 _KICK, _JUMP, _PER_KICK = 1e-7, 1e-12, 32
 
 
-def are_kicks(lengths: np.ndarray) -> np.ndarray:
-    """For each piece of a run."""
-    return lengths <= _KICK * lengths.sum()
+def are_kicks(lengths: np.ndarray, span: float | None = None) -> np.ndarray:
+    """For each piece of a run, or of a part of one with that `span`."""
+    return lengths <= _KICK * (lengths.sum() if span is None else span)
+
+
+def kick_steps(lengths: np.ndarray, span: float) -> np.ndarray:
+    """The fewest steps of a kick whose rates are not known, and zero for any other piece."""
+    return _PER_KICK * (are_kicks(lengths, span) & (lengths > _JUMP * span))
 
 
 class Pace(NamedTuple):
@@ -198,8 +203,8 @@ def count_steps(lengths: np.ndarray, pace: Pace, dt: float | None) -> np.ndarray
         )
     counts = np.maximum(np.ceil(lengths * (pace.density if dt is None else 1 / dt) * (1 - 1e-9)), 1)
     if dt is not None:
-        kicks = are_kicks(lengths) & (lengths > _JUMP * lengths.sum())
-        counts = np.where(kicks, np.maximum(np.ceil(lengths * pace.density), _PER_KICK), counts)
+        least = kick_steps(lengths, lengths.sum())
+        counts = np.where(least, np.maximum(np.ceil(lengths * pace.density), least), counts)
     if counts.sum() > MAX_STEPS:
         hint = ""
         if (lengths * pace.least).sum() < MAX_STEPS and dt is None:

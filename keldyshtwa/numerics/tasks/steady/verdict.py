@@ -69,8 +69,9 @@ def doubts(moments: Mapping[str, Moments], rounding: float) -> list[Doubt]:
 def caution(found: list[Doubt], slowest: float | None, end: float) -> str:
     """`slowest` is the rate of a decay that the run was too short for."""
     said = {
-        "oscillates": "oscillates by about {:.2g}, as on a limit cycle. The result is its average "
-        "over time, whose error leaves the oscillation out. Look at it with kt.simulate",
+        "oscillates": "oscillates by about {:.2g}, as on a limit cycle or in a long ring-down. The "
+        "result is its average over time, whose error leaves the oscillation out. Look at it with "
+        "kt.simulate",
         "drifts": "still drifts, by about {:.2g} since a quarter of that time. The relaxation is "
         "slow, and the result may be far from its end",
         "wanders": "still wanders on single trajectories, by about {:.2g}. The relaxation is slow, "
