@@ -121,6 +121,16 @@ def _rule(
     return np.concatenate(parts)
 
 
+def _halved(boxes: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Each across its longest side."""
+    sides = np.diff(boxes, axis=1)[:, 0]
+    shift = sides / 2 * np.eye(len(ends))[(sides / ends).argmax(axis=1)]
+    lower, upper = boxes.copy(), boxes.copy()
+    lower[:, 1] -= shift
+    upper[:, 0] += shift
+    return np.concatenate([lower, upper])
+
+
 def _integrated(
     function: Callable[[np.ndarray], np.ndarray],
     ends: np.ndarray,
@@ -136,7 +146,7 @@ def _integrated(
     sides = [list(zip(each[:-1], each[1:], strict=True)) for each in cuts]
     new, points, size = np.array([*product(*sides)]).swapaxes(1, 2), 0, len(ends)
     kept: list[np.ndarray] = []
-    while points < _MOST_POINTS and np.diff(new, axis=1).min() > 1e-14 * ends.min():
+    while points < _MOST_POINTS and (np.diff(new, axis=1) / ends).max(axis=2).min() > 1e-14:
         coarse, fine = (_rule(function, new, each, width) for each in (_COARSE, _FINE))
         # The finer rule has nearly twice the order, so it gains on the other as they converge.
         gap = np.abs(fine - coarse)
@@ -156,9 +166,7 @@ def _integrated(
             break
         rough = shares > max(shares.max() / 30, _TOLERANCE / len(shares) / 2)
         kept = [each[~rough] for each in (boxes, values, errors)]
-        low, half = boxes[rough, :1], np.diff(boxes[rough], axis=1) / 2
-        corners = low + half * np.array([*product((0, 1), repeat=size)])
-        new = np.stack([corners, corners + half], axis=2).reshape(-1, 2, size)
+        new = _halved(boxes[rough], ends)
         points += prod([len(new), len(_FINE[0]) ** size])
     raise ValueError(
         "params: the integral over the momentum does not converge. Long waves that hardly decay "
