@@ -41,7 +41,8 @@ _AT_REST = (
 
 @dataclass(frozen=True)
 class Optimum:
-    """`fields` and `momenta` have a row for each time. `others` are higher minima of the action."""
+    """`fields` and `momenta` have a row for each time. `others` are higher minima of the action.
+    `units` has a natural length for each field."""
 
     action: float
     error: float
@@ -49,6 +50,7 @@ class Optimum:
     fields: np.ndarray
     momenta: np.ndarray
     others: tuple[float, ...]
+    units: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,7 @@ def optimum_of(motion: Motion, points: list[tuple[str, list[sp.Expr]]]) -> Optim
         fields,
         landscape.momenta(p),
         tuple(unit * each.action for each in others),
+        landscape.lengths,
     )
 
 

@@ -20,6 +20,12 @@ OnArrays = Callable[..., np.ndarray]
 def on_arrays(matrix: sp.Matrix, *arguments: Sequence[sp.Symbol]) -> OnArrays:
     """Each argument has its components along the last axis. What is not real becomes NaN."""
     entries = matrix.replace(sp.DiracDelta, lambda *_: sp.S.Zero).todok()
+    if matrix.has(sp.Derivative, sp.Subs):
+        raise ValueError(
+            "subject: SymPy cannot differentiate its drift or noise, as with Mod or floor. Write "
+            "them with smooth functions."
+        )
+    entries = {place: each.evalf(17) for place, each in entries.items()}
     symbols = [each for group in arguments for each in group]
     function = sp.lambdify(symbols, list(entries.values()), ["scipy", "numpy"], docstring_limit=0)
 

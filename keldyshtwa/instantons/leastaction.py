@@ -47,7 +47,7 @@ class Attempt:
         return self.action < other.action - 3 * tolerance * other.path.unit
 
 
-_NO_MINIMUM = "Newton's method reached no minimum. The drift or the noise may not be smooth"
+_NO_MINIMUM = "no minimum was reached. The equations may not be smooth, or the event not rare"
 _UNRESOLVED = "the path could not be resolved. It may wind too often, or the drift may jump"
 _UNREACHED = "the noise does not seem to lead from start to end. Add noise to the other fields"
 _UNENDING = "the action still falls as the path takes longer. The event may not be rare"
@@ -71,7 +71,7 @@ def _settled(path: Pieces, tolerance: float, most_added: float) -> Attempt:
     """Descends, and adjusts the mesh, the duration and the added noise, until all errors are
     small."""
     failures, trouble = 0, _NO_MINIMUM
-    duration = Duration(0 if weak_ends(path) else turning(path) * path.edges[-1])
+    duration = Duration(angle := 0 if weak_ends(path) else turning(path) * path.edges[-1])
     for _ in range(_MOST_ROUNDS):
         if failures > _MOST_FAILURES or path.knots.size > _MOST_KNOT_VALUES:
             break
@@ -91,8 +91,17 @@ def _settled(path: Pieces, tolerance: float, most_added: float) -> Attempt:
             _UNRESOLVED: defects.sum(),
             _UNENDING: duration.remaining,
         }
-        if is_minimum and max(errors.values()) < allowed:
-            return Attempt(lower, sum(errors.values()) + allowed)
+        # A fine mesh pins a fast part of the path in time, and H may then differ on its two sides.
+        (factors, savings), done = lower.retiming, is_minimum and max(errors.values()) < allowed
+        uneven = (
+            savings.sum() if done else min(savings[factors > 1].sum(), savings[factors < 1].sum())
+        )
+        if uneven > allowed + 3 * defects.sum():
+            retimed, trouble = replace(lower, steps=lower.steps * factors), _NO_MINIMUM
+            path, duration = retimed.recut(counts * np.sqrt(factors)), Duration(angle)
+            continue
+        if done:
+            return Attempt(lower, sum(errors.values()) + savings.sum() + allowed)
         trouble = next((words for words, x in errors.items() if x >= allowed), _NO_MINIMUM)
         path = lower.stretched(factor)
         # Newton's steps are longer with more noise, so it is weakened no sooner than need be.

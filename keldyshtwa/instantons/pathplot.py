@@ -16,11 +16,11 @@ from .landscape import on_arrays
 _MOST_NAMED = 8
 
 
-def _drift_lines(ax: Axes, motion: Motion, path: np.ndarray) -> None:
+def _drift_lines(ax: Axes, motion: Motion, path: np.ndarray, units: np.ndarray) -> None:
     low, high = path.min(axis=0), path.max(axis=0)
-    spans = high - low
+    spans = (high - low) / units
     # A field that stays constant has no extent of its own.
-    margins = np.where(spans > 1e-3 * spans.max(), spans / 4, spans.max() / 2)
+    margins = units * np.where(spans > 1e-3 * spans.max(), spans / 4, spans.max() / 2)
     x, y = np.linspace(low - margins, high + margins, 40).T
     with np.errstate(all="ignore"):
         drift = on_arrays(motion.drift, motion.fields)(np.stack(np.meshgrid(x, y), axis=-1))
@@ -39,7 +39,7 @@ def draw(
     ax, path = ax or plt.subplots(layout="constrained")[1], optimum.fields
     if len(names) == 2:
         if not ax.has_data():
-            _drift_lines(ax, motion, path)
+            _drift_lines(ax, motion, path, optimum.units)
         [line] = ax.plot(*path.T, label=label, **{"zorder": 3, **style})
         ax.plot(*path[0], "o", color=line.get_color(), zorder=4)
         ax.plot(*path[-1], "o", color=line.get_color(), markerfacecolor="white", zorder=4)

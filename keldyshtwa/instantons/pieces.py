@@ -13,6 +13,8 @@ from .landscape import Landscape
 
 DEGREE = 4
 _CHECKED_POINTS = 12
+_RETIMED = 2.0
+"""The largest factor by which a piece is made longer or shorter at once."""
 _WAITING = 1e-3
 """Of the longest move of a piece."""
 _AT_REST = 1e-6
@@ -105,6 +107,15 @@ class Pieces:
         """∫H dt, which is minus the slope of the action by the log of the duration."""
         energy = (self.momenta * self.velocities - self.noise**2 / 2).sum(-1)
         return float((self.weights * energy).sum())
+
+    @cached_property
+    def retiming(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each piece, the factor of its duration at which H = 0 on it, and what that saves.
+        Its action is a/h + bh − c, for the duration h and the same shape."""
+        moving = np.einsum("kgab,kgb->kga", self.whitening, self.velocities)
+        a, b = ((self.weights * (x**2).sum(-1)).sum(1) / 2 for x in (moving, moving - self.noise))
+        factors = np.nan_to_num(np.sqrt(a / b), nan=1.0).clip(1 / _RETIMED, _RETIMED)
+        return factors, a * (1 - 1 / factors) + b * (1 - factors)
 
     @property
     def saved(self) -> float:

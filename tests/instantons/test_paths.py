@@ -200,3 +200,15 @@ def test_the_action_is_the_slope_of_simulated_escape_rates():
         mean = kt.simulate(sde, {x: -1, y: 0}, [0, 10, 70], {"x": x}, **options).mean["x"]
         rates.append(np.log(mean[1] / mean[2]) / 120)
     assert -np.diff(np.log(rates))[0] / np.diff(inverse)[0] == pytest.approx(action, rel=0.07)
+
+
+@pytest.mark.parametrize("height, width, start", [(3, 0.02, 0), (3, 0.02, 0.1), (10, 0.005, 0)])
+def test_a_steep_step_on_a_gentle_slope_costs_its_height(height, width, start):
+    potential = x**2 / 2 + height * sp.tanh((x - 0.4) / width)
+    found = between([-potential.diff(x)], [[1]], [start], [1])
+    assert found.action == close(1 - start**2 + 4 * height)
+
+
+def test_a_drift_without_a_derivative_is_refused():
+    with pytest.raises(ValueError, match="subject: SymPy cannot differentiate"):
+        between([-sp.sin(sp.Mod(x, 2 * sp.pi))], [[1]], [0], [1])
