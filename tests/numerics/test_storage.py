@@ -290,3 +290,14 @@ def test_saving_keeps_a_link_and_the_permissions(tmp_path, mode):
     kt.load(SAVED / "result-1.npz").save(link)
     assert link.is_symlink() and kt.load(target).seeds == (7,)
     assert target.stat().st_mode & 0o777 == mode
+
+
+def test_final_and_steady_states_of_format_2_open_and_go_on():
+    atom = kt.Model(H=sp.Symbol("g", positive=True) * kt.sx(), jumps=[kt.sminus()])
+    final = kt.load(SAVED / "final-2.npz")
+    later = kt.simulate(atom, final, [1, 2], {"z": kt.sz(), "v": kt.observables.variance(kt.sz())})
+    np.testing.assert_allclose(later.mean["z"][:, 0], [-0.03676735, 0.40394555], atol=1e-8)
+    steady = kt.load(SAVED / "steady-2.npz")
+    assert steady.settled and steady.mean["z"] == pytest.approx(-0.054846459)
+    later = kt.simulate(atom, steady, [0, 1], {"z": kt.sz()}, params={"g": 1})
+    assert (later.realisations, later.trajectories) == (8, 32)
