@@ -91,8 +91,8 @@ class FieldFluctuations(Fluctuations):
             motion[:, field] += rate * motion[:, highest] * int(highest != field)
         noise = self.known(waves.diffusion).extract(moving, moving)
         retarded = (kinetic * motion[:, :size]).expand()
-        keldysh = (2 * sp.I * kinetic * noise * _adjoint(kinetic)).expand()
-        return retarded, _adjoint(retarded), keldysh.applyfunc(lambda entry: tidy(entry, entry))
+        keldysh = (2 * sp.I * kinetic * noise * adjoint(kinetic)).expand()
+        return retarded, adjoint(retarded), keldysh.applyfunc(lambda entry: tidy(entry, entry))
 
     @cached_property
     def inverse_propagator(self) -> sp.ImmutableMatrix:
@@ -106,12 +106,12 @@ class FieldFluctuations(Fluctuations):
             source, (retarded, _, noise) = sp.Tuple(*self._blocks_of_action), self._blocks_of_action
             above, below = inverse(retarded)
             left, size = [in_floats(each, source) for each in below], len(below)
-            right, shaken = list(map(conjugate, left)), -above * exactly(noise) * _adjoint(above)
+            right, shaken = list(map(conjugate, left)), -above * exactly(noise) * adjoint(above)
             found = sp.Matrix(size, size, lambda a, b: tidy(above[a, b], source) / left[a])
             keldysh = sp.Matrix(
                 size, size, lambda a, b: tidy(shaken[a, b], source) / left[a] / right[b]
             )
-            return tuple(map(sp.ImmutableMatrix, (found, _adjoint(found), keldysh)))
+            return tuple(map(sp.ImmutableMatrix, (found, adjoint(found), keldysh)))
 
         return in_time("the propagators", "spectra(frequencies, params=...)", work)
 
@@ -241,5 +241,5 @@ class FieldFluctuations(Fluctuations):
         return [*blocks, Heading("Approximations"), *left_out]
 
 
-def _adjoint(matrix: sp.Matrix) -> sp.Matrix:
+def adjoint(matrix: sp.Matrix) -> sp.Matrix:
     return matrix.T.applyfunc(conjugate)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from keldyshtwa.algebra.coefficients import conjugate
+from keldyshtwa.gaussian.fieldfluctuations import adjoint
 from keldyshtwa.gaussian.matrices import exactly, in_floats
 from keldyshtwa.gaussian.motion import parameters_of
 from keldyshtwa.gaussian.propagators import Fluctuations
@@ -129,10 +129,6 @@ class DiagramSums:
             parts.setdefault(pole, []).append(weight)
         weights = {pole: sp.Add(*own).xreplace(back) for pole, own in parts.items()}
         return sp.Add(*(_short(x) * pole.xreplace(back) for pole, x in weights.items()))
-
-
-def adjoint(matrix: sp.Matrix) -> sp.Matrix:
-    return matrix.T.applyfunc(conjugate)
 
 
 def _short(expr: sp.Expr) -> sp.Expr:

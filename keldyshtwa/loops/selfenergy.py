@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from keldyshtwa.gaussian.core import in_time
 from keldyshtwa.gaussian.display import entries
+from keldyshtwa.gaussian.fieldfluctuations import adjoint
 from keldyshtwa.gaussian.propagators import Spectra, read_frequencies
 from keldyshtwa.operators.arguments import Params
 from keldyshtwa.printing.document import Block, Printable
 
 from .diagrams import KELDYSH, RETARDED, Diagram
-from .diagramsums import DiagramSums, adjoint
+from .diagramsums import DiagramSums
 from .integrals import MomentumIntegral
 
 _NUMBERS_AT_ONCE, _PRINTED = 2_000_000, 20
@@ -110,10 +111,11 @@ class SelfEnergy(Printable):
         core, rules = self.core, self.core.in_numbers(params)
         parts: dict[str, list[np.ndarray]] = {RETARDED: [], KELDYSH: []}
         at_once = max(_NUMBERS_AT_ONCE // core.vertices.size ** (core.order + 3), 1)
-        for rules.frequencies in np.array_split(grid, -(-len(grid) // at_once)):  # noqa: B020
+        for some in np.array_split(grid, -(-len(grid) // at_once)):
+            rules.frequencies = some
             for of, own in parts.items():
                 diagrams = tuple(each for n in loops for each in core.diagrams(of, n))
-                own.append(core.self_energy(of, diagrams, rules, rules.frequencies))
+                own.append(core.self_energy(of, diagrams, rules, some))
         return [np.concatenate(each) for each in parts.values()]
 
     @property

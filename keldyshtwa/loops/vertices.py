@@ -116,6 +116,12 @@ class Vertices(ABC):
         return self(waves[:responses], waves[responses:])
 
 
+def _edges(expr: sp.Expr) -> list[sp.Expr]:
+    """What is zero at its jumps and kinks."""
+    rough = [each.args[0] for each in expr.atoms(*_ROUGH)]
+    return rough + [each.lhs - each.rhs for each in expr.atoms(sp.Rel)]
+
+
 def _checked(value: sp.Expr) -> sp.Expr:
     if value.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.Derivative, sp.Subs):
         raise _no_series()
@@ -198,9 +204,7 @@ class FiniteVertices(Vertices):
         return self._measure(expr).cancels if found.is_number else sp.expand_mul(found) == 0
 
     def value(self, expr: sp.Expr) -> sp.Expr:
-        edges = [each.args[0] for each in expr.atoms(*_ROUGH)]
-        edges += [each.lhs - each.rhs for each in expr.atoms(sp.Rel)]
-        if any(each.has(*self._point) and self._is_zero(each) for each in edges):
+        if any(each.has(*self._point) and self._is_zero(each) for each in _edges(expr)):
             raise _no_series()
         found = _checked(expr.xreplace(self._point))
         return sp.S.Zero if self._is_zero(expr) else found
@@ -253,9 +257,7 @@ class FieldVertices(Vertices):
         return found * sp.I * self.waves.cell if response else found
 
     def value(self, expr: sp.Expr) -> sp.Expr:
-        edges = [each.args[0] for each in expr.atoms(*_ROUGH)]
-        edges += [each.lhs - each.rhs for each in expr.atoms(sp.Rel)]
-        if any(jets_in(each) and at_level(each, self._point) == 0 for each in edges):
+        if any(jets_in(each) and at_level(each, self._point) == 0 for each in _edges(expr)):
             raise _no_series()
         found = self.gaussian.known(sp.Matrix([_checked(at_level(expr, self._point))]))[0]
         found = sp.expand(found, power_exp=False, power_base=False, log=False)
